@@ -1,0 +1,51 @@
+# The PostgreSQL major version: 15, 16, 17 or 18.
+PG ?= 15
+# A directory under examples/. With EXAMPLE= (empty), `make psql` loads only the extension.
+EXAMPLE ?= tracevium
+# The server that `make install` installs into.
+PG_CONFIG ?= pg_config
+
+export PG
+
+.PHONY: help setup build test lint demo psql bench install package
+
+help:
+	@echo "make demo [EXAMPLE=name]     tour an example on a throwaway server"
+	@echo "make psql [EXAMPLE=name]     open psql on an example, or with EXAMPLE= on no example"
+	@echo "make test [T='area filter']  run all tests, or those of tests/area (lib for src/)"
+	@echo "make lint                    check formatting and lints"
+	@echo "make bench [ARGS=...]        benchmark a release build"
+	@echo "make install PG_CONFIG=path  install a release build into your own server"
+	@echo "make package                 write a .deb and a tarball into dist/"
+	@echo "make build                   rebuild the extension that make psql is using"
+	@echo "make setup                   install what is missing, as the other targets do"
+	@echo
+	@echo "PG=16, 17 or 18 chooses another PostgreSQL than 15. For directories, see pgrx-config/common.sh."
+
+setup:
+	@pgrx-config/setup-toolchain
+	@pgrx-config/setup-postgres
+
+build:
+	@pgrx-config/build debug
+
+test:
+	@pgrx-config/test $(T)
+
+lint:
+	@pgrx-config/lint
+
+demo:
+	@pgrx-config/demo tour '$(EXAMPLE)'
+
+psql:
+	@pgrx-config/demo psql '$(EXAMPLE)'
+
+bench: benches/run.py
+	@pgrx-config/with-cluster release python3 benches/run.py $(ARGS)
+
+install:
+	@pgrx-config/install '$(PG_CONFIG)'
+
+package:
+	@pgrx-config/package
