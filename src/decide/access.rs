@@ -1,0 +1,192 @@
+//! Everything that one user holds, and the evaluation of a check against it.
+
+use std::rc::Rc;
+
+use super::condition::{Condition, Labels, Narrowing};
+use crate::error::Result;
+use crate::model::permission::{Pattern, Permission, Resource};
+use crate::model::role::{Role, Way};
+use crate::model::scope::{Chain, Scope};
+use crate::model::selector::Selector;
+use crate::model::time::Instant;
+
+/// A role at a scope, as one user has it or would get it.
+#[derive(Clone, Debug)]
+pub struct Grant {
+    pub role: Rc<Role>,
+    pub scope: Scope,
+    pub resource: Option<Resource>,
+    pub selector: Option<Rc<Selector>>,
+    pub expires: Instant,
+    pub source: Source,
+    /// The name of the manifest's binding that made it.
+    pub manifest: Option<Rc<str>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// Bound to the user. Only such a binding, made by the system, confers non-delegable permissions.
+    Direct {
+        by_system: bool,
+    },
+    /// Bound to the group with this id.
+    Group(Rc<str>),
+    Implicit,
+}
+
+impl Grant {
+    /// `role` at `scope`, unnarrowed and for good.
+    pub fn plain(role: &Rc<Role>, scope: &Scope) -> Self {
+        Self {
+            role: role.clone(),
+            scope: scope.clone(),
+            resource: None,
+            selector: None,
+            expires: Instant::NEVER,
+            source: Source::Direct { by_system: false },
+            manifest: None,
+        }
+    }
+
+    pub fn is_narrowed(&self) -> bool {
+        self.resource.is_some() || self.selector.is_some()
+    }
+
+    pub fn is_direct(&self) -> bool {
+        matches!(self.source, Source::Direct { .. })
+    }
+
+    /// Why this grant does not give `permission` even if its role has it.
+    pub fn obstacle(&self, permission: Permission) -> Option<Obstacle> {
+        if self.resource.is_some_and(|only| only != permission.resource) {
+            Some(Obstacle::OtherResource)
+        } else if !permission.delegable && self.source != (Source::Direct { by_system: true }) {
+            Some(Obstacle::NotDelegable)
+        } else {
+            None
+        }
+    }
+
+    pub fn narrowing(&self, way: &Way<'_>) -> Narrowing {
+        Narrowing { role: way.selector.clone(), binding: self.selector.clone() }
+    }
+
+    pub fn condition(&self, permission: Permission) -> Condition {
+        let mut condition = Condition::Never;
+        if self.obstacle(permission).is_none() {
+            for way in self.role.ways(permission) {
+                condition.or(&self.narrowing(&way).into());
+                if condition.is_always() {
+                    break;
+                }
+            }
+        }
+        condition
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    OtherResource,
+    NotDelegable,
+}
+
+/// What cuts borrowed rights down: an API key's limits, or an impersonation's scope.
+#[derive(Debug)]
+pub struct Confinement {
+    /// "API key "ci"" or "impersonation", for explanations.
+    pub description: String,
+    pub scope: Scope,
+    /// `None` leaves every delegable permission.
+    pub patterns: Option<Vec<Pattern>>,
+    /// The rights before they were cut.
+    pub whole: Rc<Access>,
+}
+
+#[derive(Debug, Default)]
+pub struct Access {
+    /// Whom `self` stands for.
+    pub user: String,
+    pub grants: Vec<Grant>,
+    /// Expired grants, which only explanations read.
+    pub lapsed: Vec<Grant>,
+    pub confinement: Option<Confinement>,
+}
+
+impl Access {
+    pub fn new(user: &str, grants: Vec<Grant>, now: Instant) -> Self {
+        let (grants, lapsed) = grants.into_iter().partition(|grant| grant.expires > now);
+        Self { user: user.to_owned(), grants, lapsed, confinement: None }
+    }
+
+    /// The rights of `confinement.whole` inside its scope, whose chain is `chain`, and no longer than `until`.
+    pub fn confined(
+        confinement: Confinement,
+        chain: &Chain,
+        until: Instant,
+        chain_of: &dyn Fn(&Scope) -> Result<Option<Chain>>,
+    ) -> Result<Self> {
+        let mut grants = Vec::new();
+        for grant in &confinement.whole.grants {
+            let scope = if chain.is_within(&grant.scope) {
+                chain.scope()
+            } else if chain.scope().is_global()
+                || chain_of(&grant.scope)?.is_some_and(|below| below.is_within(chain.scope()))
+            {
+                &grant.scope
+            } else {
+                continue;
+            };
+            grants.push(Grant { scope: scope.clone(), expires: grant.expires.min(until), ..grant.clone() });
+        }
+        let (user, lapsed) = (confinement.whole.user.clone(), confinement.whole.lapsed.clone());
+        Ok(Self { user, grants, lapsed, confinement: Some(confinement) })
+    }
+
+    /// Whether a key's permission list, if there is one, covers `pattern`.
+    pub fn admits_pattern(&self, pattern: Pattern) -> bool {
+        self.permission_limits().is_none_or(|limits| limits.iter().any(|limit| limit.covers(pattern)))
+    }
+
+    /// Whether the confinement, if there is one, lets `permission` through.
+    pub fn admits(&self, permission: Permission) -> bool {
+        self.confinement.is_none() || (permission.delegable && self.admits_pattern(permission.pattern()))
+    }
+
+    pub fn permission_limits(&self) -> Option<&[Pattern]> {
+        self.confinement.as_ref()?.patterns.as_deref()
+    }
+
+    /// The grants that apply at the chain's scope.
+    pub fn at<'a>(&'a self, chain: &'a Chain) -> impl Iterator<Item = &'a Grant> {
+        self.grants.iter().filter(|grant| chain.is_within(&grant.scope))
+    }
+
+    /// Each grant that gives `permission`, and on which rows. Every decision starts here.
+    pub fn giving(&self, permission: Permission) -> impl Iterator<Item = (&Grant, Condition)> {
+        let grants = if self.admits(permission) { self.grants.as_slice() } else { &[] };
+        grants.iter().map(move |grant| (grant, grant.condition(permission))).filter(|(_, on)| !on.is_never())
+    }
+
+    pub fn allows(&self, permission: Permission, chain: &Chain, labels: Option<&dyn Labels>) -> bool {
+        self.admits(permission)
+            && self.at(chain).any(|grant| grant.condition(permission).holds(labels, &self.user))
+    }
+
+    pub fn has_role(&self, role: &Role, chain: &Chain) -> bool {
+        self.permission_limits().is_none()
+            && self.at(chain).any(|grant| !grant.is_narrowed() && grant.role.includes(role))
+    }
+
+    /// The highest unnarrowed role at the chain's scope that lasts at least `until`.
+    pub fn top_role<'a>(&'a self, chain: &'a Chain, until: Instant) -> Option<&'a Rc<Role>> {
+        let held = self.at(chain).filter(|grant| !grant.is_narrowed() && grant.expires >= until);
+        // Among equal levels, the role that inherits more is the higher, and the name settles the rest.
+        held.map(|grant| &grant.role).max_by_key(|role| (role.level, role.lineage().count(), &role.name))
+    }
+
+    /// `None` for someone with no unnarrowed role there.
+    pub fn rank(&self, chain: &Chain) -> Option<i32> {
+        self.top_role(chain, Instant(i64::MIN)).map(|role| role.level)
+    }
+}

@@ -1,0 +1,320 @@
+//! Why a check passes or fails. The decision is [`Access::allows`]; this gathers the reasons around it.
+
+use super::access::{Access, Grant, Obstacle, Source};
+use super::condition::{LabelMap, Labels};
+use crate::error::{closest, listing, quoted};
+use crate::model::Model;
+use crate::model::permission::Permission;
+use crate::model::role::Way;
+use crate::model::scope::{Chain, Scope};
+use crate::model::selector::Label;
+
+pub struct Question<'a> {
+    pub model: &'a Model,
+    pub permission: Permission,
+    pub scope: &'a Scope,
+    /// `None` when the scope does not exist.
+    pub chain: Option<&'a Chain>,
+    pub labels: Option<&'a LabelMap>,
+    /// Whether the asker may learn what the user holds at a scope.
+    pub reveals: &'a dyn Fn(&Scope) -> bool,
+    /// Whether the asker may learn that the scope does not exist.
+    pub reveals_absence: bool,
+}
+
+/// A group that the user is in.
+pub struct Membership {
+    pub id: String,
+    pub name: String,
+    pub scope: Scope,
+    /// The group of theirs that is nested in this one.
+    pub through: Option<String>,
+    /// The identity provider, for an external group.
+    pub provider: Option<String>,
+}
+
+/// What the user's sign-in said, for finding a misspelled group name.
+#[derive(Default)]
+pub struct Directory {
+    pub memberships: Vec<Membership>,
+    /// Group names from the identity provider that matched no group.
+    pub unmatched: Vec<String>,
+    /// The external groups of their home scope that they are not in.
+    pub other_groups: Vec<String>,
+}
+
+pub struct TermOutcome {
+    pub term: String,
+    pub holds: bool,
+    /// What the row has, in words.
+    pub found: String,
+}
+
+/// One rule of one grant, tried on the row.
+pub struct Attempt {
+    pub binding: String,
+    /// From the bound role down to the one that declares the rule.
+    pub path: Vec<String>,
+    pub rule: String,
+    pub terms: Vec<TermOutcome>,
+}
+
+impl Attempt {
+    pub fn holds(&self) -> bool {
+        self.terms.iter().all(|term| term.holds)
+    }
+}
+
+pub struct NearMiss {
+    pub kind: &'static str,
+    pub problem: String,
+    pub fix: String,
+}
+
+#[derive(Default)]
+pub struct Explanation {
+    pub allowed: bool,
+    pub user: Option<String>,
+    pub permission: String,
+    pub scope: String,
+    pub labels: Option<LabelMap>,
+    /// The one line that says why.
+    pub reason: String,
+    pub direct: Vec<String>,
+    pub groups: Vec<String>,
+    pub unmatched_groups: Vec<String>,
+    pub attempts: Vec<Attempt>,
+    pub near_misses: Vec<NearMiss>,
+    pub roles_that_allow: Vec<String>,
+    pub notes: Vec<String>,
+}
+
+const MOST_LISTED: usize = 10;
+
+impl Question<'_> {
+    /// An explanation that the caller's rights play no part in.
+    pub fn settled(&self, allowed: bool, reason: &str, miss: Option<NearMiss>) -> Explanation {
+        Explanation {
+            allowed,
+            permission: self.model.permissions.name(self.permission).to_owned(),
+            scope: self.scope.to_string(),
+            labels: self.labels.cloned(),
+            reason: reason.to_owned(),
+            near_misses: miss.into_iter().collect(),
+            ..Explanation::default()
+        }
+    }
+
+    pub fn explain(&self, access: &Access, directory: &Directory) -> Explanation {
+        let labels = self.labels.map(|labels| labels as &dyn Labels);
+        let allowed = self.chain.is_some_and(|chain| access.allows(self.permission, chain, labels));
+        let here: Vec<&Grant> =
+            access.grants.iter().filter(|grant| self.applies(grant) && self.shows(grant)).collect();
+        let usable = here
+            .iter()
+            .filter(|grant| access.admits(self.permission) && grant.obstacle(self.permission).is_none());
+        let attempts: Vec<Attempt> =
+            usable.flat_map(|grant| self.attempts(grant, &access.user, directory)).collect();
+        let reason = match attempts.iter().find(|attempt| attempt.holds()) {
+            Some(attempt) => format!("via {}", attempt.binding),
+            None if allowed => "via a binding in a scope that you cannot inspect".to_owned(),
+            None if attempts.is_empty() => "no binding gives this permission here".to_owned(),
+            None => "no selector matches this row".to_owned(),
+        };
+        let own = here.iter().filter(|grant| !matches!(grant.source, Source::Group(_)));
+        let groups = directory.memberships.iter().filter(|group| (self.reveals)(&group.scope));
+        let mut explanation = Explanation {
+            user: Some(access.user.clone()),
+            direct: own.map(|grant| self.describe(grant, directory)).collect(),
+            groups: groups.map(describe_group).collect(),
+            unmatched_groups: directory.unmatched.clone(),
+            attempts,
+            ..self.settled(allowed, &reason, None)
+        };
+        if !allowed {
+            explanation.near_misses = self.near_misses(access, directory, &explanation.attempts);
+            explanation.roles_that_allow = self.roles_that_allow(&access.user);
+        }
+        explanation
+    }
+
+    fn applies(&self, grant: &Grant) -> bool {
+        self.chain.is_some_and(|chain| chain.is_within(&grant.scope))
+    }
+
+    fn shows(&self, grant: &Grant) -> bool {
+        (self.reveals)(&grant.scope)
+    }
+
+    fn describe(&self, grant: &Grant, directory: &Directory) -> String {
+        let mut text = format!("{} at {}", grant.role.name, grant.scope);
+        if let Some(resource) = grant.resource {
+            text += &format!(", on {} only", self.model.permissions.resource_name(resource));
+        }
+        if let Some(selector) = &grant.selector {
+            text += &format!(", where {selector}");
+        }
+        if let Some(expires) = grant.expires.finite() {
+            text += &format!(", until {expires}");
+        }
+        match &grant.source {
+            Source::Direct { .. } => {}
+            Source::Implicit => text += ", held implicitly",
+            Source::Group(id) => {
+                let mut groups = directory.memberships.iter();
+                match groups.find(|group| group.id == **id && (self.reveals)(&group.scope)) {
+                    Some(group) => text += &format!(", through group {}", group.name),
+                    None => text += ", through a group",
+                }
+            }
+        }
+        match &grant.manifest {
+            Some(name) => format!("{name} ({text})"),
+            None => text,
+        }
+    }
+
+    fn attempts(&self, grant: &Grant, actor: &str, directory: &Directory) -> Vec<Attempt> {
+        let attempt = |way: Way<'_>| {
+            let narrowing = grant.narrowing(&way);
+            let terms = narrowing.terms().map(|term| {
+                let label = self.labels.map(|labels| Labels::get(labels, &term.key));
+                let found = match &label {
+                    None => "no labels were given".to_owned(),
+                    Some(Label::Text(text)) => format!("{} is {}", term.key, quoted(text)),
+                    Some(_) => format!("the row has no {}", term.key),
+                };
+                let holds = label.is_some_and(|label| term.test.holds(&label, actor));
+                TermOutcome { term: term.to_string(), holds, found }
+            });
+            Attempt {
+                binding: self.describe(grant, directory),
+                path: grant.role.path_to(way.role),
+                rule: self.model.permissions.pattern_name(way.pattern),
+                terms: terms.collect(),
+            }
+        };
+        grant.role.ways(self.permission).map(attempt).collect()
+    }
+
+    fn near_misses(&self, access: &Access, directory: &Directory, attempts: &[Attempt]) -> Vec<NearMiss> {
+        let mut misses = Vec::new();
+        let mut miss =
+            |kind: &'static str, problem: String, fix: String| misses.push(NearMiss { kind, problem, fix });
+        let name = self.model.permissions.name(self.permission);
+        if self.chain.is_none() && self.reveals_absence {
+            let fix = "create it with rbac.create_scope, or track its table with rbac.track_scopes";
+            miss("no_scope", format!("scope {} does not exist, so it allows nobody", self.scope), fix.into());
+        }
+        if let Some(limit) = &access.confinement {
+            let by = &limit.description;
+            if !self.permission.delegable {
+                miss(
+                    "limit",
+                    format!("{name} is non-delegable, so the {by} never has it"),
+                    "act as the user".into(),
+                );
+            } else if let Some(patterns) = limit.patterns.as_ref().filter(|_| !access.admits(self.permission))
+            {
+                let names =
+                    listing(patterns.iter().map(|pattern| self.model.permissions.pattern_name(*pattern)));
+                miss(
+                    "limit",
+                    format!("the {by} is limited to {names}"),
+                    format!("create a key that lists {name}"),
+                );
+            }
+            if !limit.scope.is_global() && !self.chain.is_some_and(|chain| chain.is_within(&limit.scope)) {
+                miss(
+                    "limit",
+                    format!("the {by} is limited to {}", limit.scope),
+                    "ask inside that scope".into(),
+                );
+            }
+        }
+        for attempt in attempts {
+            for term in attempt.terms.iter().filter(|term| !term.holds) {
+                let problem = format!("{} needs {}, but {}", attempt.binding, term.term, term.found);
+                let fix = match self.labels {
+                    Some(_) => "change the row's labels, or grant a role without that selector",
+                    None => "pass the row's labels",
+                };
+                miss("selector", problem, fix.into());
+            }
+        }
+        let relevant =
+            |grant: &&Grant| self.shows(grant) && grant.role.ways(self.permission).next().is_some();
+        for grant in access.lapsed.iter().filter(relevant).filter(|grant| self.applies(grant)) {
+            miss(
+                "expired",
+                format!("{} has expired", self.describe(grant, directory)),
+                "grant it again".into(),
+            );
+        }
+        for grant in access.grants.iter().filter(relevant).filter(|grant| self.applies(grant)) {
+            let binding = self.describe(grant, directory);
+            match grant.obstacle(self.permission) {
+                Some(Obstacle::OtherResource) => {
+                    miss(
+                        "resource",
+                        format!("{binding} is for another resource"),
+                        "grant it for this one".into(),
+                    );
+                }
+                Some(Obstacle::NotDelegable) => {
+                    let problem = format!("{binding} comes without {name}, which is non-delegable");
+                    miss("non_delegable", problem, "have the system grant the role directly".into());
+                }
+                None => {}
+            }
+        }
+        for grant in
+            access.grants.iter().filter(relevant).filter(|grant| !self.applies(grant)).take(MOST_LISTED)
+        {
+            let problem = format!("{} is in another scope", self.describe(grant, directory));
+            miss("other_scope", problem, format!("grant {} at {}", grant.role.name, self.scope));
+        }
+        for sent in &directory.unmatched {
+            match closest(sent, directory.other_groups.iter().map(String::as_str)) {
+                Some(group) if group == sent => {
+                    let problem = format!("group {} was created after the last sign-in", quoted(group));
+                    miss("group_name", problem, "sign in again".into());
+                }
+                Some(group) => {
+                    let (sent, group) = (quoted(sent), quoted(group));
+                    let problem =
+                        format!("the identity provider sent group {sent}, but the group here is {group}");
+                    miss("group_name", problem, "make the two names the same, and sign in again".into());
+                }
+                None => {}
+            }
+        }
+        misses
+    }
+
+    /// The model's roles that would allow it on this row, least first.
+    fn roles_that_allow(&self, actor: &str) -> Vec<String> {
+        // Going by types, not by the real chain, keeps this the same for a scope that does not exist.
+        let kind = self.model.scopes.find(self.scope.type_name());
+        let types: Vec<&String> =
+            kind.into_iter().flat_map(|kind| kind.above.iter().chain([&kind.name])).collect();
+        let mut roles: Vec<_> = self.model.roles.values().collect();
+        roles.retain(|role| {
+            let grant =
+                Grant { source: Source::Direct { by_system: true }, ..Grant::plain(role, self.scope) };
+            types.iter().any(|name| role.bindable_at(name))
+                && grant.condition(self.permission).holds(self.labels, actor)
+        });
+        roles.sort_by_key(|role| (role.level, role.lineage().count()));
+        roles.into_iter().map(|role| role.name.clone()).collect()
+    }
+}
+
+fn describe_group(group: &Membership) -> String {
+    let origin = match (&group.through, &group.provider) {
+        (Some(nested), _) => format!(" (through {nested})"),
+        (None, Some(provider)) => format!(" (from {provider})"),
+        (None, None) => String::new(),
+    };
+    format!("{} at {}{origin}", group.name, group.scope)
+}

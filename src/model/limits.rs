@@ -1,0 +1,33 @@
+//! Every documented limit. Passing one is SQLSTATE 54000.
+
+use crate::error::{Result, error};
+
+pub struct Limit {
+    pub most: usize,
+    what: &'static str,
+}
+
+pub const DOCUMENT_BYTES: Limit = Limit { most: 16 << 20, what: "bytes in a document" };
+pub const DOCUMENT_DEPTH: Limit = Limit { most: 32, what: "levels of nesting in a document" };
+pub const ALIAS_BYTES: Limit = Limit { most: 16 << 20, what: "bytes copied by YAML aliases" };
+pub const PERMISSIONS: Limit = Limit { most: 100_000, what: "permissions" };
+pub const ROLES: Limit = Limit { most: 10_000, what: "model roles" };
+pub const SCOPE_TYPES: Limit = Limit { most: 256, what: "scope types" };
+pub const SCOPE_DEPTH: Limit = Limit { most: 32, what: "levels of scopes" };
+pub const GROUP_DEPTH: Limit = Limit { most: 32, what: "levels of nested groups" };
+pub const INHERITANCE_DEPTH: Limit = Limit { most: 32, what: "levels of role inheritance" };
+pub const SELECTOR_BYTES: Limit = Limit { most: 4096, what: "bytes in a selector" };
+pub const NAME_BYTES: Limit = Limit { most: 128, what: "bytes in a name" };
+pub const ID_BYTES: Limit = Limit { most: 512, what: "bytes in an id" };
+pub const TEXT_BYTES: Limit = Limit { most: 8192, what: "bytes in a reason" };
+pub const DETAILS_BYTES: Limit = Limit { most: 1 << 20, what: "bytes in an event's details" };
+pub const IDP_GROUPS: Limit = Limit { most: 10_000, what: "groups in one sign-in" };
+
+impl Limit {
+    pub fn check(&self, count: usize) -> Result<()> {
+        if count <= self.most {
+            return Ok(());
+        }
+        Err(error!(Limit, "more than {} {}", self.most, self.what))
+    }
+}

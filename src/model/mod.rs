@@ -1,0 +1,71 @@
+//! What an app declares: names, selectors, scope types, permissions and roles. Plain Rust.
+
+#![forbid(unsafe_code)]
+
+mod compile;
+pub mod diff;
+pub mod document;
+mod export;
+pub mod limits;
+pub mod manifest;
+pub mod names;
+pub mod permission;
+pub mod reader;
+pub mod role;
+pub mod scope;
+pub mod selector;
+pub mod settings;
+pub mod time;
+
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use crate::error::{Error, Result, error, quoted};
+use names::fold;
+use permission::Permissions;
+use role::Role;
+use scope::ScopeTypes;
+use settings::{Administration, Rules};
+
+/// A validated model. The default one declares nothing, and so allows nothing.
+#[derive(Debug, Default)]
+pub struct Model {
+    pub scopes: ScopeTypes,
+    pub permissions: Permissions,
+    /// By folded name.
+    pub roles: BTreeMap<String, Rc<Role>>,
+    /// The roles that users hold without a binding.
+    pub implicit: Vec<Rc<Role>>,
+    /// The roles that `require` another.
+    pub dependent: Vec<Rc<Role>>,
+    pub administration: Administration,
+    pub rules: Rules,
+}
+
+impl Model {
+    pub fn find_role(&self, name: &str) -> Option<&Rc<Role>> {
+        self.roles.get(fold(name).as_ref())
+    }
+
+    pub fn role(&self, name: &str) -> Result<&Rc<Role>> {
+        self.find_role(name).ok_or_else(|| self.unknown_role(name))
+    }
+
+    /// The error for a name that is no role: bad syntax, or else a name that nobody declared.
+    pub fn unknown_role(&self, name: &str) -> Error {
+        names::role_name(name).err().unwrap_or_else(|| {
+            error!(Unknown, "role {} does not exist", quoted(name))
+                .suggest(name, self.roles.values().map(|role| role.name.as_str()))
+        })
+    }
+
+    /// The roles that have a level, lowest first.
+    pub fn ranked_roles(&self) -> Vec<&Rc<Role>> {
+        let mut ranked: Vec<_> = self.roles.values().filter(|role| role.ranked).collect();
+        ranked.sort_by_key(|role| role.level);
+        ranked
+    }
+}

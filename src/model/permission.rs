@@ -1,0 +1,216 @@
+//! Declared permissions, interned, and the wildcard patterns over them.
+
+use rustc_hash::FxHashMap;
+
+use super::limits;
+use super::names::{self, fold};
+use crate::error::{Result, error, quoted};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Resource(u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Action(u32);
+
+/// A declared permission. It means something only beside the model that made it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Permission {
+    index: u32,
+    pub resource: Resource,
+    action: Action,
+    pub delegable: bool,
+}
+
+/// `resource.action`, where `None` is `*`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Pattern {
+    pub resource: Option<Resource>,
+    pub action: Option<Action>,
+}
+
+impl Pattern {
+    /// Every pattern that covers this one, itself first.
+    pub fn generalisations(self) -> impl Iterator<Item = Self> {
+        let widen = |has_part: bool| if has_part { &[false, true][..] } else { &[false][..] };
+        widen(self.resource.is_some()).iter().flat_map(move |&any_resource| {
+            widen(self.action.is_some()).iter().map(move |&any_action| Self {
+                resource: self.resource.filter(|_| !any_resource),
+                action: self.action.filter(|_| !any_action),
+            })
+        })
+    }
+
+    pub fn covers(self, other: Self) -> bool {
+        self.resource.is_none_or(|_| self.resource == other.resource)
+            && self.action.is_none_or(|_| self.action == other.action)
+    }
+
+    /// The part of this pattern that is about `resource`, if any. `None` keeps all of it.
+    pub fn within(self, resource: Option<Resource>) -> Option<Self> {
+        match (self.resource, resource) {
+            (Some(own), Some(only)) if own != only => None,
+            (own, only) => Some(Self { resource: own.or(only), ..self }),
+        }
+    }
+}
+
+impl Permission {
+    pub fn pattern(self) -> Pattern {
+        Pattern { resource: Some(self.resource), action: Some(self.action) }
+    }
+
+    /// The patterns that give this permission. A non-delegable one matches no wildcard.
+    pub fn matching_patterns(self) -> impl Iterator<Item = Pattern> {
+        self.pattern().generalisations().take(if self.delegable { 4 } else { 1 })
+    }
+}
+
+/// Names by number, and numbers by folded name.
+#[derive(Debug, Default)]
+struct Interner {
+    names: Vec<String>,
+    numbers: FxHashMap<String, u32>,
+}
+
+impl Interner {
+    fn get(&self, name: &str) -> Option<u32> {
+        self.numbers.get(fold(name).as_ref()).copied()
+    }
+
+    fn add(&mut self, name: &str) -> u32 {
+        *self.numbers.entry(fold(name).into_owned()).or_insert_with(|| {
+            self.names.push(name.to_owned());
+            self.names.len() as u32 - 1
+        })
+    }
+
+    fn name(&self, number: u32) -> &str {
+        self.names.get(number as usize).map_or("", String::as_str)
+    }
+
+    fn require(&self, what: &str, name: &str) -> Result<u32> {
+        self.get(name).ok_or_else(|| {
+            error!(Unknown, "{what} {} does not exist", quoted(name))
+                .suggest(name, self.names.iter().map(String::as_str))
+        })
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Permissions {
+    resources: Interner,
+    actions: Interner,
+    names: Interner,
+    all: Vec<Permission>,
+    by_parts: FxHashMap<(Resource, Action), u32>,
+}
+
+/// Checks the syntax of `resource.action`, and returns the two names. `None` is a wildcard.
+pub fn split(text: &str, wildcards: bool) -> Result<(Option<String>, Option<String>)> {
+    if wildcards && text.trim() == "*" {
+        return Ok((None, None));
+    }
+    let Some((resource, action)) = text.split_once('.') else {
+        return Err(names::syntax_error("permission", text, text.len(), "expected resource.action"));
+    };
+    let part = |offset: usize, part: &str| match part.trim() {
+        "*" if wildcards => Ok(None),
+        _ => names::name_within("permission", text, offset, part, false).map(Some),
+    };
+    Ok((part(0, resource)?, part(resource.len() + 1, action)?))
+}
+
+impl Permissions {
+    pub(super) fn declare_resource(&mut self, name: &str) -> Resource {
+        Resource(self.resources.add(name))
+    }
+
+    pub(super) fn declare(&mut self, resource: Resource, action_name: &str) -> Result<()> {
+        limits::PERMISSIONS.check(self.all.len() + 1)?;
+        let (action, index) = (Action(self.actions.add(action_name)), self.all.len() as u32);
+        if self.by_parts.insert((resource, action), index).is_some() {
+            return Err(error!(Invalid, "repeated action {}", quoted(action_name)));
+        }
+        self.names.add(&format!("{}.{action_name}", self.resource_name(resource)));
+        self.all.push(Permission { index, resource, action, delegable: true });
+        Ok(())
+    }
+
+    pub(super) fn forbid_delegation(&mut self, permission: Permission) {
+        if let Some(declared) = self.all.get_mut(permission.index as usize) {
+            declared.delegable = false;
+        }
+    }
+
+    pub fn all(&self) -> &[Permission] {
+        &self.all
+    }
+
+    pub fn resources(&self) -> impl Iterator<Item = &str> {
+        self.resources.names.iter().map(String::as_str)
+    }
+
+    #[inline]
+    pub fn find(&self, name: &str) -> Option<Permission> {
+        let index = self.names.numbers.get(name).copied().or_else(|| self.names.get(name))?;
+        self.all.get(index as usize).copied()
+    }
+
+    pub fn get(&self, name: &str) -> Result<Permission> {
+        if let Some(permission) = self.find(name) {
+            return Ok(permission);
+        }
+        let (resource, action) = split(name, false)?;
+        self.find(&format!("{}.{}", resource.unwrap_or_default(), action.unwrap_or_default())).ok_or_else(
+            || {
+                error!(Unknown, "permission {} does not exist", quoted(name))
+                    .hint("Declare it in the model, and call rbac.apply.")
+                    .suggest(name, self.names.names.iter().map(String::as_str))
+            },
+        )
+    }
+
+    pub fn resource(&self, name: &str) -> Result<Resource> {
+        self.resources.require("resource", &names::name("resource", name)?).map(Resource)
+    }
+
+    /// Reads a permission or a wildcard. Every name in it must be declared.
+    pub fn pattern(&self, text: &str) -> Result<Pattern> {
+        if let Some(permission) = self.find(text) {
+            return Ok(permission.pattern());
+        }
+        match split(text, true)? {
+            (Some(_), Some(_)) => self.get(text).map(Permission::pattern),
+            (resource, action) => Ok(Pattern {
+                resource: resource.map(|name| self.resource(&name)).transpose()?,
+                action: action.map(|name| self.actions.require("action", &name).map(Action)).transpose()?,
+            }),
+        }
+    }
+
+    /// The one declared permission that `pattern` names, if it has no wildcard.
+    pub fn exact(&self, pattern: Pattern) -> Option<Permission> {
+        let index = self.by_parts.get(&pattern.resource.zip(pattern.action)?)?;
+        self.all.get(*index as usize).copied()
+    }
+
+    pub fn name(&self, permission: Permission) -> &str {
+        self.names.name(permission.index)
+    }
+
+    pub fn resource_name(&self, resource: Resource) -> &str {
+        self.resources.name(resource.0)
+    }
+
+    pub fn pattern_name(&self, pattern: Pattern) -> String {
+        match (self.exact(pattern), pattern.resource, pattern.action) {
+            (Some(permission), ..) => self.name(permission).to_owned(),
+            (None, None, None) => "*".to_owned(),
+            (None, resource, action) => format!(
+                "{}.{}",
+                resource.map_or("*", |resource| self.resource_name(resource)),
+                action.map_or("*", |action| self.actions.name(action.0))
+            ),
+        }
+    }
+}

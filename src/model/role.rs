@@ -1,0 +1,184 @@
+//! Roles: the model's, and those that tenants make.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+use serde_json::{Value, json};
+
+use super::limits;
+use super::names;
+use super::permission::{Pattern, Permission, Permissions};
+use super::reader::Place;
+use super::scope::Scope;
+use super::selector::Selector;
+use crate::error::{Result, error};
+
+/// One entry of a role's `permissions`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rule {
+    pub pattern: Pattern,
+    pub selector: Option<Rc<Selector>>,
+}
+
+impl Rule {
+    /// Reads `"note.edit"`, `{"permission", "selector"}` or `{"verb", "resource", "selector"}`.
+    /// An error about the permission's name keeps its own kind.
+    pub fn read(place: &Place<'_>, permissions: &Permissions) -> Result<Self> {
+        let pattern = |place: &Place<'_>, text: &str| permissions.pattern(text).map_err(|e| place.locate(e));
+        if !place.is_map() {
+            return Ok(Self { pattern: pattern(place, place.text()?)?, selector: None });
+        }
+        let fields = place.fields(&["permission", "verb", "resource", "selector"])?;
+        let pattern = match (fields.get("permission"), fields.get("resource"), fields.get("verb")) {
+            (Some(name), None, None) => pattern(name, name.text()?)?,
+            (None, Some(resource), Some(verb)) => {
+                pattern(place, &format!("{}.{}", resource.text()?, verb.text()?))?
+            }
+            _ => return Err(place.invalid("expected \"permission\", or else \"verb\" and \"resource\"")),
+        };
+        let selector = fields.read("selector", |at| Selector::parse(at.text()?).map_err(|e| at.locate(e)))?;
+        Ok(Self { pattern, selector: selector.map(Rc::new) })
+    }
+}
+
+/// A role's rules as a document, sorted and without repeats.
+pub fn rules_json(rules: &[Rule], permissions: &Permissions) -> Value {
+    let mut named: Vec<_> = rules
+        .iter()
+        .map(|rule| (permissions.pattern_name(rule.pattern), rule.selector.as_ref().map(ToString::to_string)))
+        .collect();
+    named.sort();
+    named.dedup();
+    let entry = |(permission, selector)| match selector {
+        Some(selector) => json!({"permission": permission, "selector": selector}),
+        None => Value::String(permission),
+    };
+    named.into_iter().map(entry).collect()
+}
+
+#[derive(Debug, Default)]
+pub struct Role {
+    pub name: String,
+    /// The scope that a tenant's role belongs to. `None` for a model role.
+    pub owner: Option<Scope>,
+    pub description: Option<String>,
+    pub level: i32,
+    pub declared_level: Option<i32>,
+    /// Whether it declares a level or inherits one.
+    pub ranked: bool,
+    /// The scope types where it may be bound. `None` is anywhere.
+    pub at: Option<Vec<String>>,
+    pub implicit: bool,
+    pub requires: Vec<String>,
+    pub min_holders: Option<i32>,
+    pub max_holders: Option<i32>,
+    pub rules: Vec<Rule>,
+    pub parents: Vec<Rc<Role>>,
+    pub(super) depth: usize,
+    pub(super) by_pattern: FxHashMap<Pattern, Vec<Option<Rc<Selector>>>>,
+    pub(super) ancestors: OnceCell<Vec<Rc<Role>>>,
+}
+
+impl Role {
+    /// Derives what follows from the declared fields.
+    pub(super) fn finish(mut self) -> Result<Rc<Self>> {
+        self.depth = self.parents.iter().map(|parent| parent.depth + 1).max().unwrap_or(0);
+        limits::INHERITANCE_DEPTH.check(self.depth)?;
+        self.level =
+            self.declared_level.or(self.parents.iter().map(|parent| parent.level).max()).unwrap_or(0);
+        self.ranked = self.declared_level.is_some() || self.parents.iter().any(|parent| parent.ranked);
+        self.parents.sort_by(|a, b| a.name.cmp(&b.name));
+        self.parents.dedup_by(|a, b| a.name == b.name);
+        for rule in &self.rules {
+            self.by_pattern.entry(rule.pattern).or_default().push(rule.selector.clone());
+        }
+        Ok(Rc::new(self))
+    }
+
+    /// A tenant's role. It keeps the `at` and the `requires` of all that it inherits.
+    pub fn of_tenant(
+        name: String,
+        owner: Scope,
+        rules: Vec<Rule>,
+        parents: Vec<Rc<Role>>,
+    ) -> Result<Rc<Self>> {
+        let has_limits = |role: &&Role| role.min_holders.is_some() || role.max_holders.is_some();
+        if let Some(limited) = parents.iter().flat_map(|parent| parent.lineage()).find(has_limits) {
+            return Err(error!(Invalid, "role \"{name}\" cannot inherit \"{}\"", limited.name)
+                .detail("A tenant's role inherits no role with min_holders or max_holders."));
+        }
+        let at = parents.iter().filter_map(|parent| parent.at.clone()).reduce(|mut common, next| {
+            common.retain(|kind| next.contains(kind));
+            common
+        });
+        let requires = parents.iter().flat_map(|parent| parent.requires.iter().cloned()).collect();
+        Self { name, owner: Some(owner), at, requires, rules, parents, ..Self::default() }.finish()
+    }
+
+    pub fn is(&self, other: &Self) -> bool {
+        self.owner == other.owner && names::same(&self.name, &other.name)
+    }
+
+    pub fn bindable_at(&self, type_name: &str) -> bool {
+        self.at.as_ref().is_none_or(|types| types.iter().any(|name| name == type_name))
+    }
+
+    /// This role, then every role that it inherits, each once.
+    pub fn lineage(&self) -> impl Iterator<Item = &Role> {
+        let ancestors = self.ancestors.get_or_init(|| {
+            let mut found = self.parents.clone();
+            let mut seen: FxHashSet<_> = found.iter().map(Rc::as_ptr).collect();
+            let mut next = 0;
+            while let Some(role) = found.get(next).cloned() {
+                found.extend(role.parents.iter().filter(|parent| seen.insert(Rc::as_ptr(parent))).cloned());
+                next += 1;
+            }
+            found
+        });
+        std::iter::once(self).chain(ancestors.iter().map(Rc::as_ref))
+    }
+
+    pub fn includes(&self, other: &Self) -> bool {
+        self.lineage().any(|role| role.is(other))
+    }
+
+    /// The names from this role down to `ancestor`.
+    pub fn path_to(&self, ancestor: &Self) -> Vec<String> {
+        let mut path = vec![self.name.clone()];
+        if !self.is(ancestor) {
+            let next = self.parents.iter().find(|parent| parent.includes(ancestor));
+            path.extend(next.into_iter().flat_map(|parent| parent.path_to(ancestor)));
+        }
+        path
+    }
+
+    /// The selectors of this role's own rules for exactly `pattern`. `None` is a rule without one.
+    pub fn own_selectors(&self, pattern: Pattern) -> &[Option<Rc<Selector>>] {
+        self.by_pattern.get(&pattern).map_or(&[], Vec::as_slice)
+    }
+
+    /// Every rule, own or inherited, that gives `permission`.
+    pub fn ways(&self, permission: Permission) -> impl Iterator<Item = Way<'_>> {
+        // A tenant can alter its role, so that role never carries what only the system may confer.
+        let eligible = permission.delegable || self.owner.is_none();
+        self.lineage().filter(move |_| eligible).flat_map(move |role| {
+            permission.matching_patterns().flat_map(move |pattern| {
+                role.own_selectors(pattern).iter().map(move |selector| Way { role, pattern, selector })
+            })
+        })
+    }
+
+    /// Whether it gives `permission` on every row.
+    pub fn allows(&self, permission: Permission) -> bool {
+        self.ways(permission).any(|way| way.selector.is_none())
+    }
+}
+
+/// One rule by which a role gives a permission.
+pub struct Way<'a> {
+    /// The role that declares the rule.
+    pub role: &'a Role,
+    pub pattern: Pattern,
+    pub selector: &'a Option<Rc<Selector>>,
+}

@@ -1,0 +1,285 @@
+//! Label selectors: Kubernetes' grammar and meaning, plus quoted text and `self`.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use super::limits;
+use super::names::syntax_error;
+use crate::error::{Error, Result};
+
+/// One or more terms, all of which must hold.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Selector {
+    pub terms: Vec<Term>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Term {
+    pub key: String,
+    pub test: Test,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Test {
+    In(Vec<Operand>),
+    NotIn(Vec<Operand>),
+    Exists,
+    Missing,
+    Greater(i64),
+    Less(i64),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Operand {
+    Text(String),
+    /// Bare `self`: the acting user's id.
+    Actor,
+}
+
+/// What a row has under one key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Label<'a> {
+    Missing,
+    Text(Cow<'a, str>),
+    /// An array or an object. No term holds on it, not even a negative one.
+    Nested,
+}
+
+impl Operand {
+    pub fn resolve<'a>(&'a self, actor: &'a str) -> &'a str {
+        match self {
+            Self::Text(text) => text,
+            Self::Actor => actor,
+        }
+    }
+}
+
+impl Test {
+    #[inline]
+    pub fn holds(&self, label: &Label<'_>, actor: &str) -> bool {
+        let text = match label {
+            Label::Text(text) => text.as_ref(),
+            Label::Missing => return matches!(self, Self::NotIn(_) | Self::Missing),
+            Label::Nested => return false,
+        };
+        let listed = |operands: &[Operand]| operands.iter().any(|operand| operand.resolve(actor) == text);
+        match self {
+            Self::In(operands) => listed(operands),
+            Self::NotIn(operands) => !listed(operands),
+            Self::Exists => true,
+            Self::Missing => false,
+            Self::Greater(bound) => text.parse::<i64>().is_ok_and(|number| number > *bound),
+            Self::Less(bound) => text.parse::<i64>().is_ok_and(|number| number < *bound),
+        }
+    }
+}
+
+impl Selector {
+    pub fn parse(text: &str) -> Result<Self> {
+        limits::SELECTOR_BYTES.check(text.len())?;
+        let mut parser = Parser { text, at: 0 };
+        let mut terms = vec![parser.term()?];
+        while parser.eat(",") {
+            terms.push(parser.term()?);
+        }
+        if !parser.rest().is_empty() {
+            return Err(parser.expected("an operator, \",\" or the end"));
+        }
+        let selector = Self { terms };
+        // The printed form is what is stored, and it has to parse again.
+        limits::SELECTOR_BYTES.check(selector.to_string().len())?;
+        Ok(selector)
+    }
+
+    /// The same text for selectors that differ only in order and repetition.
+    pub fn identity(&self) -> String {
+        let mut terms = self.terms.clone();
+        for term in &mut terms {
+            if let Test::In(operands) | Test::NotIn(operands) = &mut term.test {
+                operands.sort();
+                operands.dedup();
+            }
+        }
+        terms.sort();
+        terms.dedup();
+        Self { terms }.to_string()
+    }
+}
+
+fn is_value_char(c: char) -> bool {
+    c.is_ascii_alphanumeric() || "-_.".contains(c)
+}
+
+fn is_key_char(c: char) -> bool {
+    is_value_char(c) || c == '/'
+}
+
+struct Parser<'a> {
+    text: &'a str,
+    at: usize,
+}
+
+impl<'a> Parser<'a> {
+    /// Skips white space, and returns what is left.
+    fn rest(&mut self) -> &'a str {
+        let rest = self.text[self.at..].trim_start();
+        self.at = self.text.len() - rest.len();
+        rest
+    }
+
+    fn eat(&mut self, token: &str) -> bool {
+        let found = self.rest().starts_with(token);
+        self.at += if found { token.len() } else { 0 };
+        found
+    }
+
+    fn word(&mut self, allowed: fn(char) -> bool) -> &'a str {
+        let rest = self.rest();
+        let word = &rest[..rest.find(|c| !allowed(c)).unwrap_or(rest.len())];
+        self.at += word.len();
+        word
+    }
+
+    fn expected(&mut self, what: &str) -> Error {
+        let found = self.rest().chars().next().map_or("the end".to_owned(), |c| format!("{c:?}"));
+        syntax_error("selector", self.text, self.at, &format!("expected {what}, found {found}")).hint(
+            "Terms look like env=prod, env in (a,b), !archived or size>3. Put other text in double quotes.",
+        )
+    }
+
+    fn quoted(&mut self) -> Result<Option<String>> {
+        if !self.eat("\"") {
+            return Ok(None);
+        }
+        let mut value = String::new();
+        let mut chars = self.text[self.at..].char_indices();
+        while let Some((offset, c)) = chars.next() {
+            match c {
+                '"' => {
+                    self.at += offset + 1;
+                    return Ok(Some(value));
+                }
+                '\\' => match chars.next() {
+                    Some((_, escaped @ ('"' | '\\'))) => value.push(escaped),
+                    _ => {
+                        let problem = "a backslash must be followed by a double quote or a backslash";
+                        return Err(syntax_error("selector", self.text, self.at + offset, problem));
+                    }
+                },
+                _ => value.push(c),
+            }
+        }
+        Err(syntax_error("selector", self.text, self.at - 1, "this double quote is never closed"))
+    }
+
+    fn key(&mut self) -> Result<String> {
+        match self.quoted()? {
+            Some(key) => Ok(key),
+            None => match self.word(is_key_char) {
+                "" => Err(self.expected("a label key")),
+                key => Ok(key.to_owned()),
+            },
+        }
+    }
+
+    /// As in Kubernetes, a value that is left out is the empty text.
+    fn operand(&mut self) -> Result<Operand> {
+        Ok(match self.quoted()? {
+            Some(text) => Operand::Text(text),
+            None => match self.word(is_value_char) {
+                "self" => Operand::Actor,
+                text => Operand::Text(text.to_owned()),
+            },
+        })
+    }
+
+    fn operands(&mut self) -> Result<Vec<Operand>> {
+        if !self.eat("(") {
+            return Err(self.expected("\"(\""));
+        }
+        let mut operands = vec![self.operand()?];
+        while self.eat(",") {
+            operands.push(self.operand()?);
+        }
+        if self.eat(")") { Ok(operands) } else { Err(self.expected("\",\" or \")\"")) }
+    }
+
+    fn number(&mut self) -> Result<i64> {
+        let start = self.at;
+        self.word(is_value_char).parse().map_err(|_| {
+            self.at = start;
+            self.expected("a whole number of up to 64 bits")
+        })
+    }
+
+    fn term(&mut self) -> Result<Term> {
+        if self.eat("!") {
+            return Ok(Term { key: self.key()?, test: Test::Missing });
+        }
+        let key = self.key()?;
+        let test = if self.eat("==") || self.eat("=") {
+            Test::In(vec![self.operand()?])
+        } else if self.eat("!=") {
+            Test::NotIn(vec![self.operand()?])
+        } else if self.eat(">") {
+            Test::Greater(self.number()?)
+        } else if self.eat("<") {
+            Test::Less(self.number()?)
+        } else {
+            let start = self.at;
+            match self.word(is_key_char) {
+                "in" => Test::In(self.operands()?),
+                "notin" => Test::NotIn(self.operands()?),
+                _ => {
+                    self.at = start;
+                    Test::Exists
+                }
+            }
+        };
+        Ok(Term { key, test })
+    }
+}
+
+fn spelled(text: &str, bare: bool) -> Cow<'_, str> {
+    if bare && !text.is_empty() {
+        return Cow::Borrowed(text);
+    }
+    Cow::Owned(format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"")))
+}
+
+impl fmt::Display for Operand {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Text(text) => {
+                f.write_str(&spelled(text, text != "self" && text.chars().all(is_value_char)))
+            }
+            Self::Actor => f.write_str("self"),
+        }
+    }
+}
+
+fn joined<T: ToString>(items: &[T]) -> String {
+    items.iter().map(T::to_string).collect::<Vec<_>>().join(",")
+}
+
+impl fmt::Display for Term {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let key = spelled(&self.key, self.key.chars().all(is_key_char));
+        match &self.test {
+            Test::In(one) if one.len() == 1 => write!(f, "{key}={}", joined(one)),
+            Test::NotIn(one) if one.len() == 1 => write!(f, "{key}!={}", joined(one)),
+            Test::In(many) => write!(f, "{key} in ({})", joined(many)),
+            Test::NotIn(many) => write!(f, "{key} notin ({})", joined(many)),
+            Test::Exists => write!(f, "{key}"),
+            Test::Missing => write!(f, "!{key}"),
+            Test::Greater(bound) => write!(f, "{key}>{bound}"),
+            Test::Less(bound) => write!(f, "{key}<{bound}"),
+        }
+    }
+}
+
+impl fmt::Display for Selector {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&joined(&self.terms))
+    }
+}

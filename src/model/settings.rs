@@ -1,0 +1,115 @@
+//! The model's `administration` and `rules` sections.
+
+use std::collections::BTreeMap;
+
+use super::permission::{Permission, Permissions};
+use super::reader::Place;
+use super::time::{DAY, HOUR, Span};
+use crate::error::{Result, error};
+
+/// Something that users may do to access itself, if the model maps it to a permission.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Operation {
+    Inspect,
+    Invite,
+    Grant,
+    Remove,
+    Transfer,
+    Roles,
+    Groups,
+    Keys,
+    Audit,
+    AuditSensitive,
+    Impersonate,
+}
+
+const OPERATIONS: [(Operation, &str); 11] = [
+    (Operation::Inspect, "inspect"),
+    (Operation::Invite, "invite"),
+    (Operation::Grant, "grant"),
+    (Operation::Remove, "remove"),
+    (Operation::Transfer, "transfer"),
+    (Operation::Roles, "roles"),
+    (Operation::Groups, "groups"),
+    (Operation::Keys, "keys"),
+    (Operation::Audit, "audit"),
+    (Operation::AuditSensitive, "audit_sensitive"),
+    (Operation::Impersonate, "impersonate"),
+];
+
+impl Operation {
+    pub fn name(self) -> &'static str {
+        OPERATIONS.iter().find(|(operation, _)| *operation == self).map_or("", |(_, name)| name)
+    }
+
+    pub fn parse(name: &str) -> Result<Self> {
+        let found = OPERATIONS.iter().find(|(_, known)| *known == name);
+        found.map(|(operation, _)| *operation).ok_or_else(|| error!(Invalid, "unknown operation \"{name}\""))
+    }
+}
+
+pub type Administration = BTreeMap<Operation, Permission>;
+
+pub(super) fn read_administration(place: &Place<'_>, permissions: &Permissions) -> Result<Administration> {
+    let fields = place.fields(&OPERATIONS.map(|(_, name)| name))?;
+    let mapped = OPERATIONS.iter().filter_map(|(operation, name)| Some((*operation, fields.get(name)?)));
+    mapped.map(|(operation, place)| Ok((operation, place.parse(|name| permissions.get(name))?))).collect()
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Rules {
+    pub change_own_role: bool,
+    pub change_peers: bool,
+    pub invitation_ttl: Span,
+    pub max_impersonation: Span,
+    /// Redacted as well as the built-in keys.
+    pub sensitive_keys: Vec<String>,
+}
+
+impl Default for Rules {
+    fn default() -> Self {
+        Self {
+            change_own_role: true,
+            change_peers: true,
+            invitation_ttl: Span(7 * DAY),
+            max_impersonation: Span(HOUR),
+            sensitive_keys: Vec::new(),
+        }
+    }
+}
+
+impl Rules {
+    /// Also marks the `non_delegable` permissions, so it runs before anything else looks one up.
+    pub(super) fn read(place: &Place<'_>, permissions: &mut Permissions) -> Result<Self> {
+        let fields = place.fields(&[
+            "change_own_role",
+            "change_peers",
+            "non_delegable",
+            "invitation_ttl",
+            "max_impersonation",
+            "sensitive_keys",
+        ])?;
+        for item in fields.items("non_delegable")? {
+            permissions.forbid_delegation(item.parse(|name| permissions.get(name))?);
+        }
+        let mut sensitive_keys = Vec::new();
+        for item in fields.items("sensitive_keys")? {
+            let key = item.text()?.trim();
+            if !key.contains(char::is_alphanumeric) {
+                return Err(item.invalid("a sensitive key needs a letter or a digit"));
+            }
+            sensitive_keys.push(key.to_owned());
+        }
+        sensitive_keys.sort();
+        sensitive_keys.dedup();
+        let defaults = Self::default();
+        let span = |key: &str| fields.read(key, |place| place.parse(Span::parse));
+        Ok(Self {
+            change_own_role: fields.read("change_own_role", Place::bool)?.unwrap_or(defaults.change_own_role),
+            change_peers: fields.read("change_peers", Place::bool)?.unwrap_or(defaults.change_peers),
+            invitation_ttl: span("invitation_ttl")?.unwrap_or(defaults.invitation_ttl),
+            max_impersonation: span("max_impersonation")?.unwrap_or(defaults.max_impersonation),
+            sensitive_keys,
+        })
+    }
+}
