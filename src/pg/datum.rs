@@ -1,0 +1,299 @@
+//! Rust values to and from datums.
+
+use std::ffi::CStr;
+use std::fmt;
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use crate::error::{Result, error};
+use crate::model::scope::{Id, Scope};
+use crate::model::time::Instant;
+
+pub trait FromSql<'a>: Sized {
+    /// # Safety
+    /// `datum` is a value of the SQL type that `Self` stands for, and lives for `'a`.
+    unsafe fn from_datum(datum: Datum) -> Result<Self>;
+
+    /// What NULL reads as, if it is allowed.
+    fn from_null() -> Option<Self> {
+        None
+    }
+}
+
+pub trait Typed {
+    const TYPE: Oid;
+}
+
+pub trait ToSql {
+    fn sql_type(&self) -> Oid;
+    /// `None` is NULL.
+    fn to_datum(&self) -> Option<Datum>;
+}
+
+/// Implements the three traits for a type that owns its data.
+macro_rules! sql_type {
+    ($type:ty, $oid:ident, |$datum:ident| $read:expr, |$value:ident| $write:expr) => {
+        impl Typed for $type {
+            const TYPE: Oid = pg_sys::$oid;
+        }
+
+        impl FromSql<'_> for $type {
+            #[inline]
+            #[allow(unused_unsafe)]
+            unsafe fn from_datum($datum: Datum) -> Result<Self> {
+                // SAFETY: the caller promises that the datum has this type.
+                Ok(unsafe { $read })
+            }
+        }
+
+        impl ToSql for $type {
+            fn sql_type(&self) -> Oid {
+                Self::TYPE
+            }
+
+            fn to_datum(&self) -> Option<Datum> {
+                let $value = self;
+                Some($write)
+            }
+        }
+    };
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Uuid(pub u128);
+
+impl Uuid {
+    /// A version 4 UUID.
+    pub fn random() -> Result<Self> {
+        let bits = u128::from_be_bytes(super::random_bytes()?);
+        Ok(Self(bits & !(0xf << 76 | 0x3 << 62) | 0x4 << 76 | 0x2 << 62))
+    }
+}
+
+impl fmt::Display for Uuid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Id::Uuid(self.0).fmt(f)
+    }
+}
+
+/// A `regclass`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Relation(pub Oid);
+
+/// A `regtype`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HostType(pub Oid);
+
+/// A `name` argument.
+pub struct Name<'a>(pub &'a str);
+
+/// An `interval` argument, in microseconds, with months of 30 days.
+pub struct Interval(pub i64);
+
+/// JSON text that is stored or returned as `jsonb`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Json(pub String);
+
+impl From<serde_json::Value> for Json {
+    fn from(value: serde_json::Value) -> Self {
+        Self(value.to_string())
+    }
+}
+
+sql_type!(bool, BOOLOID, |datum| datum.value() as u8 != 0, |value| Datum::from(*value));
+sql_type!(i32, INT4OID, |datum| datum.value() as i32, |value| Datum::from(*value));
+sql_type!(i64, INT8OID, |datum| datum.value() as i64, |value| Datum::from(*value));
+sql_type!(Instant, TIMESTAMPTZOID, |datum| Self(datum.value() as i64), |value| Datum::from(value.0));
+sql_type!(Oid, OIDOID, |datum| Self::from(datum.value() as u32), |value| Datum::from(*value));
+sql_type!(Relation, REGCLASSOID, |datum| Self(Oid::from_datum(datum)?), |value| Datum::from(value.0));
+sql_type!(HostType, REGTYPEOID, |datum| Self(Oid::from_datum(datum)?), |value| Datum::from(value.0));
+sql_type!(String, TEXTOID, |datum| text(datum)?.to_owned(), |value| text_datum(value));
+sql_type!(Scope, TEXTOID, |datum| Self::stored(text(datum)?), |value| text_datum(value.as_str()));
+sql_type!(Uuid, UUIDOID, |datum| Self(u128::from_be_bytes(*datum.cast_mut_ptr())), |value| uuid_datum(
+    value.0
+));
+sql_type!(Json, JSONBOID, |datum| Self(super::jsonb::Jsonb::from_datum(datum)?.text()?), |value| {
+    super::jsonb::parse(&value.0)
+});
+sql_type!(Vec<String>, TEXTARRAYOID, |datum| elements(datum)?, |value| array_of(value));
+sql_type!(Vec<Scope>, TEXTARRAYOID, |datum| elements(datum)?, |value| array_of(value));
+sql_type!(Vec<i64>, INT8ARRAYOID, |datum| elements(datum)?, |value| array_of(value));
+
+impl<'a> FromSql<'a> for &'a str {
+    #[inline]
+    unsafe fn from_datum(datum: Datum) -> Result<Self> {
+        // SAFETY: the caller promises text.
+        unsafe { text(datum) }
+    }
+}
+
+impl<'a> FromSql<'a> for Name<'a> {
+    unsafe fn from_datum(datum: Datum) -> Result<Self> {
+        // SAFETY: a name is a string that ends in NUL.
+        utf8(unsafe { CStr::from_ptr(datum.cast_mut_ptr()) }.to_bytes()).map(Self)
+    }
+}
+
+impl FromSql<'_> for Interval {
+    unsafe fn from_datum(datum: Datum) -> Result<Self> {
+        // SAFETY: the caller promises an interval.
+        let interval = unsafe { *datum.cast_mut_ptr::<pg_sys::Interval>() };
+        let days = i64::from(interval.month) * 30 + i64::from(interval.day);
+        Ok(Self(days.saturating_mul(crate::model::time::DAY).saturating_add(interval.time)))
+    }
+}
+
+impl<'a, T: FromSql<'a>> FromSql<'a> for Option<T> {
+    #[inline]
+    unsafe fn from_datum(datum: Datum) -> Result<Self> {
+        // SAFETY: the same promise.
+        unsafe { T::from_datum(datum) }.map(Some)
+    }
+
+    fn from_null() -> Option<Self> {
+        Some(None)
+    }
+}
+
+impl<T: Typed> Typed for Option<T> {
+    const TYPE: Oid = T::TYPE;
+}
+
+impl<T: Typed + ToSql> ToSql for Option<T> {
+    fn sql_type(&self) -> Oid {
+        T::TYPE
+    }
+
+    fn to_datum(&self) -> Option<Datum> {
+        self.as_ref()?.to_datum()
+    }
+}
+
+impl Typed for &str {
+    const TYPE: Oid = pg_sys::TEXTOID;
+}
+
+impl ToSql for &str {
+    fn sql_type(&self) -> Oid {
+        Self::TYPE
+    }
+
+    fn to_datum(&self) -> Option<Datum> {
+        Some(text_datum(self))
+    }
+}
+
+/// A `SQL_ASCII` database stores any bytes, so text is checked.
+#[inline]
+pub fn utf8(bytes: &[u8]) -> Result<&str> {
+    std::str::from_utf8(bytes).map_err(|_| error!(Invalid, "text is not valid UTF-8"))
+}
+
+/// # Safety
+/// `text` ends in NUL.
+pub unsafe fn owned(text: *const std::ffi::c_char) -> String {
+    // SAFETY: the caller's promise.
+    unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned()
+}
+
+/// The bytes of a varlena.
+///
+/// # Safety
+/// `datum` is a varlena that lives for `'a`, as does the current memory context.
+#[inline]
+pub unsafe fn bytes<'a>(datum: Datum) -> &'a [u8] {
+    // SAFETY: a value that is neither external nor compressed can be read in place.
+    unsafe {
+        let mut value = datum.cast_mut_ptr::<pg_sys::varlena>();
+        if pgrx::varatt_is_1b_e(value) || pgrx::varatt_is_4b_c(value) {
+            value = pg_sys::pg_detoast_datum_packed(value);
+        }
+        pgrx::varlena_to_byte_slice(value)
+    }
+}
+
+/// # Safety
+/// As for [`bytes`].
+#[inline]
+unsafe fn text<'a>(datum: Datum) -> Result<&'a str> {
+    // SAFETY: the same promise.
+    utf8(unsafe { bytes(datum) })
+}
+
+pub fn text_datum(text: &str) -> Datum {
+    // SAFETY: the pointer and the length describe `text`, which is copied.
+    unsafe { pg_sys::cstring_to_text_with_len(text.as_ptr().cast(), text.len() as i32) }.into()
+}
+
+pub fn uuid_datum(value: u128) -> Datum {
+    // SAFETY: the allocation is the 16 bytes that are written.
+    unsafe {
+        let bytes = pg_sys::palloc(16).cast::<[u8; 16]>();
+        bytes.write(value.to_be_bytes());
+        bytes.into()
+    }
+}
+
+fn layout(element: Oid) -> (i32, bool, std::ffi::c_char) {
+    let (mut length, mut by_value, mut align) = (0, false, 0);
+    // SAFETY: the three pointers are to locals.
+    unsafe { pg_sys::get_typlenbyvalalign(element, &mut length, &mut by_value, &mut align) };
+    (length.into(), by_value, align)
+}
+
+/// # Safety
+/// Each datum has type `element`.
+pub unsafe fn array(element: Oid, mut datums: Vec<Datum>) -> Datum {
+    let (length, by_value, align) = layout(element);
+    // SAFETY: the pointer and the count describe `datums`, which are copied.
+    unsafe {
+        pg_sys::construct_array(datums.as_mut_ptr(), datums.len() as i32, element, length, by_value, align)
+    }
+    .into()
+}
+
+fn array_of<T: Typed + ToSql>(items: &[T]) -> Datum {
+    // SAFETY: each datum comes from a `T`.
+    unsafe { array(T::TYPE, items.iter().filter_map(T::to_datum).collect()) }
+}
+
+/// # Safety
+/// `datum` is an array of `T`. For a text type, it may also be an array of `name`.
+unsafe fn elements<T: for<'a> FromSql<'a>>(datum: Datum) -> Result<Vec<T>> {
+    // SAFETY: deconstruct_array fills `count` datums and flags, of the array's own element type.
+    unsafe {
+        let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+        let (element, mut count) = ((*array).elemtype, 0);
+        let (mut datums, mut nulls) = (std::ptr::null_mut(), std::ptr::null_mut());
+        let (length, by_value, align) = layout(element);
+        pg_sys::deconstruct_array(
+            array,
+            element,
+            length,
+            by_value,
+            align,
+            &mut datums,
+            &mut nulls,
+            &mut count,
+        );
+        let read = |at: usize| match *datums.add(at) {
+            _ if *nulls.add(at) => Err(error!(Invalid, "element {} of the array must not be null", at + 1)),
+            name if element == pg_sys::NAMEOID => T::from_datum(text_datum(Name::from_datum(name)?.0)),
+            value => T::from_datum(value),
+        };
+        (0..count as usize).map(read).collect()
+    }
+}
+
+/// Any value as its type prints it.
+///
+/// # Safety
+/// `datum` has type `of`.
+pub unsafe fn printed(datum: Datum, of: Oid) -> Result<String> {
+    let (mut output, mut is_varlena) = (Oid::INVALID, false);
+    // SAFETY: the output function is the type's own, and returns a C string.
+    unsafe {
+        pg_sys::getTypeOutputInfo(of, &mut output, &mut is_varlena);
+        utf8(CStr::from_ptr(pg_sys::OidOutputFunctionCall(output, datum)).to_bytes()).map(str::to_owned)
+    }
+}

@@ -1,0 +1,97 @@
+//! Reading and building PostgreSQL's node trees.
+
+use pgrx::pg_sys::{self, List, Node, NodeTag, Oid};
+
+use super::datum::{self, FromSql};
+
+/// The node as a `T`, if it has that tag.
+///
+/// # Safety
+/// `node` is null or a node that lives for `'a`, and nodes tagged `tag` start with a `T`.
+pub unsafe fn cast<'a, T>(node: *mut Node, tag: NodeTag) -> Option<&'a T> {
+    // SAFETY: the caller's promise.
+    unsafe { node.as_ref().filter(|found| found.type_ == tag).map(|_| &*node.cast::<T>()) }
+}
+
+/// # Safety
+/// `list` is null (empty) or a list of pointers.
+pub unsafe fn items(list: *mut List) -> Vec<*mut Node> {
+    // SAFETY: a list has `length` cells.
+    unsafe {
+        let Some(list) = list.as_ref() else { return Vec::new() };
+        (0..list.length as usize).map(|at| (*list.elements.add(at)).ptr_value.cast()).collect()
+    }
+}
+
+pub fn list(nodes: impl IntoIterator<Item = *mut Node>) -> *mut List {
+    // SAFETY: lappend only stores the pointer.
+    nodes.into_iter().fold(std::ptr::null_mut(), |list, node| unsafe { pg_sys::lappend(list, node.cast()) })
+}
+
+/// Moves a node into the current memory context.
+pub fn allocate<T>(node: T) -> *mut T {
+    // SAFETY: the allocation has room for a `T`, and palloc aligns it for any node.
+    unsafe {
+        let place = pg_sys::palloc(size_of::<T>()).cast::<T>();
+        place.write(node);
+        place
+    }
+}
+
+/// # Safety
+/// `node` is null or a node.
+pub unsafe fn copy<T>(node: *mut T) -> *mut T {
+    // SAFETY: the caller's promise.
+    unsafe { pg_sys::copyObjectImpl(node.cast()) }.cast()
+}
+
+/// The expression under any binary-compatible casts.
+///
+/// # Safety
+/// `expression` is an expression.
+pub unsafe fn uncast(mut expression: *mut Node) -> *mut Node {
+    // SAFETY: a RelabelType has an expression under it.
+    while let Some(relabel) = unsafe { cast::<pg_sys::RelabelType>(expression, NodeTag::T_RelabelType) } {
+        expression = relabel.arg.cast();
+    }
+    expression
+}
+
+/// The value of a text or untyped constant that is not NULL.
+///
+/// # Safety
+/// `expression` is an expression.
+pub unsafe fn constant_text(expression: *mut Node) -> Option<String> {
+    // SAFETY: the value is read as the constant's type says.
+    unsafe {
+        let constant =
+            cast::<pg_sys::Const>(expression, NodeTag::T_Const).filter(|constant| !constant.constisnull)?;
+        match constant.consttype {
+            pg_sys::TEXTOID => String::from_datum(constant.constvalue).ok(),
+            pg_sys::UNKNOWNOID => Some(datum::owned(constant.constvalue.cast_mut_ptr())),
+            _ => None,
+        }
+    }
+}
+
+pub fn text_constant(text: &str) -> *mut Node {
+    let (collation, value) = (pg_sys::DEFAULT_COLLATION_OID, datum::text_datum(text));
+    // SAFETY: the length and flags are those of text.
+    unsafe { pg_sys::makeConst(pg_sys::TEXTOID, -1, collation, -1, value, false, false) }.cast()
+}
+
+pub fn null_constant(of: Oid) -> *mut Node {
+    // SAFETY: it looks the type up.
+    unsafe { pg_sys::makeNullConst(of, -1, Oid::INVALID) }.cast()
+}
+
+pub fn function_call(
+    function: Oid,
+    returns: Oid,
+    arguments: impl IntoIterator<Item = *mut Node>,
+) -> *mut Node {
+    let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
+    // SAFETY: it only fills in a node.
+    unsafe { pg_sys::makeFuncExpr(function, returns, list(arguments), Oid::INVALID, Oid::INVALID, form) }
+        .cast()
+}

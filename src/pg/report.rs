@@ -1,0 +1,113 @@
+//! Handing errors and messages to PostgreSQL.
+
+use std::ffi::{c_char, c_int};
+
+use pgrx::{PgSqlErrorCode, pg_sys};
+
+use super::c_string;
+use crate::error::{Error, Kind, Result};
+
+// pgrx's own reporting adds a Rust backtrace to DETAIL, which would change our messages.
+unsafe extern "C-unwind" {
+    fn errstart(level: c_int, domain: *const c_char) -> bool;
+    fn errcode(code: c_int) -> c_int;
+    fn errmsg(format: *const c_char, ...) -> c_int;
+    fn errdetail(format: *const c_char, ...) -> c_int;
+    fn errhint(format: *const c_char, ...) -> c_int;
+    fn errhidestmt(hide: bool) -> c_int;
+    fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
+}
+
+fn sqlstate(kind: Kind) -> PgSqlErrorCode {
+    match kind {
+        Kind::Denied => PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE,
+        Kind::Invariant => PgSqlErrorCode::ERRCODE_CHECK_VIOLATION,
+        Kind::Unknown => PgSqlErrorCode::ERRCODE_UNDEFINED_OBJECT,
+        Kind::Invalid => PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE,
+        Kind::Syntax => PgSqlErrorCode::ERRCODE_INVALID_TEXT_REPRESENTATION,
+        Kind::InUse => PgSqlErrorCode::ERRCODE_DEPENDENT_OBJECTS_STILL_EXIST,
+        Kind::Token => PgSqlErrorCode::ERRCODE_INVALID_AUTHORIZATION_SPECIFICATION,
+        Kind::Limit => PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+        Kind::State => PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+    }
+}
+
+/// An [`Error`] copied into PostgreSQL's memory, so nothing is left to drop when it is thrown.
+#[derive(Clone, Copy)]
+struct Report {
+    code: c_int,
+    texts: [*const c_char; 3],
+}
+
+impl Report {
+    fn new(error: &Error) -> Self {
+        // SAFETY: pstrdup copies a string that is alive and ends in NUL.
+        let copy = |text: &String| unsafe { pg_sys::pstrdup(c_string(text).as_ptr()) }.cast_const();
+        let texts = [Some(&error.message), error.detail.as_ref(), error.hint.as_ref()];
+        Self {
+            code: sqlstate(error.kind) as c_int,
+            texts: texts.map(|text| text.map_or(std::ptr::null(), copy)),
+        }
+    }
+
+    /// # Safety
+    /// This may jump out: no frame between here and PostgreSQL, or a pgrx FFI guard, has anything to drop.
+    unsafe fn emit(self, level: u32) {
+        let [message, detail, hint] = self.texts;
+        // SAFETY: this is the expansion of `ereport`, with each text passed as data.
+        unsafe {
+            if !errstart(level as c_int, std::ptr::null()) {
+                return;
+            }
+            errcode(self.code);
+            errmsg(c"%s".as_ptr(), message);
+            if !detail.is_null() {
+                errdetail(c"%s".as_ptr(), detail);
+            }
+            if !hint.is_null() {
+                errhint(c"%s".as_ptr(), hint);
+            }
+            // The statement may hold a token.
+            errhidestmt(level == pg_sys::LOG_SERVER_ONLY);
+            errfinish(c"pg_rbac".as_ptr(), 0, c"pg_rbac".as_ptr());
+        }
+    }
+}
+
+/// Runs Rust code for PostgreSQL. An `Err`, a panic or an error from `pg_sys` is thrown after Rust has unwound.
+///
+/// # Safety
+/// The caller was called by PostgreSQL, and holds nothing that needs dropping.
+#[inline]
+pub unsafe fn boundary<T: Copy>(work: impl FnOnce() -> Result<T>) -> T {
+    // SAFETY: the caller's promise is what both the guard and `emit` need.
+    unsafe {
+        match pg_sys::panic::pgrx_extern_c_guard(|| work().map_err(|error| Report::new(&error))) {
+            Ok(value) => value,
+            Err(report) => {
+                report.emit(pg_sys::PGERROR);
+                // errfinish does not return at ERROR.
+                std::process::abort()
+            }
+        }
+    }
+}
+
+fn tell(level: u32, message: &Error) {
+    let report = Report::new(message);
+    // SAFETY: the FFI guard catches the jump that a pending cancel makes, and the closure owns nothing.
+    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| report.emit(level)) }
+}
+
+pub fn warn(message: &Error) {
+    tell(pg_sys::WARNING, message);
+}
+
+pub fn notice(message: &Error) {
+    tell(pg_sys::NOTICE, message);
+}
+
+/// Writes to the server log only.
+pub fn log(message: &Error) {
+    tell(pg_sys::LOG_SERVER_ONLY, message);
+}

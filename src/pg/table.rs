@@ -1,0 +1,339 @@
+//! Direct access to the extension's own tables, as PostgreSQL has to its catalogs.
+//!
+//! It involves no SQL, so no search path, privilege, policy or trigger comes into it. A read assigns no
+//! transaction id, and takes no predicate lock that would make tenants fail each other under SERIALIZABLE.
+
+use std::ffi::CStr;
+
+use pgrx::PgTupleDesc;
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::call::values_and_nulls;
+use super::datum::{FromSql, ToSql, Typed};
+use super::snapshot;
+use crate::error::{Result, error};
+
+unsafe extern "C-unwind" {
+    fn datum_image_eq(a: Datum, b: Datum, by_value: bool, length: i32) -> bool;
+}
+
+/// Where a row is, for changing it.
+#[derive(Clone, Copy)]
+pub struct Address(pg_sys::ItemPointerData);
+
+/// A row being read.
+pub struct Row<'a> {
+    description: PgTupleDesc<'a>,
+    slot: *mut pg_sys::TupleTableSlot,
+}
+
+impl Row<'_> {
+    /// # Safety
+    /// `slot` holds a row, and stays as it is while the result is used.
+    pub unsafe fn new(slot: *mut pg_sys::TupleTableSlot) -> Self {
+        // SAFETY: the caller's promise. This fills the slot's arrays for every column.
+        unsafe {
+            let description = (*slot).tts_tupleDescriptor;
+            if i32::from((*slot).tts_nvalid) < (*description).natts {
+                pg_sys::slot_getsomeattrs_int(slot, (*description).natts);
+            }
+            Self { description: PgTupleDesc::from_pg_unchecked(description), slot }
+        }
+    }
+
+    fn datum(&self, column: usize) -> Option<(&pg_sys::FormData_pg_attribute, Option<Datum>)> {
+        let attribute = self.description.get(column)?;
+        // SAFETY: the column exists, and `new` has filled the arrays.
+        let (value, is_null) =
+            unsafe { (*(*self.slot).tts_values.add(column), *(*self.slot).tts_isnull.add(column)) };
+        Some((attribute, (!is_null).then_some(value)))
+    }
+
+    /// The column's type is checked, so a table that someone has altered gives an error.
+    #[inline]
+    pub fn get<'a, T: FromSql<'a> + Typed>(&'a self, column: usize) -> Result<T> {
+        let value = match self.datum(column).filter(|(attribute, _)| attribute.atttypid == T::TYPE) {
+            // SAFETY: the column has `T`'s type, and the slot holds the row while `self` is borrowed.
+            Some((_, Some(datum))) => Some(unsafe { T::from_datum(datum) }?),
+            Some((_, None)) => T::from_null(),
+            None => None,
+        };
+        value.ok_or_else(|| {
+            error!(State, "a table of pg_rbac does not have the expected column {}", column + 1)
+        })
+    }
+
+    /// A host table's column, by name, as its type prints it.
+    pub fn printed(&self, name: &str) -> Result<Option<String>> {
+        let column =
+            self.description.iter().position(|attribute| !attribute.attisdropped && attribute.name() == name);
+        let (attribute, datum) = column
+            .and_then(|at| self.datum(at))
+            .ok_or_else(|| error!(State, "tracked column \"{name}\" is missing"))?;
+        // SAFETY: the datum has its column's type.
+        datum.map(|datum| unsafe { super::datum::printed(datum, attribute.atttypid) }).transpose()
+    }
+
+    /// The columns whose stored value differs in `other`, another row of the same table. Generated ones are left out.
+    pub fn changed_columns(&self, other: &Self) -> Vec<String> {
+        let columns = (0..self.description.len()).filter_map(|at| self.datum(at).zip(other.datum(at)));
+        let changed = columns.filter(|((attribute, old), (_, new))| match (old, new) {
+            _ if attribute.attisdropped || attribute.attgenerated != 0 => false,
+            // SAFETY: both datums have the column's type, and the guard catches an error while detoasting.
+            (Some(old), Some(new)) => unsafe {
+                !pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                    datum_image_eq(*old, *new, attribute.attbyval, attribute.attlen.into())
+                })
+            },
+            _ => old.is_some() != new.is_some(),
+        });
+        changed.map(|((attribute, _), _)| attribute.name().to_owned()).collect()
+    }
+
+    pub fn address(&self) -> Address {
+        // SAFETY: the slot holds a row.
+        Address(unsafe { (*self.slot).tts_tid })
+    }
+
+    /// Whether the current transaction, which may yet roll back, wrote this version of the row.
+    pub fn is_uncommitted(&self) -> bool {
+        // SAFETY: the slot holds a heap row.
+        unsafe {
+            let tuple = pg_sys::ExecFetchSlotHeapTuple(self.slot, false, std::ptr::null_mut());
+            pg_sys::TransactionIdIsCurrentTransactionId(pg_sys::HeapTupleHeaderGetXmin((*tuple).t_data))
+        }
+    }
+}
+
+/// A condition on an index column. `Is` moves on to the next column.
+#[derive(Clone, Copy)]
+pub enum Bound<'a> {
+    Is(&'a dyn ToSql),
+    From(&'a dyn ToSql),
+    Below(&'a dyn ToSql),
+}
+
+/// The functions for `=`, `>=` and `<`.
+fn comparisons(of: Oid) -> Result<[u32; 3]> {
+    Ok(match of {
+        pg_sys::TEXTOID => [pg_sys::F_TEXTEQ, pg_sys::F_TEXT_GE, pg_sys::F_TEXT_LT],
+        pg_sys::BOOLOID => [pg_sys::F_BOOLEQ, pg_sys::F_BOOLGE, pg_sys::F_BOOLLT],
+        pg_sys::INT8OID => [pg_sys::F_INT8EQ, pg_sys::F_INT8GE, pg_sys::F_INT8LT],
+        pg_sys::UUIDOID => [pg_sys::F_UUID_EQ, pg_sys::F_UUID_GE, pg_sys::F_UUID_LT],
+        pg_sys::REGCLASSOID | pg_sys::REGTYPEOID => [pg_sys::F_OIDEQ, pg_sys::F_OIDGE, pg_sys::F_OIDLT],
+        _ => return Err(error!(State, "no index of pg_rbac has a column of type {of:?}")),
+    })
+}
+
+fn scan_keys(bounds: &[Bound<'_>]) -> Result<Vec<pg_sys::ScanKeyData>> {
+    let mut keys = vec![pg_sys::ScanKeyData::default(); bounds.len()];
+    let mut column = 1;
+    for (bound, key) in bounds.iter().zip(&mut keys) {
+        let (value, strategy, which) = match bound {
+            Bound::Is(value) => (value, pg_sys::BTEqualStrategyNumber, 0),
+            Bound::From(value) => (value, pg_sys::BTGreaterEqualStrategyNumber, 1),
+            Bound::Below(value) => (value, pg_sys::BTLessStrategyNumber, 2),
+        };
+        let function = comparisons(value.sql_type())?[which];
+        let datum = value.to_datum().ok_or_else(|| error!(State, "an index bound is null"))?;
+        // SAFETY: the function compares the datum's type. Keys get the "C" collation, as our text columns have.
+        unsafe { pg_sys::ScanKeyInit(key, column, strategy as u16, function.into(), datum) };
+        column += i16::from(which == 0);
+    }
+    Ok(keys)
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Versions {
+    /// Those that the active snapshot sees.
+    Visible,
+    /// Every version that is still stored.
+    All,
+}
+
+/// An open table. Its lock lasts until the transaction ends.
+pub struct Table(pg_sys::Relation);
+
+impl Drop for Table {
+    fn drop(&mut self) {
+        // After an error, the abort closes it.
+        if !std::thread::panicking() {
+            // SAFETY: it was opened once.
+            unsafe { pg_sys::table_close(self.0, pg_sys::NoLock as i32) }
+        }
+    }
+}
+
+impl Table {
+    /// `None` if it no longer exists.
+    pub fn open(table: Oid, mode: u32) -> Option<Self> {
+        // SAFETY: it takes any id.
+        let relation = unsafe { pg_sys::try_table_open(table, mode as i32) };
+        (!relation.is_null()).then(|| Self(relation))
+    }
+
+    /// Visits rows in index order until `visit` returns false. The bounds have the types of the index's columns.
+    pub fn scan(
+        &self,
+        index: Oid,
+        bounds: &[Bound<'_>],
+        versions: Versions,
+        visit: &mut dyn FnMut(&Row<'_>) -> Result<bool>,
+    ) -> Result<()> {
+        let (mut keys, view) = (scan_keys(bounds)?, snapshot::active()?);
+        // SAFETY: this is the protocol of systable_beginscan. The keys and the snapshot outlive the scan, and each
+        // row is used only until the next is fetched.
+        unsafe {
+            // A scan under an MVCC snapshot takes predicate locks, so there the rows are tested one by one.
+            let test_each =
+                versions == Versions::Visible && pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32;
+            let under =
+                if test_each || versions == Versions::All { &raw mut pg_sys::SnapshotAnyData } else { view };
+            let index = pg_sys::index_open(index, pg_sys::AccessShareLock as i32);
+            let slot = pg_sys::table_slot_create(self.0, std::ptr::null_mut());
+            #[cfg(not(feature = "pg18"))]
+            let scan = pg_sys::index_beginscan(self.0, index, under, keys.len() as i32, 0);
+            #[cfg(feature = "pg18")]
+            let scan =
+                pg_sys::index_beginscan(self.0, index, under, std::ptr::null_mut(), keys.len() as i32, 0);
+            pg_sys::index_rescan(scan, keys.as_mut_ptr(), keys.len() as i32, std::ptr::null_mut(), 0);
+            let mut going = Ok(true);
+            while going == Ok(true)
+                && pg_sys::index_getnext_slot(scan, pg_sys::ScanDirection::ForwardScanDirection, slot)
+            {
+                super::check_for_interrupts();
+                if !test_each || is_visible(slot, view) {
+                    going = visit(&Row::new(slot));
+                }
+            }
+            pg_sys::index_endscan(scan);
+            pg_sys::ExecDropSingleTupleTableSlot(slot);
+            pg_sys::index_close(index, pg_sys::NoLock as i32);
+            going.map(drop)
+        }
+    }
+
+    /// Inserts a row, or replaces the one at `old`.
+    pub fn write(&self, old: Option<Address>, columns: &[&dyn ToSql]) -> Result<()> {
+        // SAFETY: the table is open, and the tuple is formed only from values of its columns' types.
+        unsafe {
+            let description = PgTupleDesc::from_pg_unchecked((*self.0).rd_att);
+            if !description
+                .iter()
+                .map(|attribute| attribute.atttypid)
+                .eq(columns.iter().map(|value| value.sql_type()))
+            {
+                return Err(error!(State, "a table of pg_rbac does not have the expected columns"));
+            }
+            let (mut values, mut nulls) =
+                values_and_nulls(columns.iter().map(|value| value.to_datum()).collect());
+            let tuple = pg_sys::heap_form_tuple((*self.0).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
+            match old {
+                Some(Address(mut address)) => pg_sys::CatalogTupleUpdate(self.0, &mut address, tuple),
+                None => pg_sys::CatalogTupleInsert(self.0, tuple),
+            }
+        }
+        Ok(())
+    }
+
+    pub fn delete(&self, Address(mut address): Address) {
+        // SAFETY: the address comes from a scan of this table under a snapshot that is still active.
+        unsafe { pg_sys::CatalogTupleDelete(self.0, &mut address) }
+    }
+
+    /// Deletes a row unless another transaction is doing so. It never waits.
+    pub fn delete_if_free(&self, Address(mut address): Address) {
+        let mut failure = pg_sys::TM_FailureData::default();
+        // SAFETY: as for `delete`.
+        unsafe {
+            let command = pg_sys::GetCurrentCommandId(true);
+            pg_sys::heap_delete(
+                self.0,
+                &mut address,
+                command,
+                std::ptr::null_mut(),
+                false,
+                &mut failure,
+                false,
+            );
+        }
+    }
+}
+
+/// # Safety
+/// `slot` holds a row in a pinned heap buffer, and `view` is a valid snapshot.
+unsafe fn is_visible(slot: *mut pg_sys::TupleTableSlot, view: pg_sys::Snapshot) -> bool {
+    // SAFETY: the caller's promise. The test needs the buffer locked.
+    unsafe {
+        let slot = &*slot.cast::<pg_sys::BufferHeapTupleTableSlot>();
+        pg_sys::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
+        let visible = pg_sys::HeapTupleSatisfiesVisibility(slot.base.tuple, view, slot.buffer);
+        pg_sys::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
+        visible
+    }
+}
+
+/// Catalog look-ups by name, which ask for no privilege. Each gives `None` for a name that is not there.
+pub mod lookup {
+    use super::{CStr, Datum, Oid, pg_sys};
+    use pgrx::pg_sys::SysCacheIdentifier;
+
+    fn found(id: Oid) -> Option<Oid> {
+        (id != Oid::INVALID).then_some(id)
+    }
+
+    pub fn schema(name: &CStr) -> Option<Oid> {
+        // SAFETY: the name outlives the call.
+        found(unsafe { pg_sys::get_namespace_oid(name.as_ptr(), true) })
+    }
+
+    pub fn relation(schema: Oid, name: &CStr) -> Option<Oid> {
+        // SAFETY: the name outlives the call.
+        found(unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema) })
+    }
+
+    pub fn data_type(schema: Oid, name: &CStr) -> Option<Oid> {
+        let (cache, none) = (SysCacheIdentifier::TYPENAMENSP as i32, Datum::null());
+        // SAFETY: the keys are a name and a schema, as this cache wants. The id is the first column.
+        found(unsafe { pg_sys::GetSysCacheOid(cache, 1, name.as_ptr().into(), schema.into(), none, none) })
+    }
+
+    pub fn function(schema: Oid, name: &CStr, arguments: &[Oid]) -> Option<Oid> {
+        let cache = SysCacheIdentifier::PROCNAMEARGSNSP as i32;
+        // SAFETY: the keys are a name, an oidvector and a schema, as this cache wants. The id is the first column.
+        found(unsafe {
+            let types = pg_sys::buildoidvector(arguments.as_ptr(), arguments.len() as i32);
+            pg_sys::GetSysCacheOid(cache, 1, name.as_ptr().into(), types.into(), schema.into(), Datum::null())
+        })
+    }
+
+    pub fn owner(relation: Oid) -> Option<Oid> {
+        // SAFETY: a row of this cache is a row of pg_class, and it is read before it is released.
+        unsafe {
+            let tuple = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as i32, relation.into());
+            let owner = tuple
+                .as_ref()
+                .map(|_| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(tuple)).relowner);
+            owner.inspect(|_| pg_sys::ReleaseSysCache(tuple))
+        }
+    }
+
+    pub fn has_column(relation: Oid, name: &str) -> bool {
+        // SAFETY: the name outlives the call.
+        unsafe { pg_sys::get_attnum(relation, crate::pg::c_string(name).as_ptr()) > 0 }
+    }
+
+    pub fn comment(relation: Oid) -> Option<String> {
+        // SAFETY: the result is null or a C string.
+        unsafe {
+            let text = pg_sys::GetComment(relation, pg_sys::RelationRelationId, 0);
+            (!text.is_null()).then(|| crate::pg::datum::owned(text))
+        }
+    }
+
+    /// The type under any domains.
+    pub fn base_type(of: Oid) -> Oid {
+        // SAFETY: it raises an error for an unknown type.
+        unsafe { pg_sys::getBaseType(of) }
+    }
+}

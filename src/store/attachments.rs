@@ -1,0 +1,166 @@
+//! What `protect` and the track functions were told about each host table. These structs are a stored format.
+
+use std::collections::BTreeMap;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::catalog::Rel;
+use super::records::Attachment;
+use super::rows;
+use crate::error::{Result, error};
+use crate::pg::datum::Relation;
+use crate::pg::snapshot::Latest;
+
+pub trait Settings: Serialize + DeserializeOwned + PartialEq + Clone {
+    const KIND: &'static str;
+
+    /// The columns that it cannot work without.
+    fn columns_mut(&mut self) -> Vec<&mut String>;
+
+    fn columns(&self) -> Vec<String> {
+        self.clone().columns_mut().into_iter().map(std::mem::take).collect()
+    }
+
+    fn rename_column(&mut self, old: &str, new: &str) {
+        self.columns_mut().into_iter().filter(|name| *name == old).for_each(|name| new.clone_into(name));
+    }
+
+    /// What is left of these settings once only the columns that `exist` do.
+    fn without_lost_columns(self, exists: &dyn Fn(&str) -> bool) -> Option<Self> {
+        self.columns().iter().all(|name| exists(name)).then_some(self)
+    }
+}
+
+/// The permission for each command. `None` closes the command.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Commands {
+    pub select: Option<String>,
+    pub insert: Option<String>,
+    pub update: Option<String>,
+    pub delete: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Protection {
+    pub resource: String,
+    pub scope_type: String,
+    /// `None` for the global scope.
+    pub scope_column: Option<String>,
+    /// Each label's key, and its column. A renamed column keeps its key, which selectors name.
+    pub label_columns: Vec<(String, String)>,
+    pub labels_column: Option<String>,
+    pub commands: Commands,
+    /// Whether `actions` left INSERT out. On a table of scopes, the model's `create` then decides alone.
+    pub insert_is_default: bool,
+    /// The permission for each column under `protect_column`.
+    pub guarded: BTreeMap<String, String>,
+}
+
+impl Settings for Protection {
+    const KIND: &'static str = "protect";
+
+    fn columns_mut(&mut self) -> Vec<&mut String> {
+        let labels = self.label_columns.iter_mut().map(|(_, column)| column);
+        self.scope_column.iter_mut().chain(labels).chain(&mut self.labels_column).collect()
+    }
+
+    fn rename_column(&mut self, old: &str, new: &str) {
+        self.columns_mut().into_iter().filter(|name| *name == old).for_each(|name| new.clone_into(name));
+        let guard = self.guarded.remove(old);
+        self.guarded.extend(guard.map(|permission| (new.to_owned(), permission)));
+    }
+
+    fn without_lost_columns(mut self, exists: &dyn Fn(&str) -> bool) -> Option<Self> {
+        self.guarded.retain(|name, _| exists(name));
+        self.columns().iter().all(|name| exists(name)).then_some(self)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ParentColumn {
+    pub column: String,
+    /// `None` when the column holds a whole scope, such as `org/1`.
+    pub scope_type: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScopeTracking {
+    pub scope_type: String,
+    pub id_column: String,
+    /// The first that is not NULL names the parent. With none, the parent is `global`.
+    pub parents: Vec<ParentColumn>,
+}
+
+impl Settings for ScopeTracking {
+    const KIND: &'static str = "scopes";
+
+    fn columns_mut(&mut self) -> Vec<&mut String> {
+        [&mut self.id_column]
+            .into_iter()
+            .chain(self.parents.iter_mut().map(|parent| &mut parent.column))
+            .collect()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MemberTracking {
+    pub user_column: String,
+    pub role_column: String,
+    pub scope_type: String,
+    /// `None` for the global scope.
+    pub scope_column: Option<String>,
+}
+
+impl Settings for MemberTracking {
+    const KIND: &'static str = "members";
+
+    fn columns_mut(&mut self) -> Vec<&mut String> {
+        [&mut self.user_column, &mut self.role_column].into_iter().chain(&mut self.scope_column).collect()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UserTracking {
+    pub id_column: String,
+}
+
+impl Settings for UserTracking {
+    const KIND: &'static str = "users";
+
+    fn columns_mut(&mut self) -> Vec<&mut String> {
+        vec![&mut self.id_column]
+    }
+}
+
+fn decode<S: Settings>(row: &Attachment) -> Result<S> {
+    serde_json::from_str(&row.settings)
+        .map_err(|cause| error!(State, "stored {} settings are damaged: {cause}", row.kind))
+}
+
+pub fn get<S: Settings>(relation: Relation) -> Result<Option<S>> {
+    rows::get::<Attachment>(&[&S::KIND, &relation])?.as_ref().map(decode).transpose()
+}
+
+pub fn all<S: Settings>() -> Result<Vec<(Relation, S)>> {
+    let found = rows::find::<Attachment>(Rel::AttachmentsKey, &[&S::KIND])?;
+    found.iter().map(|row| Ok((row.relation, decode(row)?))).collect()
+}
+
+pub fn scopes_of_type(type_name: &str) -> Result<Option<(Relation, ScopeTracking)>> {
+    Ok(all::<ScopeTracking>()?.into_iter().find(|(_, tracking)| tracking.scope_type == type_name))
+}
+
+pub fn members_of_type(type_name: &str) -> Result<Option<(Relation, MemberTracking)>> {
+    Ok(all::<MemberTracking>()?.into_iter().find(|(_, tracking)| tracking.scope_type == type_name))
+}
+
+/// Stores the settings, or with `None` removes them. Returns whether that changed anything.
+pub fn set<S: Settings>(latest: &Latest, relation: Relation, settings: Option<&S>) -> Result<bool> {
+    if get::<S>(relation)?.as_ref() == settings {
+        return Ok(false);
+    }
+    let row =
+        Attachment { kind: S::KIND.to_owned(), relation, settings: serde_json::json!(settings).to_string() };
+    if settings.is_some() { rows::put(latest, &row) } else { rows::delete(latest, &row) }.map(|()| true)
+}

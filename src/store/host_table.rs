@@ -1,0 +1,179 @@
+//! What the catalogs say about an app's table, and SQL run on it.
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::attachments::{self, Settings};
+use super::catalog;
+use crate::error::{Result, error, quoted};
+use crate::model::scope::IdKind;
+use crate::pg::datum::{Relation, ToSql};
+use crate::pg::session;
+use crate::pg::spi::{self, Row, Sees, identifier};
+use crate::pg::table::lookup;
+
+/// Runs one of our own statements with the extension owner's rights.
+pub fn sql(statement: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
+    catalog::as_owner(|| spi::query(Sees::Latest, statement, parameters))
+}
+
+#[derive(Clone, Debug)]
+pub struct Column {
+    pub name: String,
+    /// Under any domains.
+    pub base_type: Oid,
+    /// As a cast names it: qualified, and without a length that would cut values short.
+    pub type_name: String,
+    pub is_enum: bool,
+}
+
+/// The kind of id that values of a type are.
+pub fn id_kind(base_type: Oid) -> Option<IdKind> {
+    match base_type {
+        pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => Some(IdKind::Bigint),
+        pg_sys::UUIDOID => Some(IdKind::Uuid),
+        pg_sys::TEXTOID | pg_sys::VARCHAROID => Some(IdKind::Text),
+        _ => None,
+    }
+}
+
+impl Column {
+    pub fn sql(&self) -> String {
+        identifier(&self.name)
+    }
+
+    /// A condition that this column, as text, is exactly the text parameter `$number`. It can use an index.
+    pub fn equals(&self, number: usize) -> String {
+        let (name, value) = (self.sql(), self.parameter(number));
+        format!(
+            "{name} OPERATOR(pg_catalog.=) {value} AND {name}::pg_catalog.text COLLATE pg_catalog.\"C\" OPERATOR(pg_catalog.=) ${number}"
+        )
+    }
+
+    /// The text parameter `$number` as a value of this column.
+    pub fn parameter(&self, number: usize) -> String {
+        format!("${number}::{}", self.type_name)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct HostTable {
+    pub id: Relation,
+    /// Qualified and quoted.
+    pub name: String,
+    schema: String,
+    pub owner: Oid,
+    /// `pg_class.relkind`.
+    pub kind: String,
+    pub is_partition: bool,
+    pub is_temporary: bool,
+    pub is_system: bool,
+    pub columns: Vec<Column>,
+}
+
+impl HostTable {
+    pub fn find(id: Relation) -> Result<Option<Self>> {
+        const DESCRIBE: &str = "
+            SELECT format('%I.%I', n.nspname, c.relname), quote_ident(n.nspname), c.relowner, c.relkind,
+                   c.relispartition, c.relpersistence = 't', n.nspname IN ('pg_catalog', 'rbac_internal'),
+                   a.attname, a.atttypid, format('%s.%I', t.typnamespace::regnamespace, t.typname), t.typcategory = 'E'
+            FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+            LEFT JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
+            LEFT JOIN pg_type t ON t.oid = a.atttypid
+            WHERE c.oid = $1 ORDER BY a.attnum";
+        let rows = sql(DESCRIBE, &[&id.0])?;
+        let column = |row: &Row| {
+            let name = row.get(7)?.to_owned();
+            Some(Column {
+                name,
+                base_type: lookup::base_type(row.oid(8)),
+                type_name: row.text(9).to_owned(),
+                is_enum: row.is(10),
+            })
+        };
+        Ok(rows.first().map(|row| Self {
+            id,
+            name: row.text(0).to_owned(),
+            schema: row.text(1).to_owned(),
+            owner: row.oid(2),
+            kind: row.text(3).to_owned(),
+            is_partition: row.is(4),
+            is_temporary: row.is(5),
+            is_system: row.is(6),
+            columns: rows.iter().filter_map(column).collect(),
+        }))
+    }
+
+    pub fn get(id: Relation) -> Result<Self> {
+        Self::find(id)?.ok_or_else(|| error!(Invalid, "there is no table with id {}", id.0.to_u32()))
+    }
+
+    pub fn is_partitioned(&self) -> bool {
+        self.kind == "p"
+    }
+
+    pub fn is_table(&self) -> bool {
+        self.kind == "r" || self.is_partitioned()
+    }
+
+    pub fn column(&self, name: &str) -> Result<&Column> {
+        self.columns.iter().find(|column| column.name == name).ok_or_else(|| {
+            error!(Invalid, "column {} of table {} does not exist", quoted(name), self.name)
+                .suggest(name, self.columns.iter().map(|column| column.name.as_str()))
+        })
+    }
+
+    /// This table, then its partitions and inheritance children at every level.
+    pub fn family(&self) -> Result<Vec<Self>> {
+        const DESCENDANTS: &str = "
+            WITH RECURSIVE family(id) AS (
+                SELECT inhrelid FROM pg_inherits WHERE inhparent = $1
+                UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = id)
+            SELECT id FROM family ORDER BY id";
+        let descendants = sql(DESCENDANTS, &[&self.id.0])?;
+        [Ok(self.clone())]
+            .into_iter()
+            .chain(descendants.iter().map(|row| Self::get(Relation(row.oid(0)))))
+            .collect()
+    }
+
+    /// Runs a statement on this table as its owner, whom its policies then do not bind. The table's own triggers
+    /// run too, so they get an ordinary search path, and never the caller's.
+    pub fn run(&self, statement: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
+        let search_path = format!("pg_catalog, {}, public, pg_temp", self.schema);
+        session::run_as(self.owner, &search_path, || spi::query(Sees::Latest, statement, parameters))
+    }
+
+    /// The given columns of every row, as text.
+    pub fn read_all(&self, columns: &[String]) -> Result<Vec<Row>> {
+        let list: Vec<String> = columns.iter().map(|name| identifier(name)).collect();
+        self.run(&format!("SELECT {} FROM {}", list.join(", "), self.name), &[])
+    }
+
+    pub fn has_row(&self, column: &str, value: &str) -> Result<bool> {
+        let query = format!("SELECT FROM {} WHERE {} LIMIT 1", self.name, self.column(column)?.equals(1));
+        Ok(!self.run(&query, &[&value])?.is_empty())
+    }
+}
+
+/// The settings that govern a table: its own, or those of a table that it is a partition or a child of.
+pub fn governing<S: Settings>(table: Relation) -> Result<Option<(Relation, S)>> {
+    if let Some(settings) = attachments::get(table)? {
+        return Ok(Some((table, settings)));
+    }
+    for parent in sql("SELECT inhparent FROM pg_inherits WHERE inhrelid = $1 ORDER BY inhseqno", &[&table.0])?
+    {
+        if let Some(found) = governing(Relation(parent.oid(0)))? {
+            return Ok(Some(found));
+        }
+    }
+    Ok(None)
+}
+
+pub fn parent_of_partition(table: &HostTable) -> Result<Option<HostTable>> {
+    let parents = sql("SELECT inhparent FROM pg_inherits WHERE inhrelid = $1", &[&table.id.0])?;
+    parents
+        .first()
+        .filter(|_| table.is_partition)
+        .map(|parent| HostTable::get(Relation(parent.oid(0))))
+        .transpose()
+}

@@ -1,0 +1,21 @@
+//! Stored state, the per-backend cache over it, the caller's identity, and the writers' locks.
+
+pub mod attachments;
+pub mod audit_view;
+pub mod cache;
+pub mod catalog;
+pub mod changes;
+pub mod freshness;
+pub mod groups;
+pub mod host_table;
+pub mod identity;
+pub mod locks;
+pub mod reach;
+pub mod records;
+pub mod roles;
+pub mod rows;
+pub mod settings;
+pub mod subject;
+pub mod token;
+pub mod tree;
+pub mod trust;

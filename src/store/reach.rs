@@ -1,0 +1,254 @@
+//! Where one identity has one permission, among the scopes of one type.
+//!
+//! It answers in two forms that always agree: [`Reach::condition`] for one row, and [`Reach::ids`] for an index.
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use super::cache::{self, Charge, OVERHEAD};
+use super::{settings, tree};
+use crate::decide::access::Access;
+use crate::decide::condition::{Condition, Labels};
+use crate::error::Result;
+use crate::model::Model;
+use crate::model::permission::Permission;
+use crate::model::scope::{Id, Scope, ScopeType};
+
+/// After this many look-ups of single scopes, listing them all is tried, and again each time the count quadruples.
+const FIRST_LISTING: usize = 64;
+/// A listed row costs about this much less than a look-up, so a listing that is given up wastes little.
+const ROWS_PER_LOOK_UP: usize = 32;
+
+/// A condition for each id. A reach fills only the map for its own kind of id.
+#[derive(Default)]
+struct ById {
+    bigints: FxHashMap<i64, Condition>,
+    uuids: FxHashMap<u128, Condition>,
+    texts: FxHashMap<Box<str>, Condition>,
+    text_bytes: usize,
+}
+
+impl ById {
+    #[inline(always)]
+    fn get(&self, id: Id<'_>) -> Option<&Condition> {
+        match id {
+            Id::Bigint(id) => self.bigints.get(&id),
+            Id::Uuid(id) => self.uuids.get(&id),
+            Id::Text(id) => self.texts.get(id),
+        }
+    }
+
+    fn widen(&mut self, id: Id<'_>, condition: &Condition) {
+        let known = match id {
+            Id::Bigint(id) => self.bigints.entry(id).or_default(),
+            Id::Uuid(id) => self.uuids.entry(id).or_default(),
+            Id::Text(id) => {
+                self.text_bytes += 32 + id.len();
+                self.texts.entry(id.into()).or_default()
+            }
+        };
+        known.or(condition);
+    }
+
+    fn iter(&self) -> impl Iterator<Item = (Id<'_>, &Condition)> {
+        let bigints = self.bigints.iter().map(|(id, condition)| (Id::Bigint(*id), condition));
+        let uuids = self.uuids.iter().map(|(id, condition)| (Id::Uuid(*id), condition));
+        bigints.chain(uuids).chain(self.texts.iter().map(|(id, condition)| (Id::Text(id), condition)))
+    }
+
+    fn bytes(&self) -> usize {
+        30 * self.bigints.capacity() + 40 * (self.uuids.capacity() + self.texts.capacity()) + self.text_bytes
+    }
+}
+
+pub struct Reach {
+    model: Rc<Model>,
+    access: Rc<Access>,
+    kind: usize,
+    /// What holds in every scope that exists.
+    pub global: Condition,
+    /// What is granted at each scope that is of this type, or may be above one. Empty unless it needs the tree.
+    granted: FxHashMap<Scope, Condition>,
+    /// How many scopes have a grant that counts here.
+    pub grant_count: usize,
+    /// What holds in some scope or other.
+    pub anywhere: Condition,
+    /// The epoch of the tree, if answers depend on it.
+    tree: Option<u64>,
+    known: RefCell<ById>,
+    /// Whether an id that is not in `known` is denied.
+    is_complete: Cell<bool>,
+    look_ups: Cell<usize>,
+    /// [`Reach::ids`] as an SQL array: its element type, whether it has ids with selectors, and its bytes.
+    pub array: OnceCell<((u32, bool), Box<[u8]>, Charge)>,
+    charge: Charge,
+}
+
+impl Reach {
+    pub fn new(model: &Rc<Model>, access: &Rc<Access>, permission: Permission, kind: &ScopeType) -> Self {
+        let (mut global, mut anywhere, mut local) = (Condition::Never, Condition::Never, Vec::new());
+        let mut inherits = false;
+        for (grant, condition) in access.giving(permission) {
+            let above = kind.can_be_below(grant.scope.type_name());
+            if grant.scope.is_global() {
+                global.or(&condition);
+                anywhere.or(&condition);
+            } else if above || grant.scope.type_name() == kind.name {
+                inherits |= above;
+                anywhere.or(&condition);
+                local.push((&grant.scope, condition));
+            }
+        }
+        let needs_tree = !kind.is_global() && (inherits || !global.is_never());
+        let (grant_count, mut known, mut granted) =
+            (local.len(), ById::default(), FxHashMap::<_, Condition>::default());
+        for (scope, condition) in local {
+            // Without the tree, a binding is proof enough that its scope exists.
+            match kind.id.read(scope.id()).filter(|_| !needs_tree) {
+                Some(id) => known.widen(id, &condition),
+                None => granted.entry(scope.clone()).or_default().or(&condition),
+            }
+        }
+        let reach = Self {
+            model: model.clone(),
+            access: access.clone(),
+            kind: kind.index,
+            tree: needs_tree.then(|| cache::epochs().tree),
+            known: RefCell::new(known),
+            is_complete: Cell::new(!needs_tree),
+            look_ups: Cell::new(0),
+            array: OnceCell::new(),
+            charge: Charge::default(),
+            global,
+            granted,
+            grant_count,
+            anywhere,
+        };
+        reach.recharge();
+        reach
+    }
+
+    fn recharge(&self) {
+        let selectors = if self.anywhere.is_always() { 0 } else { OVERHEAD * self.grant_count };
+        self.charge.set(
+            size_of::<Self>()
+                + 2 * OVERHEAD
+                + 40 * self.granted.capacity()
+                + selectors
+                + self.known.borrow().bytes(),
+        );
+    }
+
+    #[inline]
+    pub fn is_current(&self) -> bool {
+        self.tree.is_none_or(|epoch| epoch == cache::epochs().tree)
+    }
+
+    pub fn kind(&self) -> &ScopeType {
+        &self.model.scopes.all()[self.kind]
+    }
+
+    #[inline(always)]
+    pub fn actor(&self) -> &str {
+        &self.access.user
+    }
+
+    pub fn needs_tree(&self) -> bool {
+        self.tree.is_some()
+    }
+
+    /// Passes the condition for `id` to `then`, if it is known without reading anything.
+    #[inline(always)]
+    pub fn if_known<T>(&self, id: Id<'_>, then: impl FnOnce(&Condition) -> T) -> Option<T> {
+        match self.known.try_borrow().ok()?.get(id) {
+            Some(condition) => Some(then(condition)),
+            None => self.is_complete.get().then(|| then(&Condition::Never)),
+        }
+    }
+
+    /// `id` is of this scope type's kind. For the global type it is ignored.
+    #[inline]
+    pub fn condition(&self, id: Id<'_>) -> Result<Condition> {
+        if self.kind == 0 {
+            return Ok(self.global.clone());
+        }
+        self.if_known(id, Condition::clone).map_or_else(|| self.look_up(id), Ok)
+    }
+
+    #[inline]
+    pub fn allows(&self, id: Id<'_>, labels: Option<&(impl Labels + ?Sized)>) -> Result<bool> {
+        Ok(self.condition(id)?.holds(labels, self.actor()))
+    }
+
+    fn look_up(&self, id: Id<'_>) -> Result<Condition> {
+        let look_ups = self.look_ups.get() + 1;
+        self.look_ups.set(look_ups);
+        let room = settings::cache_bytes() / 2;
+        if look_ups >= FIRST_LISTING
+            && look_ups.is_power_of_two()
+            && look_ups.trailing_zeros().is_multiple_of(2)
+        {
+            let most = (look_ups * ROWS_PER_LOOK_UP).min(room / (2 * OVERHEAD));
+            if self.complete(most)? {
+                return self.condition(id);
+            }
+        }
+        let mut condition = Condition::Never;
+        if let Some(chain) = tree::chain(&self.kind().scope(id))? {
+            condition.or(&self.global);
+            chain
+                .local()
+                .iter()
+                .filter_map(|scope| self.granted.get(scope))
+                .for_each(|granted| condition.or(granted));
+        }
+        if self.charge.bytes() > room.max(4096) {
+            self.known.take();
+        }
+        self.known.borrow_mut().widen(id, &condition);
+        self.recharge();
+        Ok(condition)
+    }
+
+    /// Lists every scope in reach, unless that takes more than `most` rows.
+    fn complete(&self, mut most: usize) -> Result<bool> {
+        if self.is_complete.get() {
+            return Ok(true);
+        }
+        let (kind, global, mut known) = (self.kind(), Scope::global(), ById::default());
+        let everywhere = (!self.global.is_never()).then_some((&global, &self.global));
+        for (top, condition) in
+            everywhere.into_iter().chain(self.granted.iter().filter(|_| !self.global.is_always()))
+        {
+            let below = match kind.can_be_below(top.type_name()) {
+                true => tree::below(&self.model, top, kind, most)?,
+                false => Some(Rc::default()),
+            };
+            let Some(below) = below else { return Ok(false) };
+            most -= below.len();
+            let scopes = below.iter().chain((top.type_name() == kind.name).then_some(top));
+            scopes.filter_map(|scope| kind.id.read(scope.id())).for_each(|id| known.widen(id, condition));
+        }
+        self.known.replace(known);
+        self.is_complete.set(true);
+        self.recharge();
+        Ok(true)
+    }
+
+    /// Passes `then` the sorted id and the condition of each scope where the permission may hold.
+    pub fn ids<T>(&self, then: impl FnOnce(&[(Id<'_>, &Condition)]) -> T) -> Result<T> {
+        self.complete(usize::MAX)?;
+        let known = self.known.borrow();
+        let mut ids: Vec<_> = known.iter().collect();
+        ids.sort_unstable_by_key(|(id, _)| *id);
+        Ok(then(&ids))
+    }
+
+    pub fn scope_count(&self) -> Result<usize> {
+        self.complete(usize::MAX)?;
+        let known = self.known.borrow();
+        Ok(known.bigints.len() + known.uuids.len() + known.texts.len())
+    }
+}

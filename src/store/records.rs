@@ -1,0 +1,267 @@
+//! One struct for each table of `sql/tables.sql`, with its columns in the same order.
+
+use super::catalog::{Catalog, Rel};
+use super::changes::Subject;
+use super::rows::Record;
+use crate::error::Result;
+use crate::model::scope::{Chain, Scope};
+use crate::model::time::Instant;
+use crate::pg::datum::{HostType, Json, Relation, ToSql, Uuid};
+use crate::pg::table::Row;
+
+macro_rules! record {
+    (
+        $name:ident in $table:ident, key $key:ident of $key_columns:literal
+        { $($field:ident: $type:ty,)+ }
+        affects |$record:pat_param| $affects:expr
+    ) => {
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        pub struct $name {
+            $(pub $field: $type,)+
+        }
+
+        impl Record for $name {
+            const TABLE: Rel = Rel::$table;
+            const KEY: Rel = Rel::$key;
+            const KEY_COLUMNS: usize = $key_columns;
+
+            fn read(row: &Row<'_>) -> Result<Self> {
+                let mut column = 0..;
+                Ok(Self { $($field: row.get(column.next().unwrap_or(0))?,)+ })
+            }
+
+            fn columns(&self) -> Vec<&dyn ToSql> {
+                vec![$(&self.$field,)+]
+            }
+
+            fn affects(&self) -> Vec<Subject> {
+                let $record = self;
+                $affects.into_iter().collect()
+            }
+        }
+    };
+}
+
+record! {
+    StoredModel in Model, key ModelKey of 1 {
+        version: i64,
+        document: String,
+    }
+    affects |_| [Subject::Model]
+}
+
+record! {
+    StoredScope in Scopes, key ScopesKey of 1 {
+        scope: Scope,
+        parent: Scope,
+        above: Vec<Scope>,
+        incarnation: i64,
+    }
+    affects |row| {
+        let above = row.above.iter().cloned().chain([Scope::global()]);
+        above.map(Subject::Below).chain([Subject::Scope(row.scope.clone())])
+    }
+}
+
+impl StoredScope {
+    pub fn chain(&self) -> Chain {
+        Chain::new(self.scope.clone(), self.above.iter().cloned())
+    }
+}
+
+record! {
+    Binding in Bindings, key BindingsKey of 5 {
+        holder: String,
+        is_group: bool,
+        scope: Scope,
+        role: String,
+        variant: String,
+        role_owner: Option<Scope>,
+        resource: Option<String>,
+        selector: Option<String>,
+        manifest: Option<String>,
+        expires_at: Instant,
+        by_system: bool,
+        is_bootstrap: bool,
+        created_at: Instant,
+        reason: Option<String>,
+    }
+    affects |row| [Subject::holder(&row.holder, row.is_group)]
+}
+
+impl Binding {
+    pub fn is_narrowed(&self) -> bool {
+        self.resource.is_some() || self.selector.is_some()
+    }
+
+    /// Direct, unnarrowed and unexpiring: the kind that counts toward `min_holders`.
+    pub fn is_full(&self) -> bool {
+        !self.is_group && !self.is_narrowed() && self.expires_at == Instant::NEVER
+    }
+}
+
+record! {
+    User in Users, key UsersKey of 1 {
+        user_id: String,
+        home: Scope,
+        is_removed: bool,
+        provider: Option<String>,
+        idp_groups: Vec<String>,
+    }
+    affects |row| [Subject::holder(&row.user_id, false)]
+}
+
+record! {
+    Group in Groups, key GroupsKey of 1 {
+        id: String,
+        scope: Scope,
+        name: String,
+        is_external: bool,
+    }
+    affects |row| [Subject::holder(&row.id, true)]
+}
+
+record! {
+    Membership in Memberships, key MembershipsKey of 3 {
+        member: String,
+        is_group: bool,
+        group_id: String,
+    }
+    affects |row| [Subject::holder(&row.member, row.is_group)]
+}
+
+record! {
+    TenantRole in TenantRoles, key TenantRolesKey of 2 {
+        scope: Scope,
+        folded_name: String,
+        name: String,
+        permissions: String,
+        inherits: Vec<String>,
+        inherits_owners: Vec<String>,
+    }
+    affects |_| [Subject::TenantRoles]
+}
+
+impl TenantRole {
+    /// Each inherited role's name, and its scope if it is a tenant's.
+    pub fn parents(&self) -> impl Iterator<Item = (&str, Option<Scope>)> {
+        let owners =
+            self.inherits_owners.iter().map(|owner| (!owner.is_empty()).then(|| Scope::stored(owner)));
+        self.inherits.iter().map(String::as_str).zip(owners)
+    }
+}
+
+record! {
+    Key in Keys, key KeysKey of 1 {
+        id: Uuid,
+        hash: String,
+        user_id: String,
+        name: String,
+        scope: Scope,
+        permissions: Option<Vec<String>>,
+        expires_at: Instant,
+        created_at: Instant,
+    }
+    affects |row| [Subject::Borrowed(row.id)]
+}
+
+record! {
+    Invitation in Invitations, key InvitationsKey of 1 {
+        id: Uuid,
+        hash: String,
+        email: String,
+        role: String,
+        role_owner: Option<Scope>,
+        scope: Scope,
+        inviter: Option<String>,
+        inviter_key: Option<Uuid>,
+        expires_at: Instant,
+        created_at: Instant,
+    }
+    affects |_| []
+}
+
+record! {
+    Impersonation in Impersonations, key ImpersonationsKey of 1 {
+        id: Uuid,
+        starter: String,
+        user_id: String,
+        scope: Scope,
+        expires_at: Instant,
+    }
+    affects |row| [Subject::Borrowed(row.id)]
+}
+
+record! {
+    AuditEntry in Audit, key AuditKey of 1 {
+        id: Uuid,
+        at: Instant,
+        tenant: Scope,
+        scope: Scope,
+        incarnations: Vec<i64>,
+        actor: Option<String>,
+        actor_role: Option<String>,
+        impersonator: Option<String>,
+        key_id: Option<Uuid>,
+        db_role: String,
+        action: String,
+        target: Option<String>,
+        before: Option<Json>,
+        after: Option<Json>,
+        reason: Option<String>,
+        details: Option<Json>,
+    }
+    affects |_| []
+}
+
+record! {
+    Attachment in Attachments, key AttachmentsKey of 2 {
+        kind: String,
+        relation: Relation,
+        settings: String,
+    }
+    affects |_| []
+}
+
+record! {
+    RoleType in RoleTypes, key RoleTypesKey of 1 {
+        role_type: HostType,
+    }
+    affects |_| []
+}
+
+record! {
+    LoggedChange in Changes, key ChangesKey of 2 {
+        transaction_id: i64,
+        nonce: i64,
+        subject: String,
+    }
+    affects |_| []
+}
+
+record! {
+    TenantLock in Locks, key LocksKey of 1 {
+        tenant: Scope,
+    }
+    affects |_| []
+}
+
+/// What a cache must forget for a row of one of our tables.
+pub fn affected(table: Relation, row: &Row<'_>) -> Result<Vec<Subject>> {
+    fn of<R: Record>(catalog: &Catalog, table: Relation, row: &Row<'_>) -> Option<Result<Vec<Subject>>> {
+        (catalog.id(R::TABLE) == table.0).then(|| R::read(row).map(|record| record.affects()))
+    }
+    let cached = [
+        of::<StoredModel>,
+        of::<StoredScope>,
+        of::<Binding>,
+        of::<User>,
+        of::<Group>,
+        of::<Membership>,
+        of::<TenantRole>,
+        of::<Key>,
+        of::<Impersonation>,
+    ];
+    let catalog = Catalog::get()?;
+    cached.iter().find_map(|of| of(&catalog, table, row)).unwrap_or(Ok(vec![Subject::Everything]))
+}

@@ -1,0 +1,119 @@
+//! Reading and writing records. Every write tells the caches what it changed.
+
+use pgrx::pg_sys;
+
+use super::catalog::{self, Rel};
+use super::changes::{self, Subject};
+use crate::error::Result;
+use crate::pg;
+use crate::pg::datum::ToSql;
+use crate::pg::snapshot::Latest;
+use crate::pg::table::{Address, Bound, Row, Versions};
+
+pub trait Record: Sized + 'static {
+    const TABLE: Rel;
+    const KEY: Rel;
+    /// How many of the leading columns make the primary key.
+    const KEY_COLUMNS: usize;
+
+    fn read(row: &Row<'_>) -> Result<Self>;
+    fn columns(&self) -> Vec<&dyn ToSql>;
+    /// What a cache must forget when this row comes, goes or changes.
+    fn affects(&self) -> Vec<Subject>;
+}
+
+/// Visits the visible rows of `R`'s table, through one of its indexes, until `visit` returns false.
+pub fn scan<R: Record>(
+    index: Rel,
+    bounds: &[Bound<'_>],
+    mut visit: impl FnMut(&Row<'_>) -> Result<bool>,
+) -> Result<()> {
+    let (table, catalog) = catalog::open(R::TABLE, pg_sys::AccessShareLock)?;
+    table.scan(catalog.id(index), bounds, Versions::Visible, &mut visit)
+}
+
+fn equal<'a>(key: &[&'a dyn ToSql]) -> Vec<Bound<'a>> {
+    key.iter().map(|value| Bound::Is(*value)).collect()
+}
+
+/// Visits the records whose leading index columns equal `key`, until `visit` returns false.
+pub fn each<R: Record>(
+    index: Rel,
+    key: &[&dyn ToSql],
+    mut visit: impl FnMut(R) -> Result<bool>,
+) -> Result<()> {
+    scan::<R>(index, &equal(key), |row| visit(R::read(row)?))
+}
+
+pub fn find<R: Record>(index: Rel, key: &[&dyn ToSql]) -> Result<Vec<R>> {
+    filter(index, key, |_| true)
+}
+
+pub fn filter<R: Record>(index: Rel, key: &[&dyn ToSql], keep: impl Fn(&R) -> bool) -> Result<Vec<R>> {
+    let mut found = Vec::new();
+    each(index, key, |record| {
+        found.extend(Some(record).filter(&keep));
+        Ok(true)
+    })?;
+    Ok(found)
+}
+
+pub fn first<R: Record>(index: Rel, key: &[&dyn ToSql]) -> Result<Option<R>> {
+    let mut found = None;
+    each(index, key, |record| Ok(found.replace(record).is_some()))?;
+    Ok(found)
+}
+
+pub fn get<R: Record>(key: &[&dyn ToSql]) -> Result<Option<R>> {
+    first(R::KEY, key)
+}
+
+pub fn all<R: Record>() -> Result<Vec<R>> {
+    find(R::KEY, &[])
+}
+
+/// The stored row with the same primary key.
+fn locate<R: Record>(record: &R) -> Result<Option<(Address, R)>> {
+    let mut found = None;
+    scan::<R>(R::KEY, &equal(&record.columns()[..R::KEY_COLUMNS]), |row| {
+        found = Some((row.address(), R::read(row)?));
+        Ok(false)
+    })?;
+    Ok(found)
+}
+
+fn write<R: Record>(latest: &Latest, old: Option<(Address, R)>, new: Option<&R>) -> Result<()> {
+    pg::scratch(|| {
+        let (table, _) = catalog::open(R::TABLE, pg_sys::RowExclusiveLock)?;
+        match (old.as_ref().map(|(address, _)| *address), new) {
+            (address, Some(record)) => table.write(address, &record.columns())?,
+            (Some(address), None) => table.delete(address),
+            (None, None) => {}
+        }
+        old.iter().map(|(_, record)| record).chain(new).flat_map(R::affects).try_for_each(changes::note)
+    })?;
+    latest.advance();
+    Ok(())
+}
+
+/// Adds a row. Writers hold the lock that covers the rows they write: see [`super::locks`].
+pub fn insert<R: Record>(latest: &Latest, record: &R) -> Result<()> {
+    write(latest, None, Some(record))
+}
+
+/// Replaces the row with the same primary key, or adds it.
+pub fn put<R: Record>(latest: &Latest, record: &R) -> Result<()> {
+    write(latest, locate(record)?, Some(record))
+}
+
+/// Deletes the row with the same primary key, if there is one.
+pub fn delete<R: Record>(latest: &Latest, record: &R) -> Result<()> {
+    write(latest, locate(record)?, None)
+}
+
+/// Deletes the rows whose leading index columns equal `key`, and returns them.
+pub fn delete_all<R: Record>(latest: &Latest, index: Rel, key: &[&dyn ToSql]) -> Result<Vec<R>> {
+    let records = find::<R>(index, key)?;
+    records.iter().try_for_each(|record| delete(latest, record))?;
+    Ok(records)
+}

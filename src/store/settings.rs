@@ -1,0 +1,131 @@
+//! The extension's settings.
+
+use std::cell::Cell;
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, Ordering};
+
+use pgrx::pg_sys::{self, GucContext};
+
+use crate::pg::session;
+
+const DEFAULT_CACHE_KB: i32 = 16 << 10;
+const WORKER_IDENTITY: &CStr = c"rbac.worker_identity";
+
+static CACHE_KB: AtomicI32 = AtomicI32::new(DEFAULT_CACHE_KB);
+static JWT_CLAIMS: AtomicBool = AtomicBool::new(false);
+static JWT_USER_CLAIM: AtomicPtr<c_char> = AtomicPtr::new(std::ptr::null_mut());
+static FOR_WORKERS: AtomicPtr<c_char> = AtomicPtr::new(std::ptr::null_mut());
+
+thread_local! {
+    static IS_PUBLISHING: Cell<bool> = const { Cell::new(false) };
+}
+
+#[inline]
+pub fn cache_bytes() -> usize {
+    (CACHE_KB.load(Ordering::Relaxed) as usize) << 10
+}
+
+#[inline]
+pub fn jwt_claims() -> bool {
+    JWT_CLAIMS.load(Ordering::Relaxed)
+}
+
+fn with_text<T>(setting: &AtomicPtr<c_char>, read: impl FnOnce(&str) -> T) -> T {
+    // SAFETY: PostgreSQL keeps the variable null or pointing at a C string, until the setting next changes.
+    let value = unsafe { setting.load(Ordering::Relaxed).as_ref().map(|text| CStr::from_ptr(text)) };
+    read(value.and_then(|value| value.to_str().ok()).unwrap_or_default())
+}
+
+pub fn with_jwt_user_claim<T>(read: impl FnOnce(&str) -> T) -> T {
+    with_text(&JWT_USER_CLAIM, read)
+}
+
+/// What the leader last published.
+pub fn worker_identity() -> String {
+    with_text(&FOR_WORKERS, str::to_owned)
+}
+
+/// Settings are all that PostgreSQL copies to parallel workers, so the identity travels in one.
+/// The leader never reads it.
+pub fn publish_for_workers(identity: &str) {
+    struct Done;
+    impl Drop for Done {
+        fn drop(&mut self) {
+            IS_PUBLISHING.set(false);
+        }
+    }
+    IS_PUBLISHING.set(true);
+    let _done = Done;
+    session::set(WORKER_IDENTITY, identity, pg_sys::GucAction::GUC_ACTION_LOCAL);
+}
+
+/// Refuses every SET, a superuser's too, and any value that was set before the library loaded.
+unsafe extern "C-unwind" fn only_from_leader(
+    value: *mut *mut c_char,
+    _: *mut *mut c_void,
+    _: pg_sys::GucSource::Type,
+) -> bool {
+    // SAFETY: a check hook is given a pointer to null or to a C string.
+    unsafe { (*value).is_null() || **value == 0 || IS_PUBLISHING.get() || pg_sys::InitializingParallelWorker }
+}
+
+pub fn define() {
+    let (none, superuser) = (std::ptr::null(), GucContext::PGC_SUSET);
+    let hidden = pg_sys::GUC_NO_SHOW_ALL
+        | pg_sys::GUC_NO_RESET_ALL
+        | pg_sys::GUC_NOT_IN_SAMPLE
+        | pg_sys::GUC_DISALLOW_IN_FILE;
+    // SAFETY: the strings and the variables are static, and each variable has the layout that its setting needs.
+    unsafe {
+        pg_sys::DefineCustomIntVariable(
+            c"rbac.cache_size".as_ptr(),
+            c"Sets the memory that each backend may keep for access checks.".as_ptr(),
+            c"Zero turns the cache off.".as_ptr(),
+            CACHE_KB.as_ptr(),
+            DEFAULT_CACHE_KB,
+            0,
+            i32::MAX,
+            GucContext::PGC_USERSET,
+            pg_sys::GUC_UNIT_KB as c_int,
+            None,
+            None,
+            None,
+        );
+        pg_sys::DefineCustomBoolVariable(
+            c"rbac.jwt_claims".as_ptr(),
+            c"Reads the identity from request.jwt.claims when the login role is trusted.".as_ptr(),
+            none,
+            JWT_CLAIMS.as_ptr(),
+            false,
+            superuser,
+            0,
+            None,
+            None,
+            None,
+        );
+        pg_sys::DefineCustomStringVariable(
+            c"rbac.jwt_user_claim".as_ptr(),
+            c"Sets the claim that holds the user id.".as_ptr(),
+            none,
+            JWT_USER_CLAIM.as_ptr(),
+            c"sub".as_ptr(),
+            superuser,
+            0,
+            None,
+            None,
+            None,
+        );
+        pg_sys::DefineCustomStringVariable(
+            WORKER_IDENTITY.as_ptr(),
+            c"Carries the identity to parallel workers. It cannot be set.".as_ptr(),
+            none,
+            FOR_WORKERS.as_ptr(),
+            c"".as_ptr(),
+            superuser,
+            hidden as c_int,
+            Some(only_from_leader),
+            None,
+            None,
+        );
+    }
+}

@@ -1,0 +1,138 @@
+//! Reading the scope tree.
+
+use std::rc::Rc;
+
+use super::cache::{self, Charge, OVERHEAD};
+use super::catalog::Rel;
+use super::records::StoredScope;
+use super::rows::Record;
+use super::{freshness, rows};
+use crate::error::{Result, error};
+use crate::model::Model;
+use crate::model::scope::{Chain, Scope, ScopeType};
+use crate::pg::table::Bound;
+
+/// `None` for a scope that does not exist.
+pub fn chain(scope: &Scope) -> Result<Option<Chain>> {
+    if scope.is_global() {
+        return Ok(Some(Chain::global()));
+    }
+    freshness::catch_up()?;
+    if let Some(chain) = cache::look_up(|entries| entries.chains.get(scope).map(|(chain, _)| chain.clone())) {
+        return Ok(chain);
+    }
+    let chain = rows::get::<StoredScope>(&[scope])?.map(|stored| stored.chain());
+    let scopes = chain.as_ref().map_or(&[][..], Chain::all).iter().chain([scope]);
+    let charge = Charge::new(OVERHEAD + scopes.map(|scope| 48 + scope.as_str().len()).sum::<usize>());
+    cache::keep(|entries| drop(entries.chains.insert(scope.clone(), (chain.clone(), charge))));
+    Ok(chain)
+}
+
+/// Whether `scope` exists, at or below `top`.
+pub fn is_within(scope: &Scope, top: &Scope) -> Result<bool> {
+    Ok(chain(scope)?.is_some_and(|chain| chain.is_within(top)))
+}
+
+/// Adds the scopes of one type, under `parent` or anywhere, until `found` has more than `most`.
+fn collect_type(parent: Option<&Scope>, kind: &ScopeType, most: usize, found: &mut Vec<Scope>) -> Result<()> {
+    // "0" is the character after "/".
+    let (from, below) = (format!("{}/", kind.name), format!("{}0", kind.name));
+    let mut bounds = vec![Bound::From(&from), Bound::Below(&below)];
+    if let Some(parent) = parent {
+        bounds.insert(0, Bound::Is(parent));
+    }
+    rows::scan::<StoredScope>(
+        if parent.is_some() { Rel::ScopesByParent } else { Rel::ScopesKey },
+        &bounds,
+        |row| {
+            found.push(row.get(0)?);
+            Ok(found.len() <= most)
+        },
+    )
+}
+
+/// The scopes of one type strictly below `top`, or `None` if finding them takes more than `most` rows.
+pub fn below(model: &Model, top: &Scope, kind: &ScopeType, most: usize) -> Result<Option<Rc<[Scope]>>> {
+    freshness::catch_up()?;
+    let cached = cache::look_up(|entries| {
+        entries
+            .below
+            .get(top)?
+            .iter()
+            .find(|(index, ..)| *index == kind.index)
+            .map(|(_, scopes, _)| scopes.clone())
+    });
+    if let Some(scopes) = cached {
+        return Ok((scopes.len() <= most).then_some(scopes));
+    }
+    let mut found = Vec::new();
+    if top.is_global() {
+        collect_type(None, kind, most, &mut found)?;
+    } else {
+        let on_the_way = model
+            .scopes
+            .all()
+            .iter()
+            .filter(|step| step.index == kind.index || kind.can_be_below(&step.name));
+        let on_the_way: Vec<&ScopeType> = on_the_way.collect();
+        let (mut parent, mut next) = (Some(top.clone()), 0);
+        while let Some(scope) = parent.filter(|_| found.len() <= most) {
+            for step in
+                on_the_way.iter().filter(|step| step.parents.iter().any(|name| name == scope.type_name()))
+            {
+                collect_type(Some(&scope), step, most, &mut found)?;
+            }
+            (parent, next) = (found.get(next).cloned(), next + 1);
+        }
+    }
+    if found.len() > most {
+        return Ok(None);
+    }
+    let scopes: Rc<[Scope]> = found.into_iter().filter(|scope| scope.type_name() == kind.name).collect();
+    let charge =
+        Charge::new(2 * OVERHEAD + scopes.iter().map(|scope| 48 + scope.as_str().len()).sum::<usize>());
+    cache::keep(|entries| {
+        entries.below.entry(top.clone()).or_default().push((kind.index, scopes.clone(), charge))
+    });
+    Ok(Some(scopes))
+}
+
+/// Every scope of one type.
+pub fn of_type(kind: &ScopeType) -> Result<Vec<Scope>> {
+    let mut found = Vec::new();
+    collect_type(None, kind, usize::MAX, &mut found)?;
+    Ok(found)
+}
+
+/// Every scope strictly below `top`, each after its parent.
+pub fn descendants(top: &Scope) -> Result<Vec<StoredScope>> {
+    let children =
+        |parent: &Scope| crate::pg::scratch(|| rows::find::<StoredScope>(Rel::ScopesByParent, &[parent]));
+    let mut found = children(top)?;
+    let mut next = 0;
+    while let Some(parent) = found.get(next) {
+        found.extend(children(&parent.scope.clone())?);
+        next += 1;
+    }
+    Ok(found)
+}
+
+/// The records at and below `top`, through an index that leads with the scope.
+pub fn records_within<R: Record>(top: &Scope, by_scope: Rel) -> Result<Vec<R>> {
+    if top.is_global() {
+        return rows::all();
+    }
+    let mut records = rows::find(by_scope, &[top])?;
+    for below in descendants(top)? {
+        records.extend(crate::pg::scratch(|| rows::find(by_scope, &[&below.scope]))?);
+    }
+    Ok(records)
+}
+
+/// The chain of a scope that something stored is at.
+pub fn existing(scope: &Scope) -> Result<Chain> {
+    chain(scope)?.ok_or_else(|| {
+        error!(Unknown, "scope {scope} does not exist")
+            .hint("Create it with rbac.create_scope, or track its table with rbac.track_scopes.")
+    })
+}
