@@ -1,0 +1,183 @@
+//! Writing the audit log.
+
+use std::cell::Cell;
+
+use pgrx::pg_sys;
+use serde_json::{Value, json};
+
+use super::{Change, Standing};
+use crate::decide::redact::Redactor;
+use crate::error::{Result, error, quoted};
+use crate::model::limits;
+use crate::model::names::{self, fold};
+use crate::model::scope::Chain;
+use crate::model::time::Instant;
+use crate::pg::datum::{Json, Uuid};
+use crate::pg::snapshot::{self, Latest};
+use crate::pg::table::{Bound, Versions};
+use crate::pg::{self, session};
+use crate::store::catalog::{self, Rel};
+use crate::store::identity::{self, Identity};
+use crate::store::records::{AuditEntry, StoredScope};
+use crate::store::trust::Trust;
+use crate::store::{rows, subject, tree};
+
+/// Every action that the extension logs. `log_event` cannot use them, nor any name that starts with `rbac.`.
+const OWN_ACTIONS: [&str; 44] = [
+    "accept_invitation",
+    "add_to_group",
+    "alter_role",
+    "apply",
+    "apply_manifest",
+    "bootstrap",
+    "create_group",
+    "create_key",
+    "create_role",
+    "create_role_type",
+    "create_scope",
+    "distrust",
+    "drop_group",
+    "drop_role",
+    "drop_scope",
+    "end_impersonation",
+    "grant_group_role",
+    "grant_role",
+    "invite",
+    "move_scope",
+    "nest_group",
+    "protect",
+    "protect_column",
+    "prune_audit",
+    "remove_dependent",
+    "remove_from_group",
+    "remove_member",
+    "rename_role",
+    "resend_invitation",
+    "revoke_group_role",
+    "revoke_invitation",
+    "revoke_key",
+    "revoke_role",
+    "set_role",
+    "start_impersonation",
+    "sync_user",
+    "track_members",
+    "track_scopes",
+    "track_users",
+    "transfer_role",
+    "trust",
+    "unnest_group",
+    "unprotect",
+    "untrack",
+];
+
+thread_local! {
+    static LAST_MOMENT: Cell<i64> = const { Cell::new(0) };
+}
+
+/// The clock, but always later than this backend's last reading, so that its changes sort in their order.
+pub fn next_moment() -> Instant {
+    LAST_MOMENT.set(snapshot::clock().0.max(LAST_MOMENT.get() + 1));
+    Instant(LAST_MOMENT.get())
+}
+
+/// The lowest id that an entry of that time can have.
+fn first_id(at: Instant) -> u128 {
+    (at.0.max(0) as u128) << 64
+}
+
+impl Change<'_> {
+    fn entry(&self, at: &Standing) -> Result<AuditEntry> {
+        let incarnations =
+            at.chain.local().iter().filter_map(|scope| rows::get::<StoredScope>(&[scope]).transpose());
+        let own =
+            at.actor.as_ref().map(|access| access.confinement.as_ref().map_or(access, |limit| &limit.whole));
+        let moment = next_moment();
+        Ok(AuditEntry {
+            id: Uuid(first_id(moment) | u128::from(u64::from_ne_bytes(pg::random_bytes()?))),
+            at: moment,
+            tenant: at.chain.tenant().clone(),
+            scope: at.scope().clone(),
+            incarnations: incarnations
+                .map(|scope| scope.map(|scope| scope.incarnation))
+                .collect::<Result<_>>()?,
+            actor: self.actor.user().map(str::to_owned),
+            actor_role: own.and_then(|own| own.top_role(&at.chain, self.now())).map(|role| role.name.clone()),
+            impersonator: if let Identity::Impersonation { starter, .. } = &self.actor {
+                Some(starter.to_string())
+            } else {
+                None
+            },
+            key_id: if let Identity::Key { id, .. } = self.actor { Some(id) } else { None },
+            db_role: session::role_name(session::login_role()),
+            action: self.action.to_owned(),
+            target: None,
+            before: None,
+            after: None,
+            reason: self.reason.map(str::to_owned),
+            details: None,
+        })
+    }
+
+    pub fn log(
+        &self,
+        at: &Standing,
+        target: Option<&str>,
+        before: Option<Value>,
+        after: Option<Value>,
+    ) -> Result<()> {
+        debug_assert!(OWN_ACTIONS.contains(&self.action), "{}", self.action);
+        let (target, before, after) =
+            (target.map(str::to_owned), before.map(Json::from), after.map(Json::from));
+        rows::insert(self.latest, &AuditEntry { target, before, after, ..self.entry(at)? })
+    }
+
+    /// Logs a change by the system that belongs to no tenant.
+    pub fn log_globally(
+        &self,
+        target: Option<&str>,
+        before: Option<Value>,
+        after: Option<Value>,
+    ) -> Result<()> {
+        self.log(&Standing::of_system(Chain::global()), target, before, after)
+    }
+}
+
+/// An event of the app's own. It takes no lock.
+pub fn log_event(action: &str, scope: &str, details: Option<Json>) -> Result<()> {
+    Trust::App.require(session::login_role(), "log_event")?;
+    snapshot::require_writable(c"rbac.log_event()");
+    let folded = fold(names::opaque("action", action.trim())?);
+    if OWN_ACTIONS.contains(&folded.as_ref()) || folded.starts_with("rbac.") {
+        return Err(error!(Invalid, "action {} is reserved for pg_rbac's own entries", quoted(action)));
+    }
+    if let Some(Json(details)) = &details {
+        limits::DETAILS_BYTES.check(details.len())?;
+        // What cannot be redacted later must not get in.
+        Redactor::without_keys().redact(details)?;
+    }
+    Latest::run(|latest| {
+        let change = Change::new(latest, "log_event", identity::current()?)?;
+        let actor = change.actor.user().map(|user| subject::user(&change.model, user)).transpose()?;
+        let chain = tree::existing(&change.scope(scope)?)?;
+        let at = Standing { actor: actor.map(|rights| rights.access.clone()), ..Standing::of_system(chain) };
+        rows::insert(latest, &AuditEntry { action: action.trim().to_owned(), details, ..change.entry(&at)? })
+    })
+}
+
+pub fn prune(change: &Change<'_>, before: Instant) -> Result<bool> {
+    let (table, catalog) = catalog::open(Rel::Audit, pg_sys::RowExclusiveLock)?;
+    let mut count = 0u64;
+    table.scan(
+        catalog.id(Rel::AuditKey),
+        &[Bound::Below(&Uuid(first_id(before)))],
+        Versions::Visible,
+        &mut |row| {
+            table.delete_if_free(row.address());
+            count += 1;
+            Ok(true)
+        },
+    )?;
+    let before = before.finite().map_or("infinity".to_owned(), |before| before.to_string());
+    change.log_globally(None, None, Some(json!({"before": before, "entries": count})))?;
+    Ok(count > 0)
+}

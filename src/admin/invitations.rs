@@ -1,0 +1,115 @@
+//! Invitations. Each carries its inviter's authority, which is checked again when it is accepted.
+
+use serde_json::{Value, json};
+
+use super::bindings::require_bindable;
+use super::{Change, Edit, Holder, Standing};
+use crate::decide::access::Grant;
+use crate::error::{Error, Kind, Result, error};
+use crate::model::names;
+use crate::model::scope::Scope;
+use crate::model::settings::Operation;
+use crate::pg::datum::Uuid;
+use crate::store::catalog::Rel;
+use crate::store::identity::Identity;
+use crate::store::records::{Binding, Invitation};
+use crate::store::{rows, token};
+
+fn describe(invitation: &Invitation) -> Value {
+    json!({
+        "id": invitation.id.to_string(),
+        "email": invitation.email,
+        "role": invitation.role,
+        "inviter": invitation.inviter,
+        "expires_at": invitation.expires_at.to_string(),
+    })
+}
+
+impl Change<'_> {
+    /// Stores an invitation by the actor, in place of `old`, and returns its token.
+    fn issue(&self, at: &Standing, email: &str, role: &str, old: Option<&Invitation>) -> Result<String> {
+        let role = self.role(at, role)?;
+        require_bindable(&role, at)?;
+        self.ask(at, |delegate| delegate.may_hand_out(&Grant::plain(&role, at.scope()), &at.chain))?;
+        let token = token::mint(token::INVITATION_PREFIX)?;
+        let invitation = Invitation {
+            id: old.map_or_else(Uuid::random, |old| Ok(old.id))?,
+            hash: token::hash(&token),
+            email: names::opaque("email", email.trim())?.to_owned(),
+            role: role.name.clone(),
+            role_owner: role.owner.clone(),
+            scope: at.scope().clone(),
+            inviter: self.actor.user().map(str::to_owned),
+            inviter_key: if let Identity::Key { id, .. } = self.actor { Some(id) } else { None },
+            expires_at: self.now().after(self.model.rules.invitation_ttl),
+            created_at: old.map_or(self.now(), |old| old.created_at),
+        };
+        rows::put(self.latest, &invitation)?;
+        self.log(at, Some(&invitation.id.to_string()), old.map(describe), Some(describe(&invitation)))?;
+        Ok(token)
+    }
+
+    pub fn invite(&self, email: &str, role: &str, scope: &Scope) -> Result<String> {
+        self.issue(&self.enter(scope, Operation::Invite)?, email, role, None)
+    }
+
+    fn enter_invitation(&self, id: Uuid) -> Result<Option<(Standing, Invitation)>> {
+        let Some(unlocked) = rows::get::<Invitation>(&[&id])? else { return Ok(None) };
+        let at = self
+            .enter(&unlocked.scope, Operation::Invite)
+            .map_err(|cause| self.conceal(cause, "invitation", id))?;
+        Ok(rows::get(&[&id])?.map(|invitation| (at, invitation)))
+    }
+
+    /// Whoever resends it becomes the inviter.
+    pub fn resend_invitation(&self, id: Uuid) -> Result<String> {
+        let Some((at, old)) = self.enter_invitation(id)? else {
+            self.nothing_to_change("invitation", id)?;
+            return Err(error!(Unknown, "invitation {id} does not exist"));
+        };
+        self.issue(&at, &old.email, &old.role, Some(&old))
+    }
+
+    pub fn revoke_invitation(&self, id: Uuid) -> Result<bool> {
+        let Some((at, invitation)) = self.enter_invitation(id)? else {
+            return self.nothing_to_change("invitation", id);
+        };
+        let role = self.role(&at, &invitation.role)?;
+        self.ask(&at, |delegate| delegate.may_take_away(&role, &at.chain))?;
+        rows::delete(self.latest, &invitation)?;
+        self.log(&at, Some(&invitation.id.to_string()), Some(describe(&invitation)), None).map(|()| true)
+    }
+
+    pub fn accept_invitation(&self, token: &str) -> Result<bool> {
+        let (holder, hash) = (Holder::user(self.user()?)?, token::hash(token));
+        let find = || {
+            let found = rows::first::<Invitation>(Rel::InvitationsByHash, &[&hash])?;
+            found.filter(|invitation| invitation.expires_at > self.now()).ok_or_else(token::rejection)
+        };
+        let invitation = find()?;
+        let inviter = match (&invitation.inviter, invitation.inviter_key) {
+            (Some(user), Some(id)) => Identity::Key { id, user: user.as_str().into() },
+            (Some(user), None) => Identity::User(user.as_str().into()),
+            (None, _) => Identity::System,
+        };
+        // The invitee learns that the inviter cannot give the role, and not what else the inviter holds.
+        let lapsed = |cause: Error| match cause.kind {
+            Kind::Denied => error!(Denied, "permission denied to accept this invitation")
+                .detail("The inviter may not, or may no longer, give you its role.")
+                .hint("Ask for a new invitation."),
+            _ => cause,
+        };
+        let entered = Change { actor: inviter, ..self.clone() }.enter(&invitation.scope, Operation::Invite);
+        let invitation = find()?;
+        let actor = self.actor.rights(&self.model)?.map(|rights| rights.access.clone());
+        let at = Standing { actor, ..entered.map_err(lapsed)? };
+        let binding = Binding {
+            by_system: false,
+            ..self.plain_binding(&at, &holder, &*self.role(&at, &invitation.role)?)?
+        };
+        rows::delete(self.latest, &invitation)?;
+        self.log(&at, Some(&invitation.id.to_string()), Some(describe(&invitation)), None)?;
+        self.edit(&at, &holder, Edit::ChangeRole, |held| binding.add_to(held)).map_err(lapsed)?;
+        Ok(true)
+    }
+}

@@ -1,0 +1,166 @@
+//! Granting, revoking, setting and transferring roles, and the bootstrap binding.
+
+use super::{Change, Edit, Holder, Standing, Terms};
+use crate::error::{Result, error, quoted};
+use crate::model::role::Role;
+use crate::model::scope::Scope;
+use crate::model::settings::Operation;
+use crate::store::catalog::Rel;
+use crate::store::locks;
+use crate::store::records::Binding;
+use crate::store::{groups, roles, rows};
+
+/// Whom a call names.
+#[derive(Clone, Copy)]
+pub enum Who<'a> {
+    User(&'a str),
+    /// The nearest group of this name, at or above the scope.
+    Group(&'a str),
+}
+
+impl Change<'_> {
+    pub fn holder(&self, at: &Standing, who: Who<'_>) -> Result<Holder> {
+        match who {
+            Who::User(id) => Holder::user(id),
+            Who::Group(name) => {
+                if groups::nearest(name, at.chain.all())?.scope.is_global() {
+                    locks::share_global(self.latest)?;
+                }
+                Ok(Holder::group(&groups::nearest(name, at.chain.all())?))
+            }
+        }
+    }
+
+    /// The role that `name` means at a scope. One that belongs to the global scope is locked against change.
+    pub fn role(&self, at: &Standing, name: &str) -> Result<std::rc::Rc<Role>> {
+        let role = roles::visible(&self.model, name, &at.chain)?;
+        if !role.lineage().any(|role| role.owner.as_ref().is_some_and(Scope::is_global)) {
+            return Ok(role);
+        }
+        locks::share_global(self.latest)?;
+        roles::visible(&self.model, name, &at.chain)
+    }
+
+    pub fn grant(&self, who: Who<'_>, role: &str, scope: &Scope, terms: &Terms) -> Result<bool> {
+        let at = self.enter(scope, Operation::Grant)?;
+        let holder = self.holder(&at, who)?;
+        let binding = self.binding(&at, &holder, &*self.role(&at, role)?, terms)?;
+        self.edit(&at, &holder, Edit::ChangeRole, |held| binding.add_to(held))
+    }
+
+    pub fn revoke(&self, who: Who<'_>, role: &str, scope: &Scope) -> Result<bool> {
+        let at = self.enter(scope, Operation::Grant)?;
+        let role = self.role(&at, role)?;
+        self.edit(&at, &self.holder(&at, who)?, Edit::ChangeRole, |held| {
+            held.retain(|old| old.role != role.name)
+        })
+    }
+
+    pub fn set_role(&self, user: &str, role: &str, scope: &Scope) -> Result<bool> {
+        let (at, holder) = (self.enter(scope, Operation::Grant)?, Holder::user(user)?);
+        let binding = self.plain_binding(&at, &holder, &*self.role(&at, role)?)?;
+        self.edit(&at, &holder, Edit::ChangeRole, |held| binding.replace_all(held))
+    }
+
+    /// Gives `binding`, in place of the holder's other roles where a member has only one.
+    fn give(&self, at: &Standing, holder: &Holder, binding: Binding) -> Result<bool> {
+        let is_single = self.model.scopes.of(at.scope())?.one_role_per_member;
+        self.edit(at, holder, Edit::ChangeRole, |held| {
+            held.retain(|old| !is_single || old.role == binding.role);
+            let (key, is_bootstrap) = (binding.clone(), binding.is_bootstrap);
+            if !held.iter().any(|old| old.has_key_of(&key) && old.expires_at > key.expires_at) {
+                binding.add_to(held);
+            }
+            held.iter_mut()
+                .filter(|new| new.has_key_of(&key))
+                .for_each(|new| new.is_bootstrap |= is_bootstrap);
+        })
+    }
+
+    pub fn transfer(&self, role: &str, recipient: &str, scope: &Scope, keep: Option<&str>) -> Result<bool> {
+        let at = self.enter(scope, Operation::Transfer)?;
+        let (role, recipient) = (self.role(&at, role)?, Holder::user(recipient)?);
+        let given = self.binding_to_transfer(&at, &role)?;
+        let giver = Holder::user(&given.holder)?;
+        if giver == recipient {
+            return Err(error!(
+                Invalid,
+                "{} cannot transfer role \"{}\" to themselves",
+                quoted(&giver.name),
+                role.name
+            ));
+        }
+        let terms = Terms { expires_at: Some(given.expires_at), ..Terms::default() };
+        let binding = |holder: &Holder, role: &Role| {
+            Ok(Binding { by_system: false, ..self.binding(&at, holder, role, &terms)? })
+        };
+        let kept = keep.map(|name| binding(&giver, &*self.role(&at, name)?)).transpose()?;
+        if kept.as_ref().is_some_and(|kept| kept.role == role.name) {
+            return Err(error!(Invalid, "keep_role is the role that is being transferred")
+                .hint("Use rbac.grant_role to share a role."));
+        }
+        // The giver goes first, so that a tracked table's own unique index never sees two holders.
+        self.edit(&at, &giver, Edit::GiveUp, |held| {
+            held.retain(|old| old.role != role.name);
+            let is_new = |kept: &Binding| {
+                !held.iter().any(|old| old.has_key_of(kept) && old.expires_at >= kept.expires_at)
+            };
+            kept.filter(is_new).into_iter().for_each(|kept| kept.add_to(held));
+        })?;
+        self.give(&at, &recipient, binding(&recipient, &role)?)?;
+        Ok(true)
+    }
+
+    /// The actor's own binding of `role`. For the system, it is that of the role's one holder.
+    fn binding_to_transfer(&self, at: &Standing, role: &Role) -> Result<Binding> {
+        let gives = |binding: &Binding| {
+            let is_actors = self.actor.user().is_none_or(|user| user == binding.holder);
+            !binding.is_group && !binding.is_narrowed() && binding.expires_at > self.now() && is_actors
+        };
+        let held = rows::filter(Rel::BindingsByScope, &[at.scope(), &role.name], gives)?;
+        let (name, scope) = (&role.name, at.scope());
+        match held.iter().max_by_key(|binding| binding.expires_at) {
+            Some(longest) if held.iter().all(|binding| binding.holder == longest.holder) => {
+                Ok(longest.clone())
+            }
+            _ if self.is_system() => {
+                Err(error!(Invalid, "role \"{name}\" does not have exactly one holder at {scope}")
+                    .hint("Call rbac.act_as to say who gives it up."))
+            }
+            _ => Err(error!(Denied, "permission denied to transfer role \"{name}\" at {scope}")
+                .detail("You do not hold it there directly and unnarrowed.")),
+        }
+    }
+
+    pub fn bootstrap(&self, user: Option<&str>, role: &str, scope: &Scope) -> Result<bool> {
+        let at = self.enter_unasked(scope)?;
+        let role = self.role(&at, role)?;
+        let mut holders = rows::filter(Rel::BindingsByScope, &[scope], Binding::is_full)?;
+        if let Some(first) = holders.iter().find(|binding| binding.is_bootstrap && binding.role == role.name)
+        {
+            if user.is_none_or(|user| user == first.holder) {
+                return Ok(false);
+            }
+            return Err(error!(
+                Invariant,
+                "role \"{}\" at {scope} already has its bootstrap binding", role.name
+            )
+            .detail(format!("{} holds it.", quoted(&first.holder))));
+        }
+        // Holders of the role itself come first, then those of each lower level, each oldest first.
+        let order = |binding: &Binding| {
+            let level = self
+                .model
+                .find_role(&binding.role)
+                .map(|held| held.level)
+                .filter(|level| *level < role.level);
+            let step = if binding.role == role.name { Some(i32::MIN) } else { level.map(|level| -level) };
+            step.map(|step| (step, binding.created_at))
+        };
+        holders.retain(|binding| order(binding).is_some());
+        let oldest =
+            holders.iter().min_by_key(|binding| order(binding)).map(|binding| binding.holder.as_str());
+        let Some(holder) = user.or(oldest).map(Holder::user).transpose()? else { return Ok(false) };
+        self.give(&at, &holder, Binding { is_bootstrap: true, ..self.plain_binding(&at, &holder, &role)? })
+    }
+}

@@ -1,0 +1,285 @@
+//! Changing access. Every change runs in a [`Change`], and takes a [`Standing`] in each scope that it touches.
+
+pub mod audit;
+mod bindings;
+pub mod groups;
+pub mod impersonation;
+pub mod invariants;
+pub mod invitations;
+pub mod keys;
+pub mod manifest;
+pub mod members;
+pub mod migrate;
+pub mod mirror;
+mod references;
+pub mod removal;
+pub mod role_types;
+pub mod scopes;
+pub mod statement;
+mod stranded;
+pub mod tenant_roles;
+pub mod users;
+
+use std::rc::Rc;
+
+pub use bindings::{Edit, Holder, Terms};
+
+use crate::decide::access::{Access, Grant};
+use crate::decide::delegation::{self, Delegate, Touch};
+use crate::error::{Error, Kind, Result, error};
+use crate::model::scope::{Chain, Scope};
+use crate::model::settings::Operation;
+use crate::model::time::Instant;
+use crate::model::{Model, limits};
+use crate::pg::snapshot::{self, Latest};
+use crate::pg::{report, session};
+use crate::store::identity::{self, Identity};
+use crate::store::locks::{self, Mode};
+use crate::store::{cache, subject, tree};
+
+/// One call that changes access, on the latest committed state.
+#[derive(Clone)]
+pub struct Change<'a> {
+    pub latest: &'a Latest,
+    pub model: Rc<Model>,
+    /// [`Identity::System`] for the system, however it came to be that.
+    pub actor: Identity,
+    /// The function or trigger, which is the action of its audit entries.
+    pub action: &'static str,
+    pub reason: Option<&'a str>,
+}
+
+/// A scope whose tenant is locked, and the authority that the actor had before changing anything.
+#[derive(Clone)]
+pub struct Standing {
+    pub chain: Chain,
+    /// `None` skips the delegation rules.
+    authority: Option<Rc<Access>>,
+    /// The actor's own rights, for the audit log.
+    actor: Option<Rc<Access>>,
+}
+
+impl Standing {
+    pub fn scope(&self) -> &Scope {
+        self.chain.scope()
+    }
+
+    /// The same place, for a step that the delegation rules do not apply to.
+    pub fn exempt(&self) -> Self {
+        Self { authority: None, ..self.clone() }
+    }
+
+    /// For the system, where a wider lock already covers the scope.
+    pub fn of_system(chain: Chain) -> Self {
+        Self { chain, authority: None, actor: None }
+    }
+}
+
+fn denied(action: &str) -> Error {
+    error!(Denied, "permission denied for rbac.{action}")
+}
+
+/// The current identity, if `admits` it or it is the system.
+fn admit(action: &str, admits: fn(&Identity) -> bool) -> Result<Identity> {
+    let actor = identity::current()?;
+    let refusal = |why: &str| Err(denied(action).detail(why));
+    match actor {
+        _ if actor.is_system()? => Ok(Identity::System),
+        _ if admits(&actor) => Ok(actor),
+        Identity::None | Identity::Anonymous | Identity::System => Err(actor.explain_refusal(denied(action))),
+        Identity::Impersonation { .. } => refusal("An impersonation cannot change access."),
+        Identity::Key { .. } => refusal("An API key cannot do this."),
+        Identity::User(_) => refusal("Only the system may do this, and an identity is set."),
+    }
+}
+
+/// A refused change rolls back, audit entry and all, so it goes to the server log.
+fn logging_refusals<T>(action: &str, result: Result<T>) -> Result<T> {
+    result.inspect_err(|refusal| {
+        if matches!(refusal.kind, Kind::Denied | Kind::Invariant | Kind::Token) {
+            let identity = identity::current().unwrap_or_default();
+            let role = session::role_name(session::current_role());
+            let message =
+                format!("pg_rbac refused {action} by {identity} as database role \"{role}\": {refusal}");
+            report::log(&Error { message, hint: None, ..refusal.clone() });
+        }
+    })
+}
+
+/// Runs a change by the system, or by an identity that `admits` picks.
+pub fn run_if<T>(
+    action: &'static str,
+    admits: fn(&Identity) -> bool,
+    work: impl FnOnce(&Change<'_>) -> Result<T>,
+) -> Result<T> {
+    logging_refusals(
+        action,
+        admit(action, admits).and_then(|actor| run_as(action, actor, Mode::Shared, work)),
+    )
+}
+
+/// Runs a change by the system, a user or a key.
+pub fn run<T>(action: &'static str, work: impl FnOnce(&Change<'_>) -> Result<T>) -> Result<T> {
+    run_if(action, |actor| matches!(actor, Identity::User(_) | Identity::Key { .. }), work)
+}
+
+/// Runs a change that only the system may make.
+pub fn migrate<T>(
+    action: &'static str,
+    model_lock: Mode,
+    work: impl FnOnce(&Change<'_>) -> Result<T>,
+) -> Result<T> {
+    logging_refusals(
+        action,
+        require_system(action).and_then(|()| run_as(action, Identity::System, model_lock, work)),
+    )
+}
+
+pub fn require_system(action: &str) -> Result<()> {
+    admit(action, |_| false).map(drop)
+}
+
+/// Runs a change by `actor`, whom the caller has admitted.
+pub fn run_as<T>(
+    action: &'static str,
+    actor: Identity,
+    model_lock: Mode,
+    work: impl FnOnce(&Change<'_>) -> Result<T>,
+) -> Result<T> {
+    snapshot::require_writable(&crate::pg::c_string(&format!("rbac.{action}()")));
+    statement::within_change(|| {
+        Latest::run(|latest| {
+            locks::model(latest, model_lock)?;
+            work(&Change::new(latest, action, actor)?)
+        })
+    })
+}
+
+impl<'a> Change<'a> {
+    fn new(latest: &'a Latest, action: &'static str, actor: Identity) -> Result<Self> {
+        Ok(Self { latest, model: cache::model()?, actor, action, reason: None })
+    }
+
+    pub fn with_reason(&self, reason: Option<&'a str>) -> Result<Self> {
+        limits::TEXT_BYTES.check(reason.map_or(0, str::len))?;
+        Ok(Self { reason, ..self.clone() })
+    }
+
+    pub fn is_system(&self) -> bool {
+        self.actor == Identity::System
+    }
+
+    pub fn now(&self) -> Instant {
+        snapshot::statement_start()
+    }
+
+    pub fn scope(&self, text: &str) -> Result<Scope> {
+        self.model.scopes.parse(text)
+    }
+
+    /// The acting user, for a call that the system has no part in.
+    fn user(&self) -> Result<&str> {
+        self.actor.user().ok_or_else(|| {
+            denied(self.action)
+                .detail("This needs a user, and the system is none.")
+                .hint("Call rbac.act_as first.")
+        })
+    }
+
+    /// Locks `scope` for `operation`: rule 1.
+    pub fn enter(&self, scope: &Scope, operation: Operation) -> Result<Standing> {
+        let refusal = || delegation::refusal(&self.model, operation, scope);
+        self.enter_if(scope, None, |delegate, chain| {
+            delegate.holds(operation, chain).then_some(()).ok_or_else(refusal)
+        })
+    }
+
+    /// Locks the tenant of `scope`, or `other_tenant`, if `judge` lets the actor. It is asked before the lock, so a
+    /// stranger never holds one, and again after it. For a scope that does not exist it is asked about `global`, so
+    /// only those with rights everywhere learn that.
+    fn enter_if(
+        &self,
+        scope: &Scope,
+        other_tenant: Option<&Scope>,
+        judge: impl Fn(&Delegate<'_>, &Chain) -> Result<()>,
+    ) -> Result<Standing> {
+        let (mut locked, mut shares_global) = (None, false);
+        loop {
+            let rights = self.actor.rights(&self.model)?;
+            if let Some(rights) = &rights {
+                let delegate = Delegate { model: &self.model, access: &rights.access };
+                judge(&delegate, &tree::chain(scope)?.unwrap_or_else(Chain::global))?;
+            }
+            let chain = tree::existing(scope)?;
+            let tenant = other_tenant.unwrap_or(chain.tenant());
+            if !shares_global
+                && !tenant.is_global()
+                && rights.as_ref().is_some_and(|rights| rights.rests_on_global())
+            {
+                locks::share_global(self.latest)?;
+                shares_global = true;
+            } else if locked.as_ref() != Some(tenant) {
+                locks::tenant(self.latest, tenant)?;
+                locked = Some(tenant.clone());
+            } else {
+                let actor = rights.map(|rights| rights.access.clone());
+                return Ok(Standing { authority: actor.clone(), chain, actor });
+            }
+        }
+    }
+
+    /// Locks `scope` without asking for any permission.
+    fn enter_unasked(&self, scope: &Scope) -> Result<Standing> {
+        self.enter_if(scope, None, |_, _| Ok(()))
+    }
+
+    /// Locks another scope under the authority of `from`. `None` if it has been dropped meanwhile.
+    fn step(&self, from: &Standing, scope: &Scope) -> Result<Option<Standing>> {
+        let mut locked = None;
+        while let Some(chain) = tree::chain(scope)? {
+            if locked.as_ref() == Some(chain.tenant()) {
+                return Ok(Some(Standing { chain, ..from.clone() }));
+            }
+            locks::tenant(self.latest, chain.tenant())?;
+            locked = Some(chain.tenant().clone());
+        }
+        Ok(None)
+    }
+
+    /// Asks the delegation rules, unless the standing is exempt from them.
+    fn ask(&self, at: &Standing, rule: impl FnOnce(&Delegate<'_>) -> Result<()>) -> Result<()> {
+        at.authority.as_deref().map_or(Ok(()), |access| rule(&Delegate { model: &self.model, access }))
+    }
+
+    /// Rule 3, for one member.
+    fn may_touch(&self, at: &Standing, user: &str, chain: &Chain, touch: Touch) -> Result<()> {
+        self.ask(at, |delegate| delegate.may_touch(&subject::user(&self.model, user)?.access, chain, touch))
+    }
+
+    /// Rule 3, for `work` that takes each grant from its holder: a group, or someone whose role is altered.
+    fn depriving<T>(
+        &self,
+        at: &Standing,
+        losses: &[(Holder, Grant)],
+        work: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let Some(access) = at.authority.as_deref() else { return work() };
+        let delegate = Delegate { model: &self.model, access };
+        let mut shielded = Vec::new();
+        for (holder, lost) in losses {
+            let chain = tree::existing(&lost.scope)?;
+            delegate.may_take_away(&lost.role, &chain)?;
+            for user in holder.users()? {
+                let before = subject::user(&self.model, &user)?.access.clone();
+                if delegate.may_touch(&before, &chain, Touch::ChangeRole).is_err() {
+                    shielded.push((before, lost, chain.clone()));
+                }
+            }
+        }
+        let result = work()?;
+        for (before, lost, chain) in shielded {
+            delegate.may_deprive(&before, &subject::user(&self.model, &before.user)?.access, lost, &chain)?;
+        }
+        Ok(result)
+    }
+}

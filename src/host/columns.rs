@@ -1,0 +1,40 @@
+//! The trigger behind `protect_column`.
+
+use std::rc::Rc;
+
+use crate::error::{Result, error, quoted};
+use crate::pg::session;
+use crate::pg::snapshot::Latest;
+use crate::pg::trigger::Trigger;
+use crate::store::attachments::Protection;
+use crate::store::host_table::{self, HostTable};
+
+/// Fires when the user lacks the permission in its argument, and refuses a change to any column that needs that.
+pub fn guard(trigger: &Trigger<'_>) -> Result<()> {
+    let Some((old, new)) = trigger.old().zip(trigger.new_row()) else { return Ok(()) };
+    if !session::is_under_row_security(trigger.table().0) {
+        return Ok(());
+    }
+    let protection = trigger.once_per_statement(|| {
+        let found = Latest::run(|_| host_table::governing::<Protection>(trigger.table()))?;
+        found
+            .map(|(_, protection)| Rc::new(protection))
+            .ok_or_else(|| error!(State, "this trigger's table is not protected"))
+    })?;
+    let lacked = trigger.argument();
+    let needs = |column: &String| protection.guarded.get(column).or(protection.commands.update.as_ref());
+    let Some(column) = old.changed_columns(&new).into_iter().find(|column| needs(column) == lacked.as_ref())
+    else {
+        return Ok(());
+    };
+    let why = lacked.map_or("Only its protected columns can be changed.".to_owned(), |name| {
+        format!("This needs permission {name}.")
+    });
+    Err(error!(
+        Denied,
+        "permission denied to change column {} of table {}",
+        quoted(&column),
+        HostTable::get(trigger.table())?.name
+    )
+    .detail(why))
+}

@@ -1,0 +1,99 @@
+//! Making a table's policies and triggers match its settings.
+
+use std::cell::Cell;
+
+use super::policy::{Blueprint, POLICY_NAMES};
+use crate::error::Result;
+use crate::pg::snapshot::Latest;
+use crate::pg::spi::identifier;
+use crate::store::attachments::{self, Settings};
+use crate::store::host_table::{self, HostTable, sql};
+
+thread_local! {
+    static IS_RUNNING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether the DDL that is running is our own, which the event triggers leave alone.
+pub fn is_running() -> bool {
+    IS_RUNNING.get()
+}
+
+fn run(statements: &[String]) -> Result<()> {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_RUNNING.set(self.0);
+        }
+    }
+    let _restore = Restore(IS_RUNNING.replace(true));
+    statements.iter().try_for_each(|statement| sql(statement, &[]).map(drop))
+}
+
+/// Our triggers on a table: the name, whether it is enabled, and whether it is a partition's copy.
+pub const OWN_TRIGGERS: &str = "
+    SELECT tgname, tgenabled IN ('O', 'A'), tgparentid <> 0 FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
+    WHERE tgrelid = $1 AND pronamespace = 'rbac_internal'::regnamespace";
+
+/// Drops our policies and triggers. Row-level security stays on, so the tables are closed meanwhile.
+pub fn strip(family: &[HostTable]) -> Result<()> {
+    let names: Vec<String> = POLICY_NAMES.map(str::to_owned).into();
+    let mut statements = Vec::new();
+    for table in family {
+        let drop = |kind: &str, name: &str| format!("DROP {kind} {} ON {}", identifier(name), table.name);
+        let policies = sql(
+            "SELECT polname FROM pg_policy WHERE polrelid = $1 AND polname = ANY ($2)",
+            &[&table.id.0, &names],
+        )?;
+        statements.extend(policies.iter().map(|row| drop("POLICY", row.text(0))));
+        let triggers = sql(OWN_TRIGGERS, &[&table.id.0])?;
+        statements.extend(triggers.iter().filter(|row| !row.is(2)).map(|row| drop("TRIGGER", row.text(0))));
+    }
+    run(&statements)
+}
+
+/// Writes the policies and triggers of a table and all below it afresh, and returns the DDL that made them.
+pub fn reinstall(latest: &Latest, top: &HostTable) -> Result<Vec<String>> {
+    let family = top.family()?;
+    strip(&family)?;
+    let mut statements = Vec::new();
+    for table in family.iter().filter(|table| table.is_table()) {
+        let blueprint = Blueprint::of(table)?;
+        if blueprint.protection.is_some() {
+            statements.push(format!("ALTER TABLE {} ENABLE ROW LEVEL SECURITY;", table.name));
+            statements.push(format!("ALTER TABLE {} FORCE ROW LEVEL SECURITY;", table.name));
+        }
+        statements.extend(blueprint.policies().iter().map(|policy| policy.sql(table)));
+        let inherited = match host_table::parent_of_partition(table)? {
+            Some(parent) => Blueprint::of(&parent)?.triggers(),
+            None => Vec::new(),
+        };
+        let is_copied =
+            |name: &str| inherited.iter().any(|trigger| trigger.for_each_row && trigger.name == name);
+        statements.extend(
+            blueprint
+                .triggers()
+                .iter()
+                .filter(|trigger| !is_copied(&trigger.name))
+                .map(|trigger| trigger.sql(table)),
+        );
+    }
+    run(&statements)?;
+    latest.renew();
+    Ok(statements)
+}
+
+/// As [`reinstall`], after `top`'s settings of one kind have taken the place of any below it.
+pub fn refresh<S: Settings>(latest: &Latest, top: &HostTable) -> Result<Vec<String>> {
+    defer_to_parent::<S>(latest, top)?;
+    reinstall(latest, top)
+}
+
+pub fn defer_to_parent<S: Settings>(latest: &Latest, top: &HostTable) -> Result<()> {
+    if host_table::governing::<S>(top.id)?.is_some() {
+        top.family()?
+            .iter()
+            .skip(1)
+            .try_for_each(|child| attachments::set::<S>(latest, child.id, None).map(drop))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,112 @@
+//! The app's own tables: their policies, their tracking triggers, and following their migrations.
+
+pub mod columns;
+pub mod ddl;
+pub mod doctor;
+mod install;
+pub mod members;
+mod policy;
+pub mod protect;
+pub mod scopes;
+pub mod users;
+
+use pgrx::pg_sys;
+use serde_json::json;
+
+use crate::admin::Change;
+use crate::error::{Result, error, quoted};
+use crate::model::scope::ScopeType;
+use crate::pg::datum::Relation;
+use crate::pg::session;
+use crate::store::attachments::{self, MemberTracking, ScopeTracking, Settings, UserTracking};
+use crate::store::host_table::{self, HostTable};
+
+impl Change<'_> {
+    /// Locks a table that the current role owns, and that can be protected or tracked.
+    fn claim(&self, relation: Relation) -> Result<HostTable> {
+        let table = HostTable::get(relation)?;
+        if !table.is_table() || table.is_temporary || table.is_system {
+            return Err(error!(Invalid, "{} is not a permanent table of the app", table.name));
+        }
+        if !session::has_rights_of(session::current_role(), table.owner) {
+            return Err(error!(Denied, "must be owner of table {}", table.name));
+        }
+        session::lock_table(relation.0, pg_sys::AccessExclusiveLock);
+        self.latest.renew();
+        HostTable::get(relation)
+    }
+
+    /// Stores a table's settings, or with `None` removes them, and makes its policies and triggers match.
+    /// Returns whether the settings changed, and the DDL that stands.
+    fn attach<S: Settings>(&self, table: &HostTable, settings: Option<&S>) -> Result<(bool, Vec<String>)> {
+        let before = host_table::governing::<S>(table.id)?;
+        if let Some((parent, _)) = before.as_ref().filter(|(governor, _)| *governor != table.id) {
+            return Err(error!(
+                Invalid,
+                "{} is covered through its parent {}",
+                table.name,
+                HostTable::get(*parent)?.name
+            )
+            .hint("Name the parent instead."));
+        }
+        let changed = attachments::set(self.latest, table.id, settings)?;
+        let statements = install::refresh::<S>(self.latest, table)?;
+        if changed {
+            self.log_globally(
+                Some(&table.name),
+                before.map(|(_, old)| json!(old)),
+                settings.map(|new| json!(new)),
+            )?;
+        }
+        Ok((changed, statements))
+    }
+
+    /// Removes a table's tracking triggers. Its scopes and bindings stay.
+    pub fn untrack(&self, relation: Relation) -> Result<bool> {
+        let table = self.claim(relation)?;
+        let scopes = self.attach::<ScopeTracking>(&table, None)?.0;
+        let members = self.attach::<MemberTracking>(&table, None)?.0;
+        Ok(self.attach::<UserTracking>(&table, None)?.0 || scopes || members)
+    }
+}
+
+/// A column that holds ids of `kind` has to be of that kind, or an index and a filter could disagree.
+fn require_id_column(table: &HostTable, name: &str, kind: &ScopeType) -> Result<()> {
+    let column = table.column(name)?;
+    if host_table::id_kind(column.base_type) == Some(kind.id) {
+        return Ok(());
+    }
+    Err(error!(Invalid, "column {} of table {} cannot hold the ids of scope type {}", quoted(name), table.name, kind.name)
+        .detail(format!("The column is of type {}, and the model's \"id\" is {}.", column.type_name, kind.id.name()))
+        .hint("A bigint id takes smallint, integer or bigint; a text id takes text or varchar; a uuid id takes uuid."))
+}
+
+/// The scope column that a scope type calls for: one of its kind, or none for `global`.
+fn require_scope_column(table: &HostTable, column: Option<&str>, kind: &ScopeType) -> Result<()> {
+    match column {
+        Some(_) if kind.is_global() => {
+            Err(error!(Invalid, "scope_column needs a scope_type other than global"))
+        }
+        None if !kind.is_global() => Err(error!(Invalid, "scope type {} needs a scope_column", kind.name)),
+        Some(column) => require_id_column(table, column, kind),
+        None => Ok(()),
+    }
+}
+
+fn require_user_column(table: &HostTable, name: &str) -> Result<()> {
+    let column = table.column(name)?;
+    if host_table::id_kind(column.base_type).is_some() {
+        return Ok(());
+    }
+    Err(error!(Invalid, "column {} of table {} cannot hold user ids", quoted(name), table.name).detail(
+        format!("It is of type {}, and not text, varchar, an integer type or uuid.", column.type_name),
+    ))
+}
+
+fn require_sole(existing: Option<Relation>, table: &HostTable, what: &str) -> Result<()> {
+    match existing.filter(|other| *other != table.id) {
+        Some(other) => Err(error!(Invalid, "{what} already follow table {}", HostTable::get(other)?.name)
+            .hint("Call rbac.untrack on that table first.")),
+        None => Ok(()),
+    }
+}
