@@ -1,0 +1,85 @@
+-- Protecting and tracking the app's own tables.
+
+CREATE FUNCTION rbac.protect(
+    relation regclass, resource text, scope_type text DEFAULT NULL, scope_column name DEFAULT NULL,
+    label_columns name[] DEFAULT NULL, labels_column name DEFAULT NULL, actions jsonb DEFAULT NULL)
+    RETURNS SETOF text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_protect';
+COMMENT ON FUNCTION rbac.protect(regclass, text, text, name, name[], name, jsonb) IS
+    'Enables and forces row-level security on a table and its partitions, with one policy for each command. '
+    'Returns the DDL.';
+
+CREATE FUNCTION rbac.unprotect(relation regclass)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_unprotect';
+COMMENT ON FUNCTION rbac.unprotect(regclass) IS
+    'Drops a table''s policies and leaves row-level security on, so the table is closed.';
+
+CREATE FUNCTION rbac.protect_column(relation regclass, column_name name, permission text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_protect_column';
+COMMENT ON FUNCTION rbac.protect_column(regclass, name, text) IS
+    'Makes changing a column need a permission, which allows changing nothing else.';
+
+CREATE FUNCTION rbac.unprotect_column(relation regclass, column_name name)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_unprotect_column';
+COMMENT ON FUNCTION rbac.unprotect_column(regclass, name) IS
+    'Makes a column need the table''s update permission again.';
+
+CREATE FUNCTION rbac.track_scopes(
+    relation regclass, scope_type text, id_column name DEFAULT 'id', parent_column name DEFAULT NULL,
+    fallback_column name DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_track_scopes';
+COMMENT ON FUNCTION rbac.track_scopes(regclass, text, name, name, name) IS
+    'Makes each row of a table a scope, now and from now on. fallback_column names the parent where parent_column'
+    ' is NULL.';
+
+CREATE FUNCTION rbac.track_members(
+    relation regclass, user_column name, role_column name, scope_type text, scope_column name DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_track_members';
+COMMENT ON FUNCTION rbac.track_members(regclass, name, name, text, name) IS
+    'Makes each row of a membership table a binding, and writes other changes through to it.';
+
+CREATE FUNCTION rbac.track_users(relation regclass, id_column name DEFAULT 'id')
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_track_users';
+COMMENT ON FUNCTION rbac.track_users(regclass, name) IS
+    'Makes deleting a user''s row remove them everywhere.';
+
+CREATE FUNCTION rbac.untrack(relation regclass)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_untrack';
+COMMENT ON FUNCTION rbac.untrack(regclass) IS
+    'Stops tracking a table. Its scopes and bindings stay.';
+
+CREATE FUNCTION rbac.doctor()
+    RETURNS TABLE (severity text, object text, problem text, fix text) LANGUAGE c
+    AS 'MODULE_PATHNAME', 'rbac_doctor';
+COMMENT ON FUNCTION rbac.doctor() IS
+    'Finds what lets rows past the roles or makes them slow, each with the SQL that fixes it. System only.';
+
+CREATE FUNCTION rbac_internal.follow_scopes()
+    RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_follow_scopes';
+CREATE FUNCTION rbac_internal.follow_members()
+    RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_follow_members';
+CREATE FUNCTION rbac_internal.follow_users()
+    RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_follow_users';
+CREATE FUNCTION rbac_internal.guard_columns()
+    RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_guard_columns';
+CREATE FUNCTION rbac_internal.begin_statement()
+    RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_begin_statement';
+CREATE FUNCTION rbac_internal.mark_new_row()
+    RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_mark_new_row';
+
+CREATE FUNCTION rbac_internal.before_ddl()
+    RETURNS event_trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_before_ddl';
+CREATE FUNCTION rbac_internal.after_ddl()
+    RETURNS event_trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_after_ddl';
+CREATE FUNCTION rbac_internal.after_drop()
+    RETURNS event_trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_after_drop';
+
+CREATE EVENT TRIGGER pg_rbac_before_ddl ON ddl_command_start
+    WHEN TAG IN ('ALTER TABLE') EXECUTE FUNCTION rbac_internal.before_ddl();
+CREATE EVENT TRIGGER pg_rbac_after_ddl ON ddl_command_end
+    WHEN TAG IN ('ALTER TABLE', 'CREATE TABLE', 'CREATE SCHEMA') EXECUTE FUNCTION rbac_internal.after_ddl();
+CREATE EVENT TRIGGER pg_rbac_after_drop ON sql_drop
+    WHEN TAG IN ('ALTER TABLE', 'DROP TABLE', 'DROP SCHEMA', 'DROP TYPE', 'DROP DOMAIN', 'DROP OWNED', 'DROP EXTENSION')
+    EXECUTE FUNCTION rbac_internal.after_drop();
+COMMENT ON EVENT TRIGGER pg_rbac_before_ddl IS 'Lets the type of a protected column change, and keeps a needed column.';
+COMMENT ON EVENT TRIGGER pg_rbac_after_ddl IS 'Covers new partitions, and follows renamed columns.';
+COMMENT ON EVENT TRIGGER pg_rbac_after_drop IS 'Forgets dropped tables, columns and role types.';

@@ -1,0 +1,45 @@
+-- Trust, and saying who is acting.
+
+CREATE FUNCTION rbac.trust(db_role regrole, trust_level text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_trust';
+COMMENT ON FUNCTION rbac.trust(regrole, text) IS
+    'Lets a database role assert identities (app), or also migrate and act as the system (admin).';
+
+CREATE FUNCTION rbac.distrust(db_role regrole)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_distrust';
+COMMENT ON FUNCTION rbac.distrust(regrole) IS
+    'Takes away the trust that was given to a database role.';
+
+CREATE FUNCTION rbac.act_as(user_id text, seal boolean DEFAULT false)
+    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as';
+COMMENT ON FUNCTION rbac.act_as(text, boolean) IS
+    'Sets the identity for this transaction, and returns it. NULL or empty is anonymous. A sealed identity cannot'
+    ' change.';
+
+CREATE FUNCTION rbac.act_as_key(token text, seal boolean DEFAULT false)
+    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as_key';
+COMMENT ON FUNCTION rbac.act_as_key(text, boolean) IS
+    'Takes an API key''s identity for this transaction, and returns its creator''s id. Any database role may call'
+    ' it.';
+
+CREATE FUNCTION rbac.act_as_system()
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as_system';
+COMMENT ON FUNCTION rbac.act_as_system() IS
+    'Makes every check pass while the current role is trusted as admin, until the transaction or the calling '
+    'SECURITY DEFINER function ends.';
+
+CREATE FUNCTION rbac.current_user_id()
+    RETURNS text LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_current_user_id';
+COMMENT ON FUNCTION rbac.current_user_id() IS
+    'The acting user''s id, or NULL.';
+
+CREATE FUNCTION rbac.whoami()
+    RETURNS jsonb LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_whoami';
+COMMENT ON FUNCTION rbac.whoami() IS
+    'The identity, the database role and its trust.';
+
+CREATE FUNCTION rbac.sync_user(user_id text, home text, groups text[] DEFAULT NULL, provider text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_sync_user';
+COMMENT ON FUNCTION rbac.sync_user(text, text, text[], text) IS
+    'At sign-in, stores a user''s home scope and replaces their memberships of external groups. NULL is no '
+    'groups.';

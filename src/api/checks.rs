@@ -1,0 +1,162 @@
+//! Checks about the caller. `can_in` is in `planner::row`.
+
+use std::rc::Rc;
+
+use crate::decide::condition::LabelMap;
+use crate::decide::redact::{FILTERED, Redactor};
+use crate::error::{Result, error};
+use crate::model::Model;
+use crate::model::permission::Permission;
+use crate::model::scope::{Id, ScopeType};
+use crate::pg::call::{SetOf, export};
+use crate::pg::datum::Json;
+use crate::pg::jsonb::Jsonb;
+use crate::store::identity::{self, Identity};
+use crate::store::subject::Rights;
+use crate::store::{cache, roles, tree};
+
+/// A scope and a row's labels, as a caller wrote them.
+pub struct Target<'a> {
+    model: &'a Rc<Model>,
+    scope: Option<(&'a ScopeType, Id<'a>)>,
+    pub labels: Option<LabelMap>,
+}
+
+impl<'a> Target<'a> {
+    #[inline]
+    pub fn read(model: &'a Rc<Model>, scope: Option<&'a str>, labels: Option<Jsonb<'_>>) -> Result<Self> {
+        let scope = scope.map(|scope| model.scopes.read(scope)).transpose()?;
+        Ok(Self { model, scope, labels: labels.map(Jsonb::flat_labels).transpose()? })
+    }
+
+    #[inline]
+    pub fn allows(&self, rights: &Rights, permission: Permission) -> Result<bool> {
+        let Some((kind, id)) = self.scope else { return Ok(false) };
+        rights.reach(self.model, permission, kind).allows(id, self.labels.as_ref())
+    }
+
+    #[inline]
+    fn allows_caller(&self, permission: Permission) -> Result<bool> {
+        let caller = identity::current()?;
+        caller
+            .rights(self.model)?
+            .map_or(Ok(caller == Identity::System), |rights| self.allows(&rights, permission))
+    }
+}
+
+#[inline]
+fn can(permission: &str, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> Result<bool> {
+    let model = cache::model()?;
+    let permission = model.permissions.get(permission)?;
+    Target::read(&model, scope, labels)?.allows_caller(permission)
+}
+
+/// Every name is checked, also after the answer is known.
+fn each(permissions: &[String], scope: Option<&str>, labels: Option<Jsonb<'_>>) -> Result<Vec<bool>> {
+    if permissions.is_empty() {
+        return Err(error!(Invalid, "the list of permissions must not be empty"));
+    }
+    permissions.iter().map(|permission| can(permission, scope, labels)).collect()
+}
+
+fn can_all(permissions: Vec<String>, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> Result<bool> {
+    Ok(!each(&permissions, scope, labels)?.contains(&false))
+}
+
+fn can_any(permissions: Vec<String>, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> Result<bool> {
+    Ok(each(&permissions, scope, labels)?.contains(&true))
+}
+
+fn require(permission: &str, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> Result<bool> {
+    if can(permission, scope, labels)? {
+        return Ok(true);
+    }
+    let refusal = error!(Denied, "permission denied: {permission} at {}", scope.unwrap_or("a null scope"));
+    Err(match identity::current()? {
+        Identity::None => Identity::None.explain_refusal(refusal).detail("No identity is set."),
+        _ => refusal.hint("rbac.explain, with the same arguments, says why."),
+    })
+}
+
+fn has_role(role: &str, scope: Option<&str>) -> Result<bool> {
+    let (model, caller) = (cache::model()?, identity::current()?);
+    let chain = scope.map(|scope| tree::chain(&model.scopes.parse(scope)?)).transpose()?.flatten();
+    let rights = caller.rights(&model)?;
+    // To someone who holds nothing there, a tenant's own role reads like a name that nobody declared.
+    let is_inside =
+        |chain: &_| rights.as_ref().is_some_and(|rights| rights.access.at(chain).next().is_some());
+    let role = match chain.as_ref().filter(|chain| caller == Identity::System || is_inside(chain)) {
+        Some(chain) => roles::visible(&model, role, chain)?,
+        None => model.role(role)?.clone(),
+    };
+    Ok(caller == Identity::System
+        || rights.zip(chain).is_some_and(|(rights, chain)| rights.access.has_role(&role, &chain)))
+}
+
+fn my_permissions(scope: Option<&str>) -> Result<SetOf<String>> {
+    let (model, caller) = (cache::model()?, identity::current()?);
+    let chain = scope.map(|scope| tree::chain(&model.scopes.parse(scope)?)).transpose()?.flatten();
+    let within = caller.rights(&model)?.zip(chain);
+    let holds = |permission: &&Permission| match &within {
+        Some((rights, chain)) => rights.access.allows(**permission, chain, None),
+        None => caller == Identity::System,
+    };
+    let mut names: Vec<String> =
+        model.permissions.all().iter().filter(holds).map(|p| model.permissions.name(*p).to_owned()).collect();
+    names.sort();
+    Ok(SetOf::new(names))
+}
+
+fn my_scopes(permission: &str, scope_type: &str) -> Result<SetOf<String>> {
+    let (model, caller) = (cache::model()?, identity::current()?);
+    let (name, permission, kind) =
+        (permission, model.permissions.get(permission)?, model.scopes.get(scope_type)?);
+    let scopes = match caller.rights(&model)? {
+        _ if kind.is_global() => {
+            can(name, Some(&kind.name), None)?.then(|| kind.name.clone()).into_iter().collect()
+        }
+        Some(rights) => rights.reach(&model, permission, kind).ids(|ids| {
+            ids.iter()
+                .filter(|(_, condition)| condition.is_always())
+                .map(|(id, _)| kind.scope(*id).to_string())
+                .collect()
+        })?,
+        None if caller == Identity::System => tree::of_type(kind)?.iter().map(ToString::to_string).collect(),
+        None => Vec::new(),
+    };
+    Ok(SetOf::new(scopes))
+}
+
+fn mask<'a>(value: Option<&'a str>, permission: &str, scope: Option<&str>) -> Result<Option<&'a str>> {
+    Ok(if can(permission, scope, None)? { value } else { Some(FILTERED) })
+}
+
+pub fn redacted(document: Option<Json>) -> Result<Option<Json>> {
+    let redactor = Redactor::new(&cache::model()?.rules.sensitive_keys);
+    document.map(|Json(text)| redactor.redact(&text).map(Json)).transpose()
+}
+
+fn redact(document: Option<Json>, permission: &str, scope: Option<&str>) -> Result<Option<Json>> {
+    if can(permission, scope, None)? { Ok(document) } else { redacted(document) }
+}
+
+fn cache_stats() -> Result<SetOf<[i64; 6]>> {
+    let counters = cache::counters();
+    let limit = crate::store::settings::cache_bytes();
+    let [entries, bytes, limit] = [cache::entries(), cache::bytes(), limit].map(|size| size as i64);
+    Ok(SetOf::new([[counters.hits, counters.misses, counters.evictions, entries, bytes, limit]]))
+}
+
+export! {
+    can(permission, scope, labels);
+    can_all(permissions, scope, labels);
+    can_any(permissions, scope, labels);
+    require(permission, scope, labels);
+    has_role(role, scope);
+    my_permissions(scope);
+    my_scopes(permission, scope_type);
+    mask(value, permission, scope);
+    redact(document, permission, scope);
+    redacted(document);
+    cache_stats();
+}

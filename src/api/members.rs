@@ -1,0 +1,138 @@
+//! Bindings, tenants' roles and manifests.
+
+use crate::admin::members::Who;
+use crate::admin::tenant_roles::Expect;
+use crate::admin::{self, Terms};
+use crate::error::Result;
+use crate::model::selector::Selector;
+use crate::model::time::Instant;
+use crate::pg::call::{SetOf, export};
+use crate::pg::datum::Json;
+use crate::pg::snapshot;
+use crate::store::locks::Mode;
+use crate::store::roles;
+
+/// A resource, a selector, an expiry and a reason.
+type Options<'a> = (Option<&'a str>, Option<&'a str>, Option<Instant>, Option<&'a str>);
+
+fn grant(action: &'static str, who: Who<'_>, role: &str, scope: &str, options: Options<'_>) -> Result<bool> {
+    let (resource, selector, expires_at, reason) = options;
+    admin::run(action, |change| {
+        let resource = resource.map(|name| change.model.permissions.resource(name)).transpose()?;
+        let terms = Terms {
+            resource,
+            selector: selector.map(Selector::parse).transpose()?,
+            manifest: None,
+            expires_at,
+        };
+        change.with_reason(reason)?.grant(who, role, &change.scope(scope)?, &terms)
+    })
+}
+
+fn grant_role(
+    user_id: &str,
+    role: &str,
+    scope: &str,
+    resource: Option<&str>,
+    selector: Option<&str>,
+    expires_at: Option<Instant>,
+    reason: Option<&str>,
+) -> Result<bool> {
+    grant("grant_role", Who::User(user_id), role, scope, (resource, selector, expires_at, reason))
+}
+
+fn grant_group_role(
+    group_name: &str,
+    role: &str,
+    scope: &str,
+    resource: Option<&str>,
+    selector: Option<&str>,
+    expires_at: Option<Instant>,
+    reason: Option<&str>,
+) -> Result<bool> {
+    grant("grant_group_role", Who::Group(group_name), role, scope, (resource, selector, expires_at, reason))
+}
+
+fn revoke_role(user_id: &str, role: &str, scope: &str, reason: Option<&str>) -> Result<bool> {
+    admin::run("revoke_role", |change| {
+        change.with_reason(reason)?.revoke(Who::User(user_id), role, &change.scope(scope)?)
+    })
+}
+
+fn revoke_group_role(group_name: &str, role: &str, scope: &str, reason: Option<&str>) -> Result<bool> {
+    admin::run("revoke_group_role", |change| {
+        change.with_reason(reason)?.revoke(Who::Group(group_name), role, &change.scope(scope)?)
+    })
+}
+
+fn set_role(user_id: &str, role: &str, scope: &str, reason: Option<&str>) -> Result<bool> {
+    admin::run("set_role", |change| {
+        change.with_reason(reason)?.set_role(user_id, role, &change.scope(scope)?)
+    })
+}
+
+fn remove_member(user_id: &str, scope: &str, reason: Option<&str>) -> Result<bool> {
+    admin::run("remove_member", |change| {
+        change.with_reason(reason)?.remove_member(user_id, &change.scope(scope)?)
+    })
+}
+
+fn transfer_role(role: &str, to_user: &str, scope: &str, keep_role: Option<&str>) -> Result<bool> {
+    admin::run("transfer_role", |change| change.transfer(role, to_user, &change.scope(scope)?, keep_role))
+}
+
+fn bootstrap(user_id: Option<&str>, role: &str, scope: &str) -> Result<bool> {
+    admin::migrate("bootstrap", Mode::Shared, |change| change.bootstrap(user_id, role, &change.scope(scope)?))
+}
+
+fn define_role(
+    action: &'static str,
+    expect: Expect,
+    role: &str,
+    scope: &str,
+    permissions: &Json,
+    inherits: Option<Vec<String>>,
+) -> Result<bool> {
+    let inherits: Vec<&str> = inherits.iter().flatten().map(String::as_str).collect();
+    admin::run(action, |change| {
+        change.define_role(
+            role,
+            &change.scope(scope)?,
+            roles::parse_rules(&change.model, &permissions.0)?,
+            &inherits,
+            expect,
+        )
+    })
+}
+
+fn create_role(role: &str, scope: &str, permissions: Json, inherits: Option<Vec<String>>) -> Result<bool> {
+    define_role("create_role", Expect::New, role, scope, &permissions, inherits)
+}
+
+fn alter_role(role: &str, scope: &str, permissions: Json, inherits: Option<Vec<String>>) -> Result<bool> {
+    define_role("alter_role", Expect::Existing, role, scope, &permissions, inherits)
+}
+
+fn drop_role(role: &str, scope: &str) -> Result<bool> {
+    admin::run("drop_role", |change| change.drop_role(role, &change.scope(scope)?))
+}
+
+fn apply_manifest(manifest: &str, dry_run: bool) -> Result<SetOf<String>> {
+    let apply = || admin::run("apply_manifest", |change| change.apply_manifest(manifest));
+    if dry_run { snapshot::rehearse(apply) } else { apply() }.map(SetOf::new)
+}
+
+export! {
+    grant_role(user_id, role, scope, resource, selector, expires_at, reason);
+    grant_group_role(group_name, role, scope, resource, selector, expires_at, reason);
+    revoke_role(user_id, role, scope, reason);
+    revoke_group_role(group_name, role, scope, reason);
+    set_role(user_id, role, scope, reason);
+    remove_member(user_id, scope, reason);
+    transfer_role(role, to_user, scope, keep_role);
+    bootstrap(user_id, role, scope);
+    create_role(role, scope, permissions, inherits);
+    alter_role(role, scope, permissions, inherits);
+    drop_role(role, scope);
+    apply_manifest(manifest, dry_run);
+}

@@ -1,0 +1,92 @@
+//! The model, and the syntax checks behind the domains.
+
+use std::collections::BTreeSet;
+
+use crate::admin;
+use crate::error::Result;
+use crate::model::selector::Selector;
+use crate::model::{names, permission, scope};
+use crate::pg::call::{SetOf, export};
+use crate::pg::datum::Json;
+use crate::store::cache;
+use crate::store::locks::Mode;
+
+fn apply(model: &str, dry_run: bool) -> Result<SetOf<String>> {
+    admin::migrate::apply(model, dry_run).map(SetOf::new)
+}
+
+fn apply_jsonb(model: Json, dry_run: bool) -> Result<SetOf<String>> {
+    apply(&model.0, dry_run)
+}
+
+fn export() -> Result<Json> {
+    Ok(cache::model()?.export().into())
+}
+
+fn rename_role(old_name: &str, new_name: &str) -> Result<bool> {
+    admin::migrate("rename_role", Mode::Exclusive, |change| change.rename_role(old_name, new_name))
+}
+
+fn create_role_type(type_name: &str) -> Result<bool> {
+    admin::migrate("create_role_type", Mode::Exclusive, |change| change.create_role_type(type_name))
+}
+
+fn matrix() -> Result<SetOf<(String, String, bool, Option<String>)>> {
+    let model = cache::model()?;
+    let mut roles: Vec<_> = model.roles.values().cloned().collect();
+    roles.sort_by_key(|role| role.level);
+    let permissions = model.permissions.all().to_vec();
+    Ok(SetOf::new(permissions.into_iter().flat_map(move |permission| {
+        let cells = roles.iter().map(|role| {
+            let selectors: Option<BTreeSet<String>> =
+                role.ways(permission).map(|way| way.selector.as_ref().map(ToString::to_string)).collect();
+            let allowed = selectors.as_ref().is_none_or(|any| !any.is_empty());
+            let selector = selectors.filter(|_| allowed).map(|any| Vec::from_iter(any).join(" or "));
+            (model.permissions.name(permission).to_owned(), role.name.clone(), allowed, selector)
+        });
+        cells.collect::<Vec<_>>()
+    })))
+}
+
+fn role_can(role: Option<&str>, permission: &str) -> Result<bool> {
+    let model = cache::model()?;
+    let permission = model.permissions.get(permission)?;
+    role.map_or(Ok(false), |role| Ok(model.role(role)?.allows(permission)))
+}
+
+fn role_at_least(role: Option<&str>, minimum: &str) -> Result<bool> {
+    let model = cache::model()?;
+    let minimum = model.role(minimum)?;
+    role.map_or(Ok(false), |role| Ok(model.role(role)?.level >= minimum.level))
+}
+
+fn check_role(value: &str) -> Result<bool> {
+    names::role_name(value).map(|_| true)
+}
+
+fn check_permission(value: &str) -> Result<bool> {
+    permission::split(value, true).map(|_| true)
+}
+
+fn check_scope(value: &str) -> Result<bool> {
+    scope::split(value).map(|_| true)
+}
+
+fn check_selector(value: &str) -> Result<bool> {
+    Selector::parse(value).map(|_| true)
+}
+
+export! {
+    apply(model, dry_run);
+    apply_jsonb(model, dry_run);
+    export();
+    rename_role(old_name, new_name);
+    create_role_type(type_name);
+    matrix();
+    role_can(role, permission);
+    role_at_least(role, minimum);
+    check_role(value);
+    check_permission(value);
+    check_scope(value);
+    check_selector(value);
+}

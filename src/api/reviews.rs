@@ -1,0 +1,149 @@
+//! Questions about other users.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use super::checks::Target;
+use crate::admin::Holder;
+use crate::decide::access::Grant;
+use crate::decide::delegation::{self, Delegate};
+use crate::error::{Result, error};
+use crate::model::Model;
+use crate::model::scope::{Chain, Scope};
+use crate::model::settings::Operation;
+use crate::pg::call::{SetOf, export};
+use crate::pg::jsonb::Jsonb;
+use crate::pg::{self, session};
+use crate::store::attachments::{self, UserTracking};
+use crate::store::catalog::Rel;
+use crate::store::host_table::HostTable;
+use crate::store::identity::{self, Identity};
+use crate::store::records::{Binding, Membership, User};
+use crate::store::subject::{self, Rights};
+use crate::store::trust::Trust;
+use crate::store::{cache, rows, tree};
+
+/// Someone who may ask about others.
+pub enum Inspector {
+    /// A trusted role with no identity, or the system.
+    Everywhere,
+    Holding(Rc<Rights>),
+}
+
+impl Inspector {
+    /// The caller, if they may ask about a scope. One that is NULL or does not exist counts as `global`.
+    #[inline]
+    pub fn at(model: &Model, caller: &Identity, function: &str, scope: Option<&str>) -> Result<Self> {
+        match caller {
+            Identity::System => return Ok(Self::Everywhere),
+            Identity::None => {
+                return Trust::App.require(session::current_role(), function).map(|()| Self::Everywhere);
+            }
+            _ => {}
+        }
+        let anonymous = || caller.explain_refusal(error!(Denied, "permission denied for rbac.{function}"));
+        let inspector = Self::Holding(caller.rights(model)?.ok_or_else(anonymous)?);
+        let scope = scope.map_or(Ok(Scope::global()), |scope| model.scopes.parse(scope))?;
+        if inspector.sees(model, &scope)? {
+            Ok(inspector)
+        } else {
+            Err(delegation::refusal(model, Operation::Inspect, &scope))
+        }
+    }
+
+    pub fn sees(&self, model: &Model, scope: &Scope) -> Result<bool> {
+        let Self::Holding(rights) = self else { return Ok(true) };
+        let chain = tree::chain(scope)?.unwrap_or_else(Chain::global);
+        Ok(Delegate { model, access: &rights.access }.holds(Operation::Inspect, &chain))
+    }
+}
+
+pub fn is_caller(caller: &Identity, user: &str) -> bool {
+    matches!(caller, Identity::User(own) if **own == *user)
+}
+
+fn user_can(
+    user_id: Option<&str>,
+    permission: &str,
+    scope: Option<&str>,
+    labels: Option<Jsonb<'_>>,
+) -> Result<bool> {
+    let (model, caller) = (cache::model()?, identity::current()?);
+    let (permission, target) = (model.permissions.get(permission)?, Target::read(&model, scope, labels)?);
+    if !user_id.is_some_and(|user| is_caller(&caller, user)) {
+        Inspector::at(&model, &caller, "user_can", scope)?;
+    }
+    user_id
+        .filter(|user| !user.is_empty())
+        .map_or(Ok(false), |user| target.allows(&*subject::user(&model, user)?, permission))
+}
+
+/// Everyone that pg_rbac has heard of. Users need no registration, so this is all that "everyone" can mean.
+fn known_users(users: &mut BTreeSet<String>) -> Result<()> {
+    users.extend(
+        rows::filter(Rel::BindingsKey, &[], |binding: &Binding| !binding.is_group)?
+            .into_iter()
+            .map(|b| b.holder),
+    );
+    users.extend(
+        rows::filter(Rel::MembershipsKey, &[], |row: &Membership| !row.is_group)?
+            .into_iter()
+            .map(|row| row.member),
+    );
+    for (table, tracking) in attachments::all::<UserTracking>()? {
+        users.extend(
+            HostTable::get(table)?
+                .read_all(&[tracking.id_column])?
+                .iter()
+                .filter_map(|row| row.get(0))
+                .map(str::to_owned),
+        );
+    }
+    Ok(())
+}
+
+fn who_can(permission: &str, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> Result<SetOf<String>> {
+    let model = cache::model()?;
+    let (permission, target) = (model.permissions.get(permission)?, Target::read(&model, scope, labels)?);
+    Inspector::at(&model, &identity::current()?, "who_can", scope)?;
+    let chain = scope.map(|scope| tree::chain(&model.scopes.parse(scope)?)).transpose()?.flatten();
+
+    // Candidates come from the grants that could give it. Each is then put through the check itself.
+    let could_give = |grant: &Grant| !grant.condition(permission).is_never();
+    let mut users = BTreeSet::new();
+    for scope in chain.iter().flat_map(Chain::all) {
+        for binding in rows::find::<Binding>(Rel::BindingsByScope, &[scope])? {
+            if could_give(&subject::grant_of(&model, &binding)?) {
+                users.extend(Holder::of(&binding)?.users()?);
+            }
+        }
+        if subject::implicit_grants(&model, Some(scope)).iter().any(could_give) {
+            users
+                .extend(rows::find::<User>(Rel::UsersByHome, &[scope])?.into_iter().map(|user| user.user_id));
+        }
+    }
+    for grant in
+        subject::implicit_grants(&model, None).iter().filter(|grant| chain.is_some() && could_give(grant))
+    {
+        let condition = grant.condition(permission);
+        // A label may name the one user that `self` matches. Otherwise it holds for all, or for none.
+        let named = target.labels.iter().flatten().map(|(_, value)| value).filter(|value| !value.is_empty());
+        let holds_for_all = condition.holds(target.labels.as_ref(), "\0");
+        users.extend(named.filter(|_| !holds_for_all).cloned());
+        if holds_for_all {
+            known_users(&mut users)?;
+        }
+    }
+    let mut allowed = Vec::new();
+    for user in users {
+        if pg::scratch(|| target.allows(&*subject::user(&model, &user)?, permission))? {
+            allowed.push(user);
+        }
+    }
+    Ok(SetOf::new(allowed))
+}
+
+export! {
+    user_can(user_id, permission, scope, labels);
+    who_can(permission, scope, labels);
+}

@@ -1,0 +1,171 @@
+//! Protecting and tracking host tables, and every trigger.
+
+use crate::admin;
+use crate::error::{Result, error};
+use crate::host::protect::Request;
+use crate::host::{self, ddl, doctor};
+use crate::pg::call::{SetOf, export};
+use crate::pg::datum::{Json, Name, Relation};
+use crate::pg::session;
+use crate::pg::snapshot::Latest;
+use crate::pg::trigger::{Ddl, Event, Proceed, Trigger};
+use crate::store::attachments::MemberTracking;
+use crate::store::catalog::{Catalog, Rel};
+use crate::store::locks::Mode;
+use crate::store::{changes, records};
+
+fn protect(
+    relation: Relation,
+    resource: &str,
+    scope_type: Option<&str>,
+    scope_column: Option<Name<'_>>,
+    label_columns: Option<Vec<String>>,
+    labels_column: Option<Name<'_>>,
+    actions: Option<Json>,
+) -> Result<SetOf<String>> {
+    let (scope_column, labels_column) = (scope_column.map(|name| name.0), labels_column.map(|name| name.0));
+    let (label_columns, actions) = (label_columns.unwrap_or_default(), actions.map(|json| json.0));
+    let request = Request { resource, scope_type, scope_column, label_columns, labels_column, actions };
+    admin::migrate("protect", Mode::Shared, |change| change.protect(relation, request)).map(SetOf::new)
+}
+
+fn unprotect(relation: Relation) -> Result<bool> {
+    admin::migrate("unprotect", Mode::Shared, |change| change.unprotect(relation))
+}
+
+fn protect_column(relation: Relation, column_name: Name<'_>, permission: &str) -> Result<bool> {
+    admin::migrate("protect_column", Mode::Shared, |change| {
+        change.protect_column(relation, column_name.0, Some(permission))
+    })
+}
+
+fn unprotect_column(relation: Relation, column_name: Name<'_>) -> Result<bool> {
+    admin::migrate("protect_column", Mode::Shared, |change| {
+        change.protect_column(relation, column_name.0, None)
+    })
+}
+
+fn track_scopes(
+    relation: Relation,
+    scope_type: &str,
+    id_column: Name<'_>,
+    parent_column: Option<Name<'_>>,
+    fallback_column: Option<Name<'_>>,
+) -> Result<bool> {
+    let parents: Vec<&str> =
+        [parent_column, fallback_column].into_iter().flatten().map(|name| name.0).collect();
+    admin::migrate("track_scopes", Mode::Exclusive, |change| {
+        change.track_scopes(relation, scope_type, id_column.0, &parents)
+    })
+}
+
+fn track_members(
+    relation: Relation,
+    user_column: Name<'_>,
+    role_column: Name<'_>,
+    scope_type: &str,
+    scope_column: Option<Name<'_>>,
+) -> Result<bool> {
+    let tracking = MemberTracking {
+        user_column: user_column.0.to_owned(),
+        role_column: role_column.0.to_owned(),
+        scope_type: scope_type.to_owned(),
+        scope_column: scope_column.map(|name| name.0.to_owned()),
+    };
+    admin::migrate("track_members", Mode::Exclusive, |change| change.track_members(relation, tracking))
+}
+
+fn track_users(relation: Relation, id_column: Name<'_>) -> Result<bool> {
+    admin::migrate("track_users", Mode::Shared, |change| change.track_users(relation, id_column.0))
+}
+
+fn untrack(relation: Relation) -> Result<bool> {
+    admin::migrate("untrack", Mode::Exclusive, |change| change.untrack(relation))
+}
+
+fn doctor() -> Result<SetOf<doctor::Finding>> {
+    admin::require_system("doctor")?;
+    Latest::run(|_| doctor::examine()).map(SetOf::new)
+}
+
+fn follow_scopes(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
+    host::scopes::follow(&trigger).map(|()| trigger.proceed())
+}
+
+fn follow_members(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
+    host::members::follow(&trigger).map(|()| trigger.proceed())
+}
+
+fn follow_users(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
+    host::users::follow(&trigger).map(|()| trigger.proceed())
+}
+
+fn guard_columns(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
+    host::columns::guard(&trigger).map(|()| trigger.proceed())
+}
+
+/// Calling it loads the library, in time for its hooks to see this statement end.
+fn begin_statement(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
+    Ok(trigger.proceed())
+}
+
+/// A row that INSERT ... SELECT copies from another table still has its address there, and would not look new.
+fn mark_new_row(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
+    Ok(trigger.proceed_with_copy())
+}
+
+/// Fires for SQL on our own tables: a restore, or logical replication.
+fn note_change(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
+    for row in [trigger.old(), trigger.new_row()].into_iter().flatten() {
+        records::affected(trigger.table(), &row)?.into_iter().try_for_each(changes::note)?;
+    }
+    Ok(trigger.proceed())
+}
+
+/// A privilege on our tables, such as pg_write_all_data gives, is not enough to write them.
+fn guard_state(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
+    let catalog = Catalog::get()?;
+    if trigger.table().0 == catalog.id(Rel::Audit) && trigger.event() != Event::Insert {
+        return Err(error!(Denied, "the audit log is append-only")
+            .hint("Use rbac.prune_audit to remove old entries."));
+    }
+    if !session::has_rights_of(session::current_role(), catalog.owner) {
+        return Err(error!(Denied, "pg_rbac's tables change only through its functions"));
+    }
+    Ok(trigger.proceed())
+}
+
+fn before_ddl(statement: Ddl) -> Result<bool> {
+    ddl::before(&statement).map(|()| false)
+}
+
+fn after_ddl(statement: Ddl) -> Result<bool> {
+    ddl::after(&statement).map(|()| false)
+}
+
+fn after_drop(_statement: Ddl) -> Result<bool> {
+    ddl::dropped().map(|()| false)
+}
+
+export! {
+    protect(relation, resource, scope_type, scope_column, label_columns, labels_column, actions);
+    unprotect(relation);
+    protect_column(relation, column_name, permission);
+    unprotect_column(relation, column_name);
+    track_scopes(relation, scope_type, id_column, parent_column, fallback_column);
+    track_members(relation, user_column, role_column, scope_type, scope_column);
+    track_users(relation, id_column);
+    untrack(relation);
+    doctor();
+    follow_scopes(trigger);
+    follow_members(trigger);
+    follow_users(trigger);
+    guard_columns(trigger);
+    begin_statement(trigger);
+    mark_new_row(trigger);
+    note_change(trigger);
+    guard_state(trigger);
+    before_ddl(statement);
+    after_ddl(statement);
+    after_drop(statement);
+}

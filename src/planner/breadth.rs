@@ -1,0 +1,116 @@
+//! How much a caller can see, coarsely. Callers of one class share a plan.
+
+use std::cell::RefCell;
+
+use super::lists;
+use super::row::Verdict;
+use crate::error::{Kind, Result};
+use crate::model::scope::IdKind;
+use crate::store::identity::{self, Identity};
+
+/// A column on which a check might be answered by an index.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Dimension {
+    Scope {
+        permission: String,
+        scope_type: String,
+        kind: IdKind,
+    },
+    /// A scope column, where the permission or the type is not known until run time.
+    SomeScope,
+    Label {
+        permission: String,
+        scope_type: String,
+        key: String,
+    },
+    AuditTenant,
+}
+
+/// Zero when no list of values describes the caller's rows, or it would be all of them. Otherwise it grows with
+/// the logarithm of the list's length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Class(pub u8);
+
+impl Class {
+    pub const UNLISTED: Self = Self(0);
+
+    /// A grant above the scope type stands for an unknown number of scopes, so such callers have their own classes.
+    fn of(count: usize, inherits: bool) -> Self {
+        Self(1 + (count.saturating_sub(1).max(1).ilog2() / 2) as u8 + if inherits { 64 } else { 0 })
+    }
+}
+
+impl Dimension {
+    /// The check itself reports a name that does not exist, when it runs.
+    fn verdict(permission: &str, scope_type: &str) -> Result<(Verdict, Option<IdKind>)> {
+        Verdict::reach(permission, scope_type).or_else(|cause| match cause.kind {
+            Kind::Unknown | Kind::Syntax => Ok((Verdict::Everything, None)),
+            _ => Err(cause),
+        })
+    }
+
+    /// This runs at the start of every statement that depends on it, so it reads no more than the caller's grants.
+    pub fn class(&self) -> Result<Class> {
+        if let Self::Scope { permission, scope_type, kind } = self {
+            return Ok(match Self::verdict(permission, scope_type)? {
+                (Verdict::Nothing, _) => Class::of(0, false),
+                (Verdict::Within(reach), model_kind)
+                    if model_kind == Some(*kind) && reach.global.is_never() =>
+                {
+                    Class::of(reach.grant_count, reach.needs_tree())
+                }
+                _ => Class::UNLISTED,
+            });
+        }
+        Ok(self.count()?.map_or(Class::UNLISTED, |count| Class::of(count, false)))
+    }
+
+    /// The length of the caller's list, if there is one.
+    pub fn count(&self) -> Result<Option<usize>> {
+        Ok(match self {
+            Self::SomeScope => (identity::current()? != Identity::System).then_some(1),
+            Self::AuditTenant => lists::visible_tenants()?.map(|tenants| tenants.len()),
+            Self::Scope { .. } if self.class()? == Class::UNLISTED => None,
+            Self::Scope { permission, scope_type, .. } => match Self::verdict(permission, scope_type)?.0 {
+                Verdict::Within(reach) => Some(reach.scope_count()?),
+                _ => Some(0),
+            },
+            Self::Label { permission, scope_type, key } => match Self::verdict(permission, scope_type)?.0 {
+                Verdict::Within(reach) => {
+                    reach.anywhere.possible_values(key, reach.actor()).map(|values| values.len())
+                }
+                Verdict::Nothing => Some(0),
+                Verdict::Everything => None,
+            },
+        })
+    }
+}
+
+const MOST_DIMENSIONS: usize = 1 << 14;
+
+thread_local! {
+    /// Plans refer to these by position, so none is ever removed.
+    static DIMENSIONS: RefCell<Vec<std::rc::Rc<Dimension>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// A dimension, and the class that a plan was made for, in one number.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Assumption(pub u32);
+
+impl Assumption {
+    /// `None` once a backend has met too many dimensions. The plan then assumes nothing.
+    pub fn new(dimension: &Dimension, class: Class) -> Option<Self> {
+        DIMENSIONS.with_borrow_mut(|known| {
+            let position = known.iter().position(|other| **other == *dimension).unwrap_or(known.len());
+            if position == known.len() && position < MOST_DIMENSIONS {
+                known.push(dimension.clone().into());
+            }
+            (position < known.len()).then(|| Self((position as u32) << 8 | u32::from(class.0)))
+        })
+    }
+
+    pub fn holds(self) -> Result<bool> {
+        let dimension = DIMENSIONS.with_borrow(|known| known.get(self.0 as usize >> 8).cloned());
+        dimension.map_or(Ok(false), |dimension| Ok(dimension.class()? == Class(self.0 as u8)))
+    }
+}

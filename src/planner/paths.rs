@@ -1,0 +1,150 @@
+//! What the planner knows about the table that a check is on, and two nudges to its paths.
+
+use pgrx::pg_sys::{self, Node, NodeTag, PlannerInfo, RelOptInfo};
+
+use crate::pg::node;
+use crate::store::catalog::Catalog;
+
+/// The position of `scope` in `rbac_internal.audit`.
+const AUDIT_SCOPE_COLUMN: i16 = 4;
+/// The rows of a page of the audit log, as a guess.
+const PAGE_ROWS: f64 = 50.0;
+
+/// # Safety
+/// `expression` is an expression.
+unsafe fn column<'a>(expression: *mut Node) -> Option<&'a pg_sys::Var> {
+    // SAFETY: the caller's promise.
+    unsafe { node::cast::<pg_sys::Var>(node::uncast(expression), NodeTag::T_Var) }
+        .filter(|column| column.varlevelsup == 0)
+}
+
+/// # Safety
+/// `root` is the planner's, and `column` is of its query.
+unsafe fn table_of<'a>(root: *mut PlannerInfo, column: &pg_sys::Var) -> Option<&'a mut RelOptInfo> {
+    // SAFETY: the array has that many entries, each null or a relation.
+    unsafe {
+        let is_known = (1..(*root).simple_rel_array_size).contains(&column.varno);
+        is_known.then(|| (*(*root).simple_rel_array.add(column.varno as usize)).as_mut())?
+    }
+}
+
+/// The column that `clause` sets equal to a value, or to one of a list.
+///
+/// # Safety
+/// `clause` is an expression.
+unsafe fn equated<'a>(clause: *mut Node) -> Option<&'a pg_sys::Var> {
+    // SAFETY: each node is read as its tag says.
+    unsafe {
+        let list = node::cast::<pg_sys::ScalarArrayOpExpr>(clause, NodeTag::T_ScalarArrayOpExpr)
+            .filter(|list| list.useOr);
+        let single =
+            node::cast::<pg_sys::OpExpr>(clause, NodeTag::T_OpExpr).map(|single| (single.opno, single.args));
+        let (operator, sides) = single.or(list.map(|list| (list.opno, list.args)))?;
+        let &[left, right] = node::items(sides).as_slice() else { return None };
+        let is_equality = pg_sys::get_oprrest(operator) == pg_sys::F_EQSEL.into();
+        let fixes = |one: *mut Node, other: *mut Node| {
+            column(one).filter(|_| is_equality && !pg_sys::contain_var_clause(other))
+        };
+        fixes(left, right).or(fixes(right, left))
+    }
+}
+
+/// Whether the query fixes the check's scope column, or a unique column of the same table.
+///
+/// # Safety
+/// `root` is the planner's, and the expressions are of its query.
+pub unsafe fn is_pinned(
+    root: *mut PlannerInfo,
+    arguments: &[*mut Node],
+    scope: Option<*mut Node>,
+    is_audit: bool,
+) -> bool {
+    // SAFETY: a relation's restrictions are RestrictInfos.
+    unsafe {
+        let scope = scope.and_then(|scope| column(scope));
+        let any_column = scope.or_else(|| arguments.iter().find_map(|argument| column(*argument)));
+        let Some(table) = any_column.and_then(|column| table_of(root, column)) else { return false };
+        node::items(table.baserestrictinfo).into_iter().any(|restriction| {
+            equated((*restriction.cast::<pg_sys::RestrictInfo>()).clause.cast()).is_some_and(|fixed| {
+                scope.is_some_and(|scope| scope.varattno == fixed.varattno)
+                    || (is_audit && fixed.varattno == AUDIT_SCOPE_COLUMN)
+                    || pg_sys::has_unique_index(table, fixed.varattno)
+            })
+        })
+    }
+}
+
+/// # Safety
+/// `root` is the planner's, and `expression` is of its query.
+pub unsafe fn distinct_values(root: *mut PlannerInfo, expression: *mut Node, table: i32) -> f64 {
+    let (mut statistics, mut is_guess) = (pg_sys::VariableStatData::default(), false);
+    // SAFETY: this is the protocol of selfuncs.h, which ends with ReleaseVariableStats.
+    unsafe {
+        pg_sys::examine_variable(root, expression, table, &mut statistics);
+        let distinct = pg_sys::get_variable_numdistinct(&mut statistics, &mut is_guess);
+        if let Some(release) = statistics.freefunc.filter(|_| !statistics.statsTuple.is_null()) {
+            release(statistics.statsTuple);
+        }
+        distinct.max(1.0)
+    }
+}
+
+/// A security barrier hides the outer LIMIT from the view inside it. This keeps the paths that start fast, so that
+/// the outer query can still pick one.
+///
+/// # Safety
+/// `root` is the planner's, and `argument` is of its query.
+pub unsafe fn prefer_fast_start(root: *mut PlannerInfo, argument: *mut Node) {
+    // SAFETY: the caller's promise. The table's paths are not made yet.
+    unsafe {
+        if let Some(table) = column(argument).and_then(|column| table_of(root, column)) {
+            table.consider_startup = true;
+            if (*root).tuple_fraction == 0.0 {
+                (*root).tuple_fraction = PAGE_ROWS;
+            }
+        }
+    }
+}
+
+/// Whether an index clause is a list that [`super::support`] offered.
+///
+/// # Safety
+/// `clause` is an IndexClause.
+unsafe fn is_our_list(clause: *mut Node) -> bool {
+    // SAFETY: each node is read as its tag says.
+    unsafe {
+        let original = (*(*clause.cast::<pg_sys::IndexClause>()).rinfo).clause;
+        node::cast::<pg_sys::FuncExpr>(original.cast(), NodeTag::T_FuncExpr).is_some_and(|call| {
+            let support = pg_sys::get_func_support(call.funcid);
+            support.to_u32() >= pg_sys::FirstNormalObjectId
+                && Catalog::get().is_ok_and(|catalog| pg_sys::get_func_namespace(support) == catalog.schema)
+        })
+    }
+}
+
+/// On the inner side of a join on the scope column, each outer row names one scope. Searching for the whole list as
+/// well would cost one descent for each of the caller's scopes, so there the check goes back to being a filter.
+///
+/// # Safety
+/// `table` is a relation whose paths have just been made.
+pub unsafe fn drop_needless_lists(table: *mut RelOptInfo) {
+    // SAFETY: each path is read as its tag says. A restriction that is no index clause is applied as a filter.
+    unsafe {
+        for path in node::items((*table).pathlist) {
+            let bitmap = node::cast::<pg_sys::BitmapHeapPath>(path, NodeTag::T_BitmapHeapPath);
+            let path = bitmap.map_or(path, |bitmap| bitmap.bitmapqual.cast());
+            let Some(index) = node::cast::<pg_sys::IndexPath>(path, NodeTag::T_IndexPath)
+                .filter(|index| !index.path.param_info.is_null())
+            else {
+                continue;
+            };
+            let (ours, others): (Vec<_>, Vec<_>) =
+                node::items(index.indexclauses).into_iter().partition(|clause| is_our_list(*clause));
+            if !ours.is_empty()
+                && others.iter().any(|clause| (*clause.cast::<pg_sys::IndexClause>()).indexcol == 0)
+            {
+                (*path.cast::<pg_sys::IndexPath>()).indexclauses = node::list(others);
+            }
+        }
+    }
+}
