@@ -46,13 +46,16 @@ FROM (SELECT * FROM rbac_internal.bindings WHERE (SELECT rbac_internal.sees_ever
         AND (scope = ANY ((SELECT rbac_internal.visible_scopes('{inspect}'))::text[])
              OR (holder = (SELECT rbac_internal.own_id()) AND NOT is_group))) b;
 
+-- PostgreSQL takes a UNION ALL at the top of a view apart, barrier or not, so this one stands in a subquery.
 CREATE VIEW rbac.bindings WITH (security_barrier) AS
-SELECT holder AS user_id, NULL AS group_name, NULL AS group_scope, role, scope, resource, selector,
-       expiry AS expires_at, manifest, by_system, is_bootstrap, reason, created_at
-FROM rbac_internal.visible_bindings WHERE NOT is_group
-UNION ALL
-SELECT NULL, g.name, g.scope, role, b.scope, resource, selector, expiry, manifest, by_system, is_bootstrap, reason, created_at
-FROM rbac_internal.visible_bindings b JOIN rbac_internal.groups g ON g.id = holder WHERE is_group;
+SELECT *
+FROM (SELECT holder AS user_id, NULL AS group_name, NULL AS group_scope, role, scope, resource, selector,
+             expiry AS expires_at, manifest, by_system, is_bootstrap, reason, created_at
+      FROM rbac_internal.visible_bindings WHERE NOT is_group
+      UNION ALL
+      SELECT NULL, g.name, g.scope, role, b.scope, resource, selector,
+             expiry, manifest, by_system, is_bootstrap, reason, created_at
+      FROM rbac_internal.visible_bindings b JOIN rbac_internal.groups g ON g.id = holder WHERE is_group) b;
 COMMENT ON VIEW rbac.bindings IS 'The caller''s own bindings, and all in the scopes that they may inspect. Expired ones too.';
 
 CREATE VIEW rbac.groups WITH (security_barrier) AS

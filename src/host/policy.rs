@@ -73,7 +73,9 @@ impl Protection {
             (None, false) => Some(named),
             (Some(column), true) => Some(format!("{row}{column}")),
             // The named columns come last, so the jsonb column cannot stand in for one of them.
-            (Some(column), false) => Some(format!("COALESCE({row}{column}, '{{}}') || {named}")),
+            (Some(column), false) => {
+                Some(format!("COALESCE(NULLIF({row}{column}, 'null'), '{{}}') || {named}"))
+            }
         }
     }
 

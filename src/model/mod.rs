@@ -18,7 +18,7 @@ pub mod settings;
 pub mod time;
 
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 use std::collections::BTreeMap;
 use std::rc::Rc;

@@ -82,6 +82,8 @@ pub struct LabelArgument {
     pub key: String,
     pub position: usize,
     pub scalar: Scalar,
+    /// Whether it is merged into a row's jsonb, which spoils all labels if it is not an object.
+    pub is_merged: bool,
 }
 
 /// The position of the jsonb argument, in every form of the check.
@@ -112,6 +114,11 @@ impl Labels for RowLabels<'_> {
         // SAFETY: `of` was promised these arguments and their types, which live as long as the call.
         unsafe {
             match self.arguments.iter().rfind(|argument| argument.key == key) {
+                Some(argument)
+                    if argument.is_merged && !Jsonb::from_datum(self.json).is_ok_and(Jsonb::is_object) =>
+                {
+                    Label::Nested
+                }
                 Some(argument) => raw_argument(self.fcinfo, argument.position)
                     .map_or(Label::Missing, |value| argument.scalar.label(value)),
                 None => Jsonb::from_datum(self.json).map_or(Label::Nested, |json| json.label(key)),

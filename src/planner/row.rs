@@ -81,7 +81,13 @@ impl Site {
             for position in (JSON_POSITION + 1..arguments.len()).step_by(2).filter(|_| has_columns) {
                 let key = node::constant_text(arguments[position])
                     .ok_or_else(|| error!(Invalid, "a label's key must be a constant"))?;
-                labels.push(LabelArgument { key, position: position + 1, scalar: scalar(position + 1)? });
+                let is_merged = (*arguments[JSON_POSITION]).type_ != NodeTag::T_Const;
+                labels.push(LabelArgument {
+                    key,
+                    position: position + 1,
+                    scalar: scalar(position + 1)?,
+                    is_merged,
+                });
             }
             let id = scalar(ID_POSITION)?;
             let is_per_row =

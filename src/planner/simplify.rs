@@ -31,17 +31,32 @@ unsafe fn pairs(labels: *mut Node) -> Option<Vec<*mut Node>> {
     }
 }
 
-/// The arguments of `can_in_columns` from its jsonb argument on.
+/// The arguments of `can_in_columns` from its jsonb argument on, for `jsonb_build_object(...)` or `json || ` that.
 ///
 /// # Safety
 /// `labels` is an expression.
 unsafe fn spread(labels: *mut Node) -> Option<Vec<*mut Node>> {
-    // SAFETY: the constant has the length and flags of jsonb.
-    let empty = unsafe {
-        pg_sys::makeConst(pg_sys::JSONBOID, -1, pg_sys::InvalidOid, -1, jsonb::parse("{}"), false, false)
+    // SAFETY: each node is read as its tag says, and the constant has the length and flags of jsonb.
+    let (json, pairs) = unsafe {
+        let merge = node::cast::<pg_sys::OpExpr>(labels, NodeTag::T_OpExpr);
+        let merge = merge.filter(|merge| merge.opfuncid == pg_sys::F_JSONB_CONCAT.into());
+        match merge.map(|merge| node::items(merge.args)).as_deref() {
+            Some(&[json, named]) if (*json).type_ != NodeTag::T_Const => (json, pairs(named)?),
+            _ => {
+                let empty = pg_sys::makeConst(
+                    pg_sys::JSONBOID,
+                    -1,
+                    pg_sys::InvalidOid,
+                    -1,
+                    jsonb::parse("{}"),
+                    false,
+                    false,
+                );
+                (empty.cast(), pairs(labels)?)
+            }
+        }
     };
-    // SAFETY: the caller's promise.
-    Some([empty.cast()].into_iter().chain(unsafe { pairs(labels) }?).collect())
+    Some([json].into_iter().chain(pairs).collect())
 }
 
 /// # Safety

@@ -75,7 +75,7 @@ impl HostTable {
         const DESCRIBE: &str = "
             SELECT format('%I.%I', n.nspname, c.relname), quote_ident(n.nspname), c.relowner, c.relkind,
                    c.relispartition, c.relpersistence = 't', n.nspname IN ('pg_catalog', 'rbac_internal'),
-                   a.attname, a.atttypid, format('%s.%I', t.typnamespace::regnamespace, t.typname), t.typcategory = 'E'
+                   a.attname, a.atttypid, t.typnamespace::regnamespace || '.' || quote_ident(t.typname), t.typcategory = 'E'
             FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
             LEFT JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
             LEFT JOIN pg_type t ON t.oid = a.atttypid

@@ -1,0 +1,28 @@
+//! The SQL surface, topic by topic, as an ordinary database role meets it.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod audit;
+mod checks;
+mod columns;
+mod delegation;
+mod doctor;
+mod explain;
+mod fixture;
+mod freshness;
+mod groups;
+mod identity;
+mod impersonation;
+mod invariants;
+mod invitations;
+mod keys;
+mod labels;
+mod members_table;
+mod migrations;
+mod model;
+mod plans;
+mod protect;
+mod scopes;
+mod tenant_roles;
+mod views;

@@ -1,0 +1,153 @@
+//! The shapes of plans. Times are the benchmark's business.
+
+use crate::fixture::App;
+
+pub const FORCE_PARALLEL: &str = "
+    SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0;
+    SET parallel_leader_participation = off; SET enable_indexscan = off; SET enable_bitmapscan = off";
+
+/// 200 orgs with 100 notes each. Gil holds a global role, and mia is in three orgs.
+fn large() -> App {
+    let mut t = App::new();
+    t.root.run(
+        "DELETE FROM notes; INSERT INTO orgs SELECT generate_series(3, 200);
+         INSERT INTO notes (id, org_id, owner) SELECT n, n % 200 + 1, 'u' || n % 1000 FROM generate_series(1, 20000) n;
+         SELECT rbac.grant_role('mia', 'viewer', 'org/' || n) FROM generate_series(3, 5) n;
+         SELECT rbac.grant_role('gil', 'viewer', 'global'), rbac.grant_role('u7', 'author', 'global')",
+    );
+    t.root.run("VACUUM ANALYZE");
+    t
+}
+
+#[track_caller]
+fn plan_has(t: &mut App, user: &str, query: &str, expected: &str) -> String {
+    let plan = t.rows(user, &format!("EXPLAIN {query}")).join("\n");
+    assert!(plan.contains(expected), "expected {expected:?} for {user} in:\n{plan}");
+    plan
+}
+
+const BY_INDEX: &str = "(org_id = ANY (rbac_internal.scope_ids(";
+
+#[test]
+fn a_member_gets_an_index_only_scan_with_a_true_estimate() {
+    let mut t = large();
+    let plan = plan_has(&mut t, "mia", "SELECT count(*) FROM notes", BY_INDEX);
+    assert!(
+        plan.contains("Index Only Scan") && plan.contains("rows=300 ") && !plan.contains("Filter"),
+        "{plan}"
+    );
+    t.app.run("SET enable_seqscan = off");
+    assert!(plan_has(&mut t, "mia", "SELECT count(*) FROM orgs", "(id = ANY (").contains("Index Only Scan"));
+}
+
+#[test]
+fn a_query_that_names_its_row_or_its_scope_keeps_the_plain_probe() {
+    let mut t = large();
+    for user in ["mia", "gil"] {
+        assert!(
+            !plan_has(&mut t, user, "SELECT * FROM notes WHERE id = 5", "Index Cond: (id = 5)")
+                .contains("scope_ids")
+        );
+        let newest = plan_has(
+            &mut t,
+            user,
+            "SELECT id FROM notes WHERE org_id = 4 ORDER BY id DESC LIMIT 50",
+            "Backward",
+        );
+        assert!(
+            newest.contains("rows=100 ") && !newest.contains("scope_ids") && !newest.contains("Sort"),
+            "{newest}"
+        );
+    }
+}
+
+#[test]
+fn one_prepared_statement_has_the_right_plan_and_rows_for_each_user_whoever_came_first() {
+    let mut t = large();
+    for order in [["gil", "mia"], ["mia", "gil"]] {
+        t.app = t.db.connect("app");
+        t.app.run("SET plan_cache_mode = force_generic_plan; PREPARE q(int) AS SELECT count(body), count(*) FROM notes WHERE id > $1");
+        for user in order.repeat(2) {
+            plan_has(&mut t, user, "EXECUTE q(0)", if user == "mia" { BY_INDEX } else { "Filter: " });
+            assert_eq!(t.value(user, "EXECUTE q(0)"), if user == "mia" { "0|300" } else { "0|20000" });
+        }
+        assert_eq!([t.value("vic", "EXECUTE q(0)"), t.value("nobody", "EXECUTE q(0)")], ["0|100", "0|0"]);
+    }
+    t.root.run("SELECT rbac.revoke_role('gil', 'viewer', 'global'), rbac.grant_role('mia', 'viewer', 'global'); CREATE INDEX ON notes (body)");
+    assert_eq!([t.value("gil", "EXECUTE q(0)"), t.value("mia", "EXECUTE q(0)")], ["0|0", "0|20000"]);
+}
+
+#[test]
+fn plans_cached_by_functions_and_cursors_follow_the_user_too() {
+    let mut t = large();
+    t.root.run(
+        "CREATE FUNCTION last_of_all() RETURNS bigint LANGUAGE plpgsql AS $$
+         DECLARE c SCROLL CURSOR FOR SELECT count(*) OVER () FROM notes; n bigint;
+         BEGIN OPEN c; MOVE LAST IN c; FETCH PRIOR FROM c INTO n; CLOSE c; RETURN n; END $$",
+    );
+    assert_eq!(
+        ["mia", "gil", "mia", "gil"].map(|user| t.value(user, "SELECT last_of_all()")),
+        ["300", "20000", "300", "20000"]
+    );
+}
+
+#[test]
+fn the_inner_side_of_a_join_searches_for_one_scope_and_not_the_list() {
+    let mut t = large();
+    t.app.run("SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_material = off");
+    let join = "SELECT count(*) FROM (VALUES (3::bigint), (9)) v(id), LATERAL (SELECT 1 FROM notes WHERE org_id = v.id OFFSET 0) n";
+    assert!(!plan_has(&mut t, "mia", join, "Index Cond: (org_id = \"*VALUES*\"").contains("scope_ids"));
+    let join = "SELECT count(*) FROM orgs o JOIN notes n ON n.org_id = o.id";
+    assert!(!plan_has(&mut t, "mia", join, "Nested Loop").contains(" AND ("));
+    assert_eq!(t.value("mia", join), "300");
+}
+
+#[test]
+fn a_labelled_table_uses_its_scope_index_and_own_rows_use_the_owner_index() {
+    let mut t = large();
+    t.root.run("CREATE INDEX ON notes (owner); SELECT rbac.protect('notes', 'note', 'org', 'org_id', '{owner}', 'tags')");
+    t.app.run("PREPARE q AS SELECT count(*) FROM notes");
+    assert!(
+        !plan_has(&mut t, "u7", "EXECUTE q", "Index Cond: (owner = ANY (").contains("jsonb_build_object")
+    );
+    plan_has(&mut t, "mia", "EXECUTE q", BY_INDEX);
+    t.root.run("UPDATE notes SET owner = NULL WHERE id = 1");
+    assert_eq!(["u7", "mia", "gil"].map(|user| t.value(user, "EXECUTE q")), ["20", "300", "20000"]);
+}
+
+#[test]
+fn parallel_workers_have_the_leaders_identity_before_and_after_a_write() {
+    let mut t = large();
+    t.app.run(FORCE_PARALLEL);
+    t.app.as_user("adam", |app| {
+        let count = "SELECT count(*) FROM notes";
+        assert!(app.rows(&format!("EXPLAIN ANALYZE {count}")).join("\n").contains("Workers Planned"));
+        assert_eq!(app.value(count), "100");
+        app.run("SELECT rbac.grant_role('mia', 'viewer', 'org/1'); SAVEPOINT s; SELECT rbac.act_as('mia', seal => true)");
+        assert_eq!(app.value(count), "400");
+        app.run("ROLLBACK TO s");
+        assert_eq!(app.value(count), "400");
+    });
+    assert_eq!(t.app.value("SELECT count(*) FROM notes"), "0");
+}
+
+#[test]
+fn a_tenants_newest_audit_entries_come_from_an_index_without_a_sort() {
+    let mut t = App::new();
+    t.root.run(
+        "INSERT INTO rbac_internal.audit (id, at, tenant, scope, incarnations, db_role, action)
+         SELECT gen_random_uuid(), now() - n * interval '1 s', s.scope, s.scope, ARRAY[incarnation], 'app', 'login'
+         FROM generate_series(1, 10000) n, rbac_internal.scopes s WHERE parent = 'global';
+         INSERT INTO rbac_internal.audit (id, at, tenant, scope, incarnations, db_role, action)
+         SELECT gen_random_uuid(), now(), 'org/x' || n % 500, 'org/x' || n % 500, '{}', 'app', 'login' FROM generate_series(1, 60000) n;
+         ANALYZE rbac_internal.audit",
+    );
+    for (condition, index) in
+        [("WHERE tenant = 'org/1'", "audit_by_t"), ("WHERE scope = 'org/1'", "audit_by_"), ("", "audit_by_t")]
+    {
+        let page = format!("SELECT * FROM rbac.audit_log {condition} ORDER BY at DESC LIMIT 50");
+        let plan = plan_has(&mut t, "adam", &page, index);
+        assert!(!plan.contains("Sort"), "{plan}");
+        assert_eq!(t.rows("adam", &page).len(), 50);
+    }
+}
