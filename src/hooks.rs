@@ -61,6 +61,7 @@ fn earlier<T>(pick: impl FnOnce(&Earlier) -> Option<T>) -> Option<T> {
 }
 
 pub fn install() {
+    crate::pg::report::trace_only_real_panics();
     settings::define();
     let nothing = std::ptr::null_mut();
     // SAFETY: this runs once, as the library loads, and each hook calls the one that it replaces.

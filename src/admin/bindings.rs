@@ -7,7 +7,8 @@ use std::rc::Rc;
 use serde_json::{Value, json};
 
 use super::invariants::{self, Check};
-use super::{Change, Standing, mirror};
+use super::mirror::Members;
+use super::{Change, Standing};
 use crate::decide::access::Grant;
 use crate::decide::delegation::Touch;
 use crate::error::{Result, error, listing, quoted};
@@ -218,7 +219,12 @@ impl Change<'_> {
         } else {
             self.guard_invariants(at, &holder.id, edit, &gained, &lost)?;
             write()?;
-            mirror::write_through(at.scope(), &holder.id, &added, &after)?;
+            if let Some(members) = Members::mirroring(at.scope())? {
+                added.iter().try_for_each(|binding| members.require_expressible(binding))?;
+                // The table's own key would refuse a second row at once, and not say why.
+                invariants::one_role(self, &holder.id, at.scope(), &after)?;
+                members.make_equal(at.scope(), &holder.id, &after)?;
+            }
         }
         let state = |bindings: &[Binding]| json!({holder.kind(): holder.name, "bindings": bindings.iter().map(Binding::json).collect::<Value>()});
         self.log(at, Some(&holder.name), Some(state(&before)), Some(state(&after)))?;

@@ -60,6 +60,20 @@ pub fn count_holders(
     Ok(holders.len() as i32)
 }
 
+pub fn one_role(change: &Change<'_>, user: &str, scope: &Scope, held: &[Binding]) -> Result<()> {
+    let names: BTreeSet<&str> = held.iter().map(|binding| binding.role.as_str()).collect();
+    if names.len() <= 1 || !change.model.scopes.of(scope)?.one_role_per_member {
+        return Ok(());
+    }
+    Err(error!(Invariant, "{} would hold more than one role at {scope}", quoted(user))
+        .detail(format!(
+            "Scope type {} has one_role_per_member. The roles are {}.",
+            scope.type_name(),
+            listing(names)
+        ))
+        .hint("Use rbac.set_role to replace a member's role."))
+}
+
 fn member(change: &Change<'_>, user: &str, scope: &Scope) -> Result<()> {
     if let Some(home) = confining_home(user)?.filter(|home| home != scope) {
         // What was given may have been taken again since, so a miss is only a reason to look at everything.
@@ -74,15 +88,7 @@ fn member(change: &Change<'_>, user: &str, scope: &Scope) -> Result<()> {
     }
     let held = rows::filter(Rel::BindingsKey, &[&user, &false, scope], is_live)?;
     let names: BTreeSet<&str> = held.iter().map(|binding| binding.role.as_str()).collect();
-    if is_single && names.len() > 1 {
-        return Err(error!(Invariant, "{} would hold more than one role at {scope}", quoted(user))
-            .detail(format!(
-                "Scope type {} has one_role_per_member. The roles are {}.",
-                scope.type_name(),
-                listing(names)
-            ))
-            .hint("Use rbac.set_role to replace a member's role."));
-    }
+    one_role(change, user, scope, &held)?;
     for (name, most) in
         names.iter().filter_map(|name| Some((name, change.model.find_role(name)?.max_holders?)))
     {

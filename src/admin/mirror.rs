@@ -40,8 +40,9 @@ pub struct Members {
 }
 
 impl Members {
-    pub fn of_type(type_name: &str) -> Result<Option<Self>> {
-        let found = attachments::members_of_type(type_name)?;
+    /// The table that a change to a user's bindings at `scope` has to be written to, unless it came from there.
+    pub fn mirroring(scope: &Scope) -> Result<Option<Self>> {
+        let found = attachments::members_of_type(scope.type_name())?.filter(|(table, _)| !is_quiet(*table));
         found.map(|(table, tracking)| Ok(Self { table: HostTable::get(table)?, tracking })).transpose()
     }
 
@@ -146,14 +147,4 @@ impl Members {
             .detail("A tracked membership table has no place for a resource, a selector, an expiry or a manifest's name.")
             .hint("Give such a binding to a group."))
     }
-}
-
-/// Follows a change that left a user with the bindings `after` at `scope`.
-pub fn write_through(scope: &Scope, user: &str, added: &[&Binding], after: &[Binding]) -> Result<()> {
-    if attachments::members_of_type(scope.type_name())?.is_none_or(|(table, _)| is_quiet(table)) {
-        return Ok(());
-    }
-    let Some(members) = Members::of_type(scope.type_name())? else { return Ok(()) };
-    added.iter().try_for_each(|binding| members.require_expressible(binding))?;
-    members.make_equal(scope, user, after)
 }

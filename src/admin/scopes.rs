@@ -240,7 +240,7 @@ impl Change<'_> {
         };
         let described = bindings.iter().map(describe).collect::<Result<Vec<Value>>>()?;
         if !bindings.is_empty() {
-            Members::of_type(scope.type_name())?.map_or(Ok(()), |members| members.delete_scope(scope))?;
+            Members::mirroring(scope)?.map_or(Ok(()), |members| members.delete_scope(scope))?;
         }
         let groups = groups::of_scope(scope)?;
         groups.iter().try_for_each(|group| self.erase_group(group))?;

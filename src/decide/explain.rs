@@ -169,7 +169,7 @@ impl Question<'_> {
             }
         }
         match &grant.manifest {
-            Some(name) => format!("{name} ({text})"),
+            Some(name) => format!("{name}: {text}"),
             None => text,
         }
     }
@@ -182,7 +182,7 @@ impl Question<'_> {
                 let found = match &label {
                     None => "no labels were given".to_owned(),
                     Some(Label::Text(text)) => format!("{} is {}", term.key, quoted(text)),
-                    Some(_) => format!("the row has no {}", term.key),
+                    Some(_) => format!("the row has no label {}", quoted(&term.key)),
                 };
                 let holds = label.is_some_and(|label| term.test.holds(&label, actor));
                 TermOutcome { term: term.to_string(), holds, found }
@@ -234,7 +234,7 @@ impl Question<'_> {
         }
         for attempt in attempts {
             for term in attempt.terms.iter().filter(|term| !term.holds) {
-                let problem = format!("{} needs {}, but {}", attempt.binding, term.term, term.found);
+                let problem = format!("{}: it needs {}, but {}", attempt.binding, term.term, term.found);
                 let fix = match self.labels {
                     Some(_) => "change the row's labels, or grant a role without that selector",
                     None => "pass the row's labels",
@@ -247,7 +247,7 @@ impl Question<'_> {
         for grant in access.lapsed.iter().filter(relevant).filter(|grant| self.applies(grant)) {
             miss(
                 "expired",
-                format!("{} has expired", self.describe(grant, directory)),
+                format!("{}: it has expired", self.describe(grant, directory)),
                 "grant it again".into(),
             );
         }
@@ -257,12 +257,12 @@ impl Question<'_> {
                 Some(Obstacle::OtherResource) => {
                     miss(
                         "resource",
-                        format!("{binding} is for another resource"),
+                        format!("{binding}: it is for another resource"),
                         "grant it for this one".into(),
                     );
                 }
                 Some(Obstacle::NotDelegable) => {
-                    let problem = format!("{binding} comes without {name}, which is non-delegable");
+                    let problem = format!("{binding}: it comes without {name}, which is non-delegable");
                     miss("non_delegable", problem, "have the system grant the role directly".into());
                 }
                 None => {}
@@ -271,7 +271,7 @@ impl Question<'_> {
         for grant in
             access.grants.iter().filter(relevant).filter(|grant| !self.applies(grant)).take(MOST_LISTED)
         {
-            let problem = format!("{} is in another scope", self.describe(grant, directory));
+            let problem = format!("{}: it is in another scope", self.describe(grant, directory));
             miss("other_scope", problem, format!("grant {} at {}", grant.role.name, self.scope));
         }
         for sent in &directory.unmatched {

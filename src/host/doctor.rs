@@ -13,6 +13,7 @@ use crate::admin::mirror::Members;
 use crate::error::{Result, error, listing, quoted};
 use crate::model::Model;
 use crate::model::scope::{Scope, ScopeType};
+use crate::pg::datum::Relation;
 use crate::pg::spi::{identifier, literal};
 use crate::pg::{report, session};
 use crate::store::attachments::{self, MemberTracking, Protection, ScopeTracking, UserTracking};
@@ -49,6 +50,7 @@ pub fn examine() -> Result<Vec<Finding>> {
     }
     examination.tracked_tables()?;
     examination.holders()?;
+    examination.forgotten_tables()?;
     let mut findings = examination.findings;
     for row in sql(include_str!("doctor.sql"), &[&protected])? {
         let [severity, object, problem, fix] = [0, 1, 2, 3].map(|at| row.text(at).to_owned());
@@ -273,8 +275,7 @@ impl Examination<'_> {
                 again,
             );
         }
-        let mut rowless = tree::of_type(self.model.scopes.get(&scopes.tracking.scope_type)?)?;
-        rowless.retain(|scope| !places.contains_key(scope));
+        let rowless = scopes.rowless(self.model)?;
         if !rowless.is_empty() {
             let names: Vec<String> = rowless.iter().map(|scope| literal(scope.as_str())).collect();
             let fix = format!(
@@ -284,12 +285,30 @@ impl Examination<'_> {
             self.find(
                 WARNING,
                 &scopes.table,
-                format!(
-                    "some scopes have no row, and a new row would inherit their bindings ({})",
-                    listing(&rowless)
-                ),
+                format!("some scopes have no row, and keep their bindings ({})", listing(&rowless)),
                 &fix,
             );
+        }
+        Ok(())
+    }
+
+    /// A schema-only dump has our policies and triggers, and not the settings that they were made from.
+    fn forgotten_tables(&mut self) -> Result<()> {
+        const EQUIPPED: &str = "
+            SELECT polrelid FROM pg_policy WHERE polname = ANY ($1)
+            UNION SELECT tgrelid FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
+            WHERE pronamespace = 'rbac_internal'::regnamespace";
+        for row in sql(EQUIPPED, &[&POLICY_NAMES.map(str::to_owned).to_vec()])? {
+            let table = HostTable::get(Relation(row.oid(0)))?;
+            let blueprint = Blueprint::of(&table)?;
+            if !table.is_system && blueprint.protection.is_none() && blueprint.triggers().is_empty() {
+                let problem = "it has pg_rbac's policies or triggers and no stored settings, as after a schema-only restore";
+                let fix = format!(
+                    "SELECT rbac.unprotect({}); -- then replay its protect and track calls",
+                    literal(&table.name)
+                );
+                self.find(ERROR, &table, problem.to_owned(), &fix);
+            }
         }
         Ok(())
     }

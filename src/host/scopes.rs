@@ -18,8 +18,10 @@ use crate::pg::table::Row;
 use crate::pg::trigger::{Event, Trigger};
 use crate::pg::{self, spi};
 use crate::store::attachments::{self, ParentColumn, ScopeTracking, Settings};
+use crate::store::catalog::Rel;
 use crate::store::host_table::{self, HostTable, sql};
 use crate::store::locks::Mode;
+use crate::store::records::Binding;
 use crate::store::{cache, tree};
 
 thread_local! {
@@ -90,9 +92,18 @@ impl Scopes {
         Ok(places)
     }
 
+    /// The scopes of this type that no row stands for.
+    pub fn rowless(&self, model: &Model) -> Result<Vec<Scope>> {
+        let (places, mut scopes) =
+            (self.all(model)?, tree::of_type(model.scopes.get(&self.tracking.scope_type)?)?);
+        scopes.retain(|scope| !places.contains_key(scope));
+        Ok(scopes)
+    }
+
     fn duplicate(&self, scope: &Scope) -> Error {
-        error!(Invalid, "scope {scope} of a row in {} already exists", self.table.name)
-            .hint("Each row needs an id of its own, which no other row and no earlier scope has.")
+        error!(Invalid, "scope {scope} of a row in {} already exists", self.table.name).hint(
+            "Each row needs an id of its own. rbac.drop_scope removes a scope that an earlier row left.",
+        )
     }
 
     fn stored_place(&self, model: &Model, scope: &Scope) -> Result<Option<Place>> {
@@ -155,8 +166,10 @@ impl Scopes {
         let Some(present) = tree::chain(scope)? else {
             return change.create_scope(scope, parent)?.then_some(()).ok_or_else(|| self.duplicate(scope));
         };
-        // A user never takes over a scope that was there before their row.
-        if !was_expected(scope) && !change.is_system() {
+        // A new row inherits nothing: only the system takes over an earlier scope, and only one where nothing is held.
+        let is_empty =
+            || tree::records_within::<Binding>(scope, Rel::BindingsByScope).map(|held| held.is_empty());
+        if !(was_expected(scope) || change.is_system() && is_empty()?) {
             return Err(self.duplicate(scope));
         }
         if present.parent().is_some_and(|above| above.scope() != parent) {
@@ -210,9 +223,8 @@ impl Scopes {
 
     fn truncated(&self) -> Result<()> {
         admin::migrate("drop_scope", Mode::Exclusive, |change| {
-            let left = self.all(&change.model)?;
-            for scope in tree::of_type(change.model.scopes.get(&self.tracking.scope_type)?)? {
-                if !left.contains_key(&scope) && tree::chain(&scope)?.is_some() {
+            for scope in self.rowless(&change.model)? {
+                if tree::chain(&scope)?.is_some() {
                     pg::scratch(|| change.drop_scope(&scope))?;
                 }
             }
@@ -357,6 +369,14 @@ impl Change<'_> {
             ScopeTracking { scope_type: kind.name.clone(), id_column: id_column.to_owned(), parents };
         validate(&self.model, &table, &tracking)?;
         let (changed, _) = self.attach(&table, Some(&tracking))?;
-        Ok(Scopes { table, tracking }.backfill(self)? || changed)
+        let scopes = Scopes { table, tracking };
+        let filled = scopes.backfill(self)?;
+        let rowless = scopes.rowless(&self.model)?;
+        if !rowless.is_empty() {
+            let warning =
+                error!(State, "some scopes have no row in {}: {}", scopes.table.name, listing(rowless));
+            pg::report::warn(&warning.hint("They keep their bindings until rbac.drop_scope removes them."));
+        }
+        Ok(filled || changed)
     }
 }

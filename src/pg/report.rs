@@ -93,6 +93,17 @@ pub unsafe fn boundary<T: Copy>(work: impl FnOnce() -> Result<T>) -> T {
     }
 }
 
+/// pgrx's hook notes a backtrace for every panic, and puts it in DETAIL. An error of PostgreSQL's that is only
+/// passing through Rust is no fault of ours, so it gets none.
+pub fn trace_only_real_panics() {
+    let trace = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !panic.payload().is::<pg_sys::panic::CaughtError>() {
+            trace(panic);
+        }
+    }));
+}
+
 fn tell(level: u32, message: &Error) {
     let report = Report::new(message);
     // SAFETY: the FFI guard catches the jump that a pending cancel makes, and the closure owns nothing.

@@ -30,6 +30,7 @@ fn each_finding_carries_the_sql_that_fixes_it() {
         (behind_its_back("DELETE FROM projects WHERE id = 13"), "have no row"),
         (behind_its_back("INSERT INTO staff VALUES ('sam', 'viewer')"), "sam at global"),
         ("ALTER EVENT TRIGGER pg_rbac_after_ddl DISABLE".into(), "it is disabled"),
+("DELETE FROM rbac_internal.attachments WHERE relation = 'settings'::regclass".into(), "no stored settings"),
         ("INSERT INTO orgs VALUES (3)".into(), "0 holders of role \"owner\""),
         ("SELECT rbac.untrack('orgs'); SELECT rbac.protect('orgs', 'org', 'org', 'id', actions => '{\"insert\": null}'); INSERT INTO notes (id, org_id) VALUES (9, 9)".into(), "1 rows are in no known scope"),
     ] {

@@ -47,9 +47,9 @@ fn a_denial_names_each_near_miss_and_its_fix() {
     );
     let question = r#"('note.update', 'org/1', '{"owner": "ed"}')"#;
     let misses = [
-        "editor at org/1, until 2020-01-02T03:04:05Z has expired",
-        "editor at project/11 is in another scope",
-        "on project only is for another resource",
+        "editor at org/1, until 2020-01-02T03:04:05Z: it has expired",
+        "editor at project/11: it is in another scope",
+        "on project only: it is for another resource",
         "needs owner=self, but owner is \"ed\"",
         "sent group \"platfrom\", but the group here is \"platform\"",
         "fix: grant editor at org/1",

@@ -39,6 +39,7 @@ fn writing_a_row_is_under_the_delegation_rules_and_the_invariants() {
         ("adam", "DELETE FROM members WHERE user_id = 'olga'", "42501"),
         ("olga", "DELETE FROM members WHERE user_id = 'olga'", "23514"),
         ("olga", "TRUNCATE members", "42501"),
+        ("olga", "SELECT rbac.grant_role('ed', 'viewer', 'org/1')", "23514"),
     ] {
         t.fails(user, write, sqlstate);
     }

@@ -113,6 +113,9 @@ fn colliding_with_someone_elses_org_grants_and_reveals_nothing() {
     says(t.fails("mal", "SELECT rbac.create_scope('org/77')", "42501"), "tracked table");
     t.root.run("SELECT rbac.create_scope('org/50'), rbac.grant_role('old', 'owner', 'org/50')");
     says(t.fails("mal", "INSERT INTO orgs VALUES (50)", "22023"), "already exists");
+    t.root.fails("INSERT INTO orgs VALUES (50)", "22023");
+    t.root.run("SELECT rbac.track_scopes('orgs', 'org'); SELECT rbac.create_scope('org/51'); INSERT INTO orgs VALUES (51)");
+    assert!(t.root.notices().concat().contains("no row in public.orgs: org/50"));
 }
 
 #[test]
