@@ -1,0 +1,273 @@
+//! The reference evaluator: what access means, over plain data, with no index and no cache.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+pub const GLOBAL: &str = "global";
+/// Times are in days from now.
+pub const NEVER: i64 = i64::MAX;
+
+pub type Labels = BTreeMap<String, String>;
+/// Every term must hold. No terms is no selector.
+pub type Selector = Vec<Term>;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Value {
+    Text(&'static str),
+    ActingUser,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Term {
+    In(&'static str, Vec<Value>),
+    NotIn(&'static str, Vec<Value>),
+    Present(&'static str),
+    Absent(&'static str),
+    Greater(&'static str, i64),
+    Less(&'static str, i64),
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Role {
+    /// The scope of a tenant's role.
+    pub owner: Option<String>,
+    pub permissions: Vec<(String, Selector)>,
+    pub inherits: Vec<String>,
+    pub level: Option<i64>,
+    /// Empty is anywhere.
+    pub at: Vec<&'static str>,
+    pub implicit: bool,
+    pub requires: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Group {
+    pub name: String,
+    pub scope: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Holder {
+    User(String),
+    Group(Group),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Binding {
+    pub holder: Holder,
+    pub role: String,
+    pub scope: String,
+    pub resource: Option<String>,
+    pub selector: Selector,
+    pub expires: i64,
+    pub by_system: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Home {
+    pub scope: String,
+    pub removed: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Key {
+    pub user: String,
+    pub scope: String,
+    pub limits: Option<Vec<String>>,
+    pub expires: i64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Actor {
+    User(String),
+    /// By the key's name.
+    Key(String),
+    Anonymous,
+    System,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct World {
+    pub now: i64,
+    pub permissions: Vec<&'static str>,
+    pub non_delegable: Vec<&'static str>,
+    pub roles: BTreeMap<String, Role>,
+    /// Each scope but the global one, with its parent.
+    pub parents: BTreeMap<String, String>,
+    pub bindings: Vec<Binding>,
+    /// Each group, and whether it is external.
+    pub groups: BTreeMap<Group, bool>,
+    pub memberships: BTreeSet<(Holder, Group)>,
+    pub homes: BTreeMap<String, Home>,
+    pub keys: BTreeMap<String, Key>,
+}
+
+pub fn scope_type(scope: &str) -> &str {
+    scope.split_once('/').map_or(scope, |(scope_type, _)| scope_type)
+}
+
+fn term_holds(term: &Term, labels: &Labels, user: &str) -> bool {
+    let listed = |key: &str, values: &[Value]| {
+        values.iter().any(|value| match value {
+            Value::Text(text) => labels.get(key).is_some_and(|label| label == text),
+            Value::ActingUser => labels.get(key).is_some_and(|label| label == user),
+        })
+    };
+    let number = |key: &str| labels.get(key).and_then(|label| label.parse::<i64>().ok());
+    match term {
+        Term::In(key, values) => listed(key, values),
+        Term::NotIn(key, values) => !listed(key, values),
+        Term::Present(key) => labels.contains_key(*key),
+        Term::Absent(key) => !labels.contains_key(*key),
+        Term::Greater(key, bound) => number(key).is_some_and(|number| number > *bound),
+        Term::Less(key, bound) => number(key).is_some_and(|number| number < *bound),
+    }
+}
+
+fn selects(selector: &Selector, labels: Option<&Labels>, user: &str) -> bool {
+    selector.iter().all(|term| labels.is_some_and(|labels| term_holds(term, labels, user)))
+}
+
+impl Binding {
+    pub fn plain(holder: Holder, role: &str, scope: &str) -> Self {
+        let (role, scope) = (role.to_owned(), scope.to_owned());
+        Self { holder, role, scope, resource: None, selector: vec![], expires: NEVER, by_system: true }
+    }
+
+    pub fn is_narrowed(&self) -> bool {
+        self.resource.is_some() || !self.selector.is_empty()
+    }
+}
+
+impl World {
+    /// Whether `scope` exists, and is `outer` or below it.
+    pub fn within(&self, scope: &str, outer: &str) -> bool {
+        match self.parents.get(scope) {
+            Some(parent) => scope == outer || self.within(parent, outer),
+            None => scope == GLOBAL && outer == GLOBAL,
+        }
+    }
+
+    pub fn scopes(&self) -> Vec<String> {
+        self.parents.keys().cloned().chain([GLOBAL.to_owned()]).collect()
+    }
+
+    /// Whether a holder is another, or is in it through any chain of groups.
+    pub fn belongs(&self, member: &Holder, holder: &Holder) -> bool {
+        let through =
+            |(m, group): &(Holder, Group)| m == member && self.belongs(&Holder::Group(group.clone()), holder);
+        member == holder || self.memberships.iter().any(through)
+    }
+
+    pub fn inherits(&self, role: &str, other: &str) -> bool {
+        role == other || self.roles[role].inherits.iter().any(|parent| self.inherits(parent, other))
+    }
+
+    pub fn level(&self, role: &str) -> i64 {
+        let role = &self.roles[role];
+        role.level.or_else(|| role.inherits.iter().map(|parent| self.level(parent)).max()).unwrap_or(0)
+    }
+
+    /// The unexpired bindings that apply to a user at a scope: direct, through groups, and implicit.
+    pub fn held(&self, user: &str, scope: &str) -> Vec<Binding> {
+        let me = Holder::User(user.to_owned());
+        let mut held: Vec<_> =
+            self.bindings.iter().filter(|b| self.belongs(&me, &b.holder)).cloned().collect();
+        for (name, role) in self.roles.iter().filter(|(_, role)| role.implicit) {
+            let at = match self.homes.get(user) {
+                Some(home) if home.removed => continue,
+                Some(home) if role.at.is_empty() || role.at.contains(&scope_type(&home.scope)) => &home.scope,
+                None if role.at.contains(&GLOBAL) => GLOBAL,
+                _ => continue,
+            };
+            held.push(Binding { by_system: false, ..Binding::plain(me.clone(), name, at) });
+        }
+        held.retain(|binding| binding.expires > self.now && self.within(scope, &binding.scope));
+        held
+    }
+
+    fn names(&self, pattern: &str, permission: &str) -> bool {
+        let (resource, action) = permission.split_once('.').expect("resource.action");
+        let wildcard = pattern == "*"
+            || pattern.strip_suffix(".*") == Some(resource)
+            || pattern.strip_prefix("*.") == Some(action);
+        pattern == permission || (wildcard && !self.non_delegable.contains(&permission))
+    }
+
+    pub fn role_allows(&self, role: &str, user: &str, permission: &str, labels: Option<&Labels>) -> bool {
+        let role = &self.roles[role];
+        if role.owner.is_some() && self.non_delegable.contains(&permission) {
+            return false;
+        }
+        role.permissions
+            .iter()
+            .any(|(pattern, selector)| self.names(pattern, permission) && selects(selector, labels, user))
+            || role.inherits.iter().any(|parent| self.role_allows(parent, user, permission, labels))
+    }
+
+    pub fn binding_allows(
+        &self,
+        binding: &Binding,
+        user: &str,
+        permission: &str,
+        labels: Option<&Labels>,
+    ) -> bool {
+        let direct_from_system = binding.by_system && matches!(binding.holder, Holder::User(_));
+        (direct_from_system || !self.non_delegable.contains(&permission))
+            && binding
+                .resource
+                .as_deref()
+                .is_none_or(|resource| permission.split('.').next() == Some(resource))
+            && selects(&binding.selector, labels, user)
+            && self.role_allows(&binding.role, user, permission, labels)
+    }
+
+    pub fn user_can(&self, user: &str, permission: &str, scope: &str, labels: Option<&Labels>) -> bool {
+        self.held(user, scope).iter().any(|binding| self.binding_allows(binding, user, permission, labels))
+    }
+
+    pub fn key_reaches(&self, key: &Key, permission: &str, scope: &str) -> bool {
+        self.within(scope, &key.scope)
+            && !self.non_delegable.contains(&permission)
+            && key
+                .limits
+                .as_ref()
+                .is_none_or(|limits| limits.iter().any(|limit| self.names(limit, permission)))
+    }
+
+    pub fn can(&self, actor: &Actor, permission: &str, scope: Option<&str>, labels: Option<&Labels>) -> bool {
+        match (actor, scope) {
+            (Actor::System, _) => true,
+            (Actor::Anonymous, _) | (_, None) => false,
+            (Actor::User(user), Some(scope)) => self.user_can(user, permission, scope, labels),
+            (Actor::Key(name), Some(scope)) => {
+                let key = &self.keys[name];
+                self.key_reaches(key, permission, scope)
+                    && self.user_can(&key.user, permission, scope, labels)
+            }
+        }
+    }
+
+    pub fn has_role(&self, actor: &Actor, role: &str, scope: &str) -> bool {
+        let holds =
+            |user| self.held(user, scope).iter().any(|b| !b.is_narrowed() && self.inherits(&b.role, role));
+        match actor {
+            Actor::System => true,
+            Actor::Anonymous => false,
+            Actor::User(user) => holds(user),
+            Actor::Key(name) => {
+                let key = &self.keys[name];
+                key.limits.is_none() && self.within(scope, &key.scope) && holds(&key.user)
+            }
+        }
+    }
+
+    /// The highest level among a user's unnarrowed bindings.
+    pub fn rank(&self, user: &str, scope: &str) -> i64 {
+        self.held(user, scope)
+            .iter()
+            .filter(|b| !b.is_narrowed())
+            .map(|b| self.level(&b.role))
+            .max()
+            .unwrap_or(0)
+    }
+}

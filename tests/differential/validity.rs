@@ -1,0 +1,92 @@
+//! Which worlds may be stored, and what goes when something that it depends on goes.
+
+use crate::reference::{Binding, Holder, World, scope_type};
+
+impl World {
+    fn may_be_bound_at(&self, role: &str, scope: &str) -> bool {
+        let role = &self.roles[role];
+        match &role.owner {
+            None => role.at.is_empty() || role.at.contains(&scope_type(scope)),
+            Some(owner) => {
+                self.within(scope, owner)
+                    && role.inherits.iter().all(|parent| self.may_be_bound_at(parent, scope))
+            }
+        }
+    }
+
+    pub fn has_required_role(&self, binding: &Binding) -> bool {
+        let Some(required) = &self.roles[&binding.role].requires else { return true };
+        matches!(binding.holder, Holder::User(_))
+            && self.bindings.iter().any(|other| {
+                other.holder == binding.holder
+                    && other.role == *required
+                    && other.scope != binding.scope
+                    && self.within(&binding.scope, &other.scope)
+            })
+    }
+
+    fn may_hold_at(&self, holder: &Holder, scope: &str) -> bool {
+        match holder {
+            Holder::User(user) => self.homes.get(user).is_none_or(|home| self.within(scope, &home.scope)),
+            Holder::Group(group) => self.groups.contains_key(group) && self.within(scope, &group.scope),
+        }
+    }
+
+    /// The first rule that this world breaks.
+    pub fn flaw(&self) -> Option<String> {
+        for (name, role) in &self.roles {
+            let visible = |parent: &String| match self.roles.get(parent).map(|parent| &parent.owner) {
+                None => false,
+                Some(None) => true,
+                Some(Some(outer)) => role.owner.as_ref().is_some_and(|owner| self.within(owner, outer)),
+            };
+            if !role.inherits.iter().all(visible) {
+                return Some(format!("{name} inherits a role that it cannot see"));
+            }
+        }
+        for binding in &self.bindings {
+            if !self.roles.contains_key(&binding.role) || !self.may_be_bound_at(&binding.role, &binding.scope)
+            {
+                return Some(format!("the role cannot be bound there: {binding:?}"));
+            }
+            if !self.may_hold_at(&binding.holder, &binding.scope) {
+                return Some(format!("the holder can hold nothing there: {binding:?}"));
+            }
+            if !self.has_required_role(binding) {
+                return Some(format!("the required role is missing: {binding:?}"));
+            }
+        }
+        let stray = self.memberships.iter().find(|(member, group)| !self.may_hold_at(member, &group.scope));
+        stray.map(|membership| format!("the member can hold nothing there: {membership:?}"))
+    }
+
+    pub fn drop_unsupported_bindings(&mut self) {
+        let before = self.clone();
+        self.bindings.retain(|binding| before.has_required_role(binding));
+    }
+
+    pub fn remove_member(&mut self, user: &str, scope: &str) {
+        let (before, me) = (self.clone(), Holder::User(user.to_owned()));
+        self.bindings.retain(|binding| binding.holder != me || !before.within(&binding.scope, scope));
+        self.memberships.retain(|(member, group)| *member != me || !before.within(&group.scope, scope));
+        self.keys.retain(|_, key| key.user != user || !before.within(&key.scope, scope));
+        if let Some(home) = self.homes.get_mut(user) {
+            home.removed |= before.within(&home.scope, scope);
+        }
+        self.drop_unsupported_bindings();
+    }
+
+    pub fn drop_scope(&mut self, scope: &str) {
+        let before = self.clone();
+        let stays = |other: &str| !before.within(other, scope);
+        self.parents.retain(|other, _| stays(other));
+        self.bindings.retain(|binding| stays(&binding.scope));
+        self.roles.retain(|_, role| role.owner.as_deref().is_none_or(stays));
+        self.groups.retain(|group, _| stays(&group.scope));
+        self.memberships.retain(|(_, group)| stays(&group.scope));
+        self.keys.retain(|_, key| stays(&key.scope));
+        for home in self.homes.values_mut() {
+            home.removed |= !stays(&home.scope);
+        }
+    }
+}
