@@ -2,19 +2,31 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use super::{Conn, Db, output};
 
 /// The directory of the server that all tests share.
 #[track_caller]
-pub(super) fn shared_dir() -> PathBuf {
+pub fn shared_dir() -> PathBuf {
     match std::env::var_os("PG_RBAC_CLUSTER") {
         Some(dir) => dir.into(),
         None => panic!("this test needs a server: run it with `make test`, or `make test T='area filter'`"),
     }
 }
 
-fn script(name: &str) -> Command {
+/// A new directory that the server's account can read. `make test` removes it when it ends.
+#[track_caller]
+pub fn scratch_dir() -> PathBuf {
+    static COUNT: AtomicU32 = AtomicU32::new(0);
+    let name = format!("files_{}_{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
+    let dir = shared_dir().with_file_name(name);
+    std::fs::create_dir(&dir).expect("a scratch directory");
+    dir
+}
+
+/// One of the scripts in `pgrx-config`.
+pub fn script(name: &str) -> Command {
     Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("pgrx-config").join(name))
 }
 
@@ -45,8 +57,9 @@ impl Cluster {
         Self::create(&bin, initdb_options)
     }
 
+    /// A stopped server that runs the programs in `bin`.
     #[track_caller]
-    fn create(bin: &Path, initdb_options: &[&str]) -> Self {
+    pub fn create(bin: &Path, initdb_options: &[&str]) -> Self {
         Self { dir: output(script("cluster").arg("create").arg(bin).args(initdb_options)).into() }
     }
 
@@ -84,7 +97,13 @@ impl Cluster {
     /// A fresh database with the extension.
     #[track_caller]
     pub fn db(&self) -> Db {
-        Db::create(&self.dir, "").with_extension()
+        self.empty_db().with_extension()
+    }
+
+    /// A fresh database without the extension.
+    #[track_caller]
+    pub fn empty_db(&self) -> Db {
+        Db::create(&self.dir, "")
     }
 
     /// A superuser's connection to the database `postgres`.

@@ -58,7 +58,12 @@ impl Db {
 
     /// This database's copy on a standby or an upgraded cluster.
     pub fn on(&self, cluster: &cluster::Cluster) -> Self {
-        Self { cluster_dir: cluster.dir().to_owned(), name: self.name.clone(), owned: false }
+        self.through(cluster.dir())
+    }
+
+    /// This database, reached by the socket in another directory, such as a pooler's.
+    pub fn through(&self, socket_dir: &Path) -> Self {
+        Self { cluster_dir: socket_dir.to_owned(), name: self.name.clone(), owned: false }
     }
 
     pub fn name(&self) -> &str {

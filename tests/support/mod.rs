@@ -12,7 +12,7 @@ mod db;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-pub use cluster::Cluster;
+pub use cluster::{Cluster, scratch_dir, script, shared_dir};
 pub use conn::Conn;
 pub use db::Db;
 pub use postgres::error::DbError;
