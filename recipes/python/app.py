@@ -1,0 +1,47 @@
+"""pg_rbac with SQLAlchemy and psycopg 3."""
+
+from sqlalchemy import BigInteger, Connection, Engine, create_engine, event, func, select
+from sqlalchemy.orm import DeclarativeBase, Mapped, Session, SessionTransaction, mapped_column
+
+
+class Base(DeclarativeBase):
+    pass
+
+
+class Incident(Base):
+    __tablename__ = "incidents"
+
+    id: Mapped[int] = mapped_column(BigInteger, primary_key=True)
+    org_id: Mapped[int] = mapped_column(BigInteger)
+    title: Mapped[str]
+
+
+def connect() -> Engine:
+    """Connects by libpq's variables. PgBouncer before 1.21 needs prepared statements turned off."""
+    return create_engine("postgresql+psycopg://", connect_args={"prepare_threshold": None})
+
+
+def session_for(engine: Engine, user_id: str | None) -> Session:
+    """A session whose every transaction acts as this user, also those that follow a commit."""
+    session = Session(engine)
+
+    @event.listens_for(session, "after_begin")
+    def act_as(_session: Session, transaction: SessionTransaction, connection: Connection) -> None:
+        if not transaction.nested:
+            connection.execute(select(func.rbac.act_as(user_id, True)))
+
+    return session
+
+
+def list_incidents(session: Session) -> list[str]:
+    return list(session.scalars(select(Incident.title).order_by(Incident.id)))
+
+
+def report_incident(session: Session, org_id: int, title: str) -> None:
+    """A refusal raises ProgrammingError, whose orig.sqlstate is 42501."""
+    session.add(Incident(org_id=org_id, title=title))
+    session.commit()
+
+
+def may_report(session: Session, org_id: int) -> bool:
+    return bool(session.scalar(select(func.rbac.can("incident.create", f"org/{org_id}"))))

@@ -1,0 +1,31 @@
+//! The recipes in recipes/, run by real drivers, directly and through PgBouncer.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+#[path = "../../recipes/rust/app.rs"]
+mod recipe;
+
+mod alembic;
+mod drivers;
+mod pooling;
+mod requests;
+mod types;
+
+use support::Db;
+
+/// A database with the recipes' schema.
+fn recipe_db() -> Db {
+    let db = Db::empty("");
+    db.root().run(include_str!("../../recipes/schema.sql"));
+    db
+}
+
+/// Makes each of `user1` to `userN` the editor of an org that has one incident.
+fn add_tenants(db: &Db, count: usize) {
+    db.root().run(&format!(
+        "INSERT INTO orgs SELECT generate_series(1, {count});
+         INSERT INTO incidents (org_id, title) SELECT id, 'first of org ' || id FROM orgs;
+         SELECT rbac.grant_role('user' || id, 'editor', 'org/' || id) FROM orgs"
+    ));
+}
