@@ -7,7 +7,7 @@ PG_CONFIG ?= pg_config
 
 export PG
 
-.PHONY: help setup build test lint demo psql bench install package
+.PHONY: help setup build test lint demo psql bench install package test-package surface baseline
 
 help:
 	@echo "make demo [EXAMPLE=name]     tour an example on a throwaway server"
@@ -17,6 +17,9 @@ help:
 	@echo "make bench [ARGS=...]        benchmark a release build"
 	@echo "make install PG_CONFIG=path  install a release build into your own server"
 	@echo "make package                 write a .deb and a tarball into dist/"
+	@echo "make test-package            install both, and a git clone, and run the quick start on each"
+	@echo "make surface                 record additions to the public surface"
+	@echo "make baseline                also record this version's install script, for the upgrade tests"
 	@echo "make build                   rebuild the extension that make psql is using"
 	@echo "make setup                   install what is missing, as the other targets do"
 	@echo
@@ -49,3 +52,12 @@ install:
 
 package:
 	@pgrx-config/package
+
+test-package: package
+	@pgrx-config/test-package
+
+surface:
+	@pgrx-config/baseline surface
+
+baseline:
+	@pgrx-config/baseline install
