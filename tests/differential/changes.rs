@@ -2,7 +2,7 @@
 //! One that leaves the copy with a flaw must be refused.
 
 use crate::dice::Dice;
-use crate::reference::{Actor, Binding, GLOBAL, Group, Holder, Home, Key, NEVER, Role, World};
+use crate::reference::{Actor, Binding, GLOBAL, Group, Holder, Home, Key, NEVER, Role, Term, Value, World};
 use crate::spelling::{self, array, nullable, time};
 use crate::support::literal;
 use crate::universe::{self, GROUPS, PERMISSIONS, SCOPES, USERS, may_contain};
@@ -83,9 +83,12 @@ pub fn new_binding(dice: &mut Dice, world: &World) -> Option<Binding> {
     let fits = |scope: &String| is_nearest(world, &holder, scope) && (!high || is_high(scope));
     let scope = dice.any(world.scopes().into_iter().filter(fits))?;
     let role = dice.any(world.roles.keys().filter(|name| name.starts_with(['r', 't'])))?;
+    // One user's own bindings all name an owner, so that an index on the owner can often serve them.
+    let own =
+        (holder == Holder::User(USERS[1].to_owned())).then(|| Term::In("owner", vec![Value::ActingUser]));
     Some(Binding {
         resource: dice.percent(15).then(|| dice.pick(&["doc", "task", "note"]).to_owned()),
-        selector: dice.selector(25),
+        selector: own.into_iter().chain(dice.selector(25)).collect(),
         expires: dice.pick(&[NEVER, NEVER, NEVER, NEVER, 10, -10]),
         ..Binding::plain(holder, role, &scope)
     })

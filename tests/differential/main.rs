@@ -55,7 +55,7 @@ fn agree(seeds: Range<u64>, cache_size: Option<&str>) -> Tally {
 
 #[test]
 fn every_answer_matches_the_reference_with_the_default_cache() {
-    let tally = agree(0..5, None);
+    let tally = agree(0..4, None);
     tally.assert_at_least("cache hits", 1000);
     tally.assert_at_least("lapse", 1);
     for (kind, ..) in changes::CHANGES {
@@ -65,10 +65,10 @@ fn every_answer_matches_the_reference_with_the_default_cache() {
 
 #[test]
 fn every_answer_matches_the_reference_with_a_tiny_cache() {
-    agree(6..9, Some("8kB")).assert_at_least("cache evictions", 100);
+    agree(4..7, Some("8kB")).assert_at_least("cache evictions", 100);
 }
 
 #[test]
 fn every_answer_matches_the_reference_with_no_cache() {
-    agree(9..11, Some("0"));
+    agree(7..10, Some("0"));
 }

@@ -1,6 +1,6 @@
 //! Which worlds may be stored, and what goes when something that it depends on goes.
 
-use crate::reference::{Binding, Holder, World, scope_type};
+use crate::reference::{Binding, GLOBAL, Holder, Home, World, scope_type};
 
 impl World {
     fn may_be_bound_at(&self, role: &str, scope: &str) -> bool {
@@ -70,6 +70,10 @@ impl World {
         self.bindings.retain(|binding| binding.holder != me || !before.within(&binding.scope, scope));
         self.memberships.retain(|(member, group)| *member != me || !before.within(&group.scope, scope));
         self.keys.retain(|_, key| key.user != user || !before.within(&key.scope, scope));
+        if scope == GLOBAL {
+            // A user with no home loses the implicit roles too.
+            self.homes.entry(user.to_owned()).or_insert(Home { scope: GLOBAL.to_owned(), removed: true });
+        }
         if let Some(home) = self.homes.get_mut(user) {
             home.removed |= before.within(&home.scope, scope);
         }
