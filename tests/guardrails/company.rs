@@ -1,0 +1,138 @@
+//! The model and the starting state for random administration.
+
+use serde_json::{Value as Json, json};
+
+use crate::reference::{Role, Selector, Term, Value, World};
+use crate::spelling;
+use crate::support::literal;
+
+pub const USERS: [&str; 7] = ["ann", "bob", "cyd", "dee", "eve", "fay", "gus"];
+pub const ROW_PERMISSIONS: [&str; 2] = ["doc.read", "doc.edit"];
+pub const NON_DELEGABLE: &str = "vault.open";
+const PERMISSIONS: [&str; 14] = [
+    "doc.read",
+    "doc.edit",
+    "bill.read",
+    NON_DELEGABLE,
+    "org.delete",
+    "org.transfer",
+    "unit.create",
+    "unit.delete",
+    "member.grant",
+    "member.remove",
+    "member.invite",
+    "member.groups",
+    "member.roles",
+    "member.keys",
+];
+/// Each role with limits on its holders, and the least and the most.
+pub const HOLDER_LIMITS: [(&str, usize, usize); 2] = [("owner", 1, 1), ("admin", 1, 3)];
+
+/// Every selector in use.
+pub fn selectors() -> [Selector; 6] {
+    let (prod, dev) = (Value::Text("prod"), Value::Text("dev"));
+    let own = Term::In("owner", vec![Value::ActingUser]);
+    [
+        vec![own.clone()],
+        vec![Term::In("env", vec![prod])],
+        vec![Term::In("env", vec![dev, prod])],
+        vec![Term::NotIn("env", vec![prod])],
+        vec![Term::In("env", vec![dev]), own],
+        vec![Term::In("owner", vec![Value::Text("zed")])],
+    ]
+}
+
+/// Rank and rights are at odds on purpose: a clerk ranks low and reads what an admin cannot.
+pub fn world() -> World {
+    let [own, _, dev_or_prod, ..] = selectors();
+    let role = |level, inherits: &[&str], permissions: &[&str]| Role {
+        level: Some(level),
+        inherits: inherits.iter().map(|name| (*name).to_owned()).collect(),
+        permissions: permissions.iter().map(|name| ((*name).to_owned(), vec![])).collect(),
+        ..Role::default()
+    };
+    let with = |mut role: Role, permission: &str, selector| {
+        role.permissions.push((permission.to_owned(), selector));
+        role
+    };
+    let manager = role(3, &["author"], &["member.*", "unit.*"]);
+    let lead = Role { at: vec!["project"], requires: Some("viewer".to_owned()), ..role(2, &[], &["doc.*"]) };
+    let roles = [
+        (
+            "guest",
+            Role { implicit: true, at: vec!["org"], ..with(role(0, &[], &[]), "doc.read", own.clone()) },
+        ),
+        ("viewer", role(1, &[], &["doc.read"])),
+        ("clerk", role(1, &[], &["bill.read"])),
+        ("author", with(role(2, &["viewer"], &[]), "doc.edit", own)),
+        ("keeper", role(2, &["viewer"], &[NON_DELEGABLE])),
+        ("lead", lead),
+        ("manager", with(manager, "doc.edit", dev_or_prod)),
+        ("admin", Role { at: vec!["org"], ..role(4, &["manager"], &["doc.*", "org.transfer"]) }),
+        ("elder", role(5, &["viewer"], &[])),
+        ("owner", Role { at: vec!["org"], ..role(6, &[], &["*", NON_DELEGABLE]) }),
+    ];
+    World {
+        permissions: PERMISSIONS.to_vec(),
+        non_delegable: vec![NON_DELEGABLE],
+        roles: roles.into_iter().map(|(name, role)| (name.to_owned(), role)).collect(),
+        ..World::default()
+    }
+}
+
+pub struct Rules {
+    pub change_own_role: bool,
+    pub change_peers: bool,
+}
+
+fn model(rules: &Rules) -> Json {
+    let mut roles: Json = world().roles.iter().map(|(name, role)| (name, spelling::role(role))).collect();
+    for (role, least, most) in HOLDER_LIMITS {
+        roles[role]["min_holders"] = json!(least);
+        roles[role]["max_holders"] = json!(most);
+    }
+    json!({
+        "scopes": {
+            "org": {"id": "bigint", "create": true, "creator_role": "owner", "delete": "org.delete"},
+            "project": {"id": "bigint", "parent": ["org", "project"], "create": "unit.create", "delete": "unit.delete"},
+            "team": {"id": "bigint", "parent": "org", "create": "unit.create", "delete": "unit.delete",
+                     "one_role_per_member": true, "creator_role": "manager"},
+        },
+        "permissions": spelling::declarations(&PERMISSIONS),
+        "roles": roles,
+        "administration": {
+            "grant": "member.grant", "remove": "member.remove", "invite": "member.invite", "groups": "member.groups",
+            "roles": "member.roles", "keys": "member.keys", "transfer": "org.transfer",
+        },
+        "rules": {
+            "non_delegable": [NON_DELEGABLE],
+            "change_own_role": rules.change_own_role,
+            "change_peers": rules.change_peers,
+        },
+    })
+}
+
+pub fn setup(rules: &Rules) -> String {
+    format!(
+        "SELECT rbac.apply({});
+         SELECT rbac.trust('app', 'app'), rbac.trust('migrator', 'admin');
+         SELECT rbac.create_scope('org/' || n), rbac.create_scope('project/' || n, 'org/' || n),
+                rbac.create_scope('team/' || n, 'org/' || n), rbac.create_group('ops', 'org/' || n),
+                rbac.create_group('devs', 'org/' || n) FROM generate_series(1, 2) n;
+         CREATE TABLE team_members (team_id bigint, user_id text, role text, PRIMARY KEY (team_id, user_id));
+         CREATE TABLE tokens (name text, token text);
+         GRANT ALL ON team_members, tokens TO app, migrator;
+         SELECT rbac.track_members('team_members', 'user_id', 'role', 'team', 'team_id');
+         SELECT rbac.sync_user('fay', 'org/1'), rbac.bootstrap('gus', 'viewer', 'org/1');
+         SELECT rbac.grant_role(u, r, s) FROM (VALUES
+             ('ann', 'owner', 'org/1'), ('bob', 'admin', 'org/1'), ('cyd', 'manager', 'org/1'),
+             ('dee', 'elder', 'project/1'), ('fay', 'viewer', 'org/1'), ('fay', 'lead', 'project/1'),
+             ('bob', 'owner', 'org/2'), ('ann', 'admin', 'org/2'), ('cyd', 'manager', 'org/2'),
+             ('cyd', 'keeper', 'org/2'), ('eve', 'manager', 'team/1'), ('gus', 'elder', 'org/2')) v(u, r, s);
+         SELECT rbac.grant_role('eve', 'manager', 'global', expires_at => {});
+         SELECT rbac.grant_group_role('ops', 'manager', 'org/2'), rbac.add_to_group('dee', 'ops', 'org/2');
+         SELECT rbac.grant_group_role('ops', 'clerk', 'project/1'), rbac.add_to_group('ann', 'devs', 'org/1')",
+        literal(&model(rules).to_string()),
+        spelling::time(20)
+    )
+}

@@ -1,0 +1,192 @@
+//! What a user's call may do to rights, judged by its effect alone.
+
+use std::collections::BTreeSet;
+
+use crate::calls::Call;
+use crate::company::{NON_DELEGABLE, ROW_PERMISSIONS, USERS};
+use crate::reference::{Actor, Binding, GLOBAL, Holder, Key, Labels, Role, World, scope_type};
+use crate::state::{State, text};
+
+/// Days from now, between the expiries that calls use.
+const DAYS: [i64; 4] = [0, 15, 25, 35];
+
+/// A row's owner and its environment. The owner `self` is whoever is asking, so `self` covers `self`.
+pub type Row = Option<(&'static str, &'static str)>;
+pub const ROWS: [Row; 8] = [
+    None,
+    Some(("self", "prod")),
+    Some(("self", "dev")),
+    Some(("self", "test")),
+    Some(("zed", "test")),
+    Some(("other", "prod")),
+    Some(("other", "dev")),
+    Some(("other", "test")),
+];
+
+type Rights = BTreeSet<(&'static str, Row)>;
+
+pub fn labels(row: Row, user: &str) -> Option<Labels> {
+    let (owner, env) = row?;
+    let owner = if owner == "self" { user } else { owner };
+    Some([("owner".to_owned(), owner.to_owned()), ("env".to_owned(), env.to_owned())].into())
+}
+
+fn rights(world: &World, user: &str, scope: &str) -> Rights {
+    let (held, mut rights) = (world.held(user, scope), Rights::new());
+    for row in ROWS {
+        let labels = labels(row, user);
+        for permission in if row.is_some() { &ROW_PERMISSIONS[..] } else { &world.permissions } {
+            if held.iter().any(|binding| world.binding_allows(binding, user, permission, labels.as_ref())) {
+                rights.insert((permission, row));
+            }
+        }
+    }
+    rights
+}
+
+/// The user behind an actor.
+fn user_of<'a>(world: &'a World, actor: &'a Actor) -> &'a str {
+    match actor {
+        Actor::User(user) => user,
+        Actor::Key(name) => &world.keys[name].user,
+        Actor::Anonymous | Actor::System => panic!("{actor:?} is no user"),
+    }
+}
+
+fn rights_of_actor(world: &World, actor: &Actor, scope: &str) -> Rights {
+    let mut rights = rights(world, user_of(world, actor), scope);
+    if let Actor::Key(name) = actor {
+        rights.retain(|(permission, _)| world.key_reaches(&world.keys[name], permission, scope));
+    }
+    rights
+}
+
+/// Whose rights a call draws on: the inviter's, for an invitation.
+fn authority(call: &Call, before: &State, after: &State) -> Actor {
+    if call.kind != "accept_invitation" {
+        return call.actor.clone();
+    }
+    let used = before.rows("invitations").find(|row| after.rows("invitations").all(|other| other != *row));
+    let used = used.expect("an accepted invitation is used up");
+    if !used["inviter_key"].is_null() {
+        let key = before.rows("keys").find(|key| key["id"] == used["inviter_key"]);
+        return Actor::Key(text(key.expect("a revoked key's invitation is void"), "name"));
+    }
+    if used["inviter"].is_null() { Actor::System } else { Actor::User(text(used, "inviter")) }
+}
+
+pub fn check(call: &Call, before: &State, after: &State) {
+    if call.actor == Actor::System || before.stored == after.stored {
+        return;
+    }
+    assert_ne!(call.actor, Actor::Anonymous, "an anonymous caller changed something");
+    let authority = authority(call, before, after);
+    if authority != Actor::System {
+        check_permission(call, &before.world, &after.world, &authority);
+    }
+    for now in DAYS {
+        let (old, new) = (World { now, ..before.world.clone() }, World { now, ..after.world.clone() });
+        for user in USERS {
+            for scope in new.scopes() {
+                check_gains(&old, &new, &authority, user, &scope);
+            }
+        }
+    }
+    if authority != Actor::System {
+        check_levels(&before.world, &after.world, &authority);
+        for user in USERS.into_iter().filter(|user| *user != user_of(&before.world, &call.actor)) {
+            check_losses(&before.world, &after.world, &authority, user);
+        }
+    }
+}
+
+fn check_gains(old: &World, new: &World, authority: &Actor, user: &str, scope: &str) {
+    // A new scope starts with the rights of its parent.
+    let is_new = !old.scopes().iter().any(|known| known == scope);
+    let was = if is_new { &new.parents[scope] } else { scope };
+    if old.roles == new.roles && old.held(user, was) == new.held(user, scope) {
+        return;
+    }
+    let gained = &rights(new, user, scope) - &rights(old, user, was);
+    assert!(!gained.contains(&(NON_DELEGABLE, None)), "{user} gained {NON_DELEGABLE} at {scope}");
+    if *authority == Actor::System
+        || (is_new && scope_type(scope) != "project" && user == user_of(old, authority))
+    {
+        return;
+    }
+    let excess = &gained - &rights_of_actor(old, authority, was);
+    assert!(
+        excess.is_empty(),
+        "on day {}, {user} gains at {scope} what {authority:?} lacked: {excess:?}",
+        old.now
+    );
+}
+
+fn check_levels(old: &World, new: &World, authority: &Actor) {
+    let is_handed_out = |binding: &&_| !old.bindings.contains(binding);
+    for binding in new.bindings.iter().filter(is_handed_out).filter(|b| old.scopes().contains(&b.scope)) {
+        let rank = old.rank(user_of(old, authority), &binding.scope);
+        assert!(new.level(&binding.role) <= rank, "{authority:?}, of rank {rank}, handed out {binding:?}");
+    }
+    for user in USERS {
+        for scope in new.scopes().iter().filter(|scope| old.scopes().contains(scope)) {
+            let ceiling = old.rank(user, scope).max(old.rank(user_of(old, authority), scope));
+            assert!(new.rank(user, scope) <= ceiling, "{user} rose above {authority:?} at {scope}");
+        }
+    }
+}
+
+/// What a user holds by bindings at this very scope, with the definitions that give it meaning.
+fn footing<'a>(world: &'a World, user: &str, scope: &str) -> (Vec<Binding>, Vec<&'a Role>) {
+    let mut held = world.held(user, scope);
+    held.retain(|binding| binding.scope == scope);
+    let used = world.roles.iter().filter(|(name, _)| held.iter().any(|b| world.inherits(&b.role, name)));
+    let definitions = used.map(|(_, role)| role).collect();
+    (held, definitions)
+}
+
+/// Rank is compared where a loss starts, and not in the scopes that only inherit it.
+fn check_losses(old: &World, new: &World, authority: &Actor, user: &str) {
+    for scope in old.scopes().iter().filter(|scope| new.scopes().contains(scope)) {
+        let is_moved = old.parents.get(scope) != new.parents.get(scope);
+        let outranks = old.rank(user, scope) > old.rank(user_of(old, authority), scope);
+        if outranks && (is_moved || footing(old, user, scope) != footing(new, user, scope)) {
+            let lost = &rights(old, user, scope) - &rights(new, user, scope);
+            assert!(lost.is_empty(), "{user} outranks {authority:?} at {scope}, and lost {lost:?}");
+        }
+    }
+}
+
+/// Anyone may create an org, leave, or give up their own key.
+fn check_permission(call: &Call, old: &World, new: &World, authority: &Actor) {
+    let me = user_of(old, authority);
+    let is_own = |key: &Key| key.user == me;
+    let any_of: &[&str] = match call.kind {
+        "create_scope" if call.scope == GLOBAL => return,
+        "remove_member" if call.sql.contains(&format!("('{me}'")) => return,
+        "revoke_key" if old.keys.iter().all(|(name, key)| is_own(key) || new.keys.contains_key(name)) => {
+            return;
+        }
+        "DELETE"
+            if old
+                .bindings
+                .iter()
+                .all(|b| b.holder == Holder::User(me.to_owned()) || new.bindings.contains(b)) =>
+        {
+            return;
+        }
+        "create_scope" => &["unit.create"],
+        "move_scope" | "drop_scope" => &["unit.delete", "org.delete"],
+        "transfer_role" => &["org.transfer"],
+        "remove_member" => &["member.remove"],
+        "revoke_role" | "revoke_group_role" | "DELETE" => &["member.grant", "member.remove"],
+        "create_role" | "alter_role" | "drop_role" => &["member.roles"],
+        "apply_manifest" => &["member.roles", "member.grant"],
+        kind if kind.contains("invit") => &["member.invite"],
+        kind if kind.ends_with("_key") => &["member.keys"],
+        kind if kind.ends_with("_group") => &["member.groups"],
+        _ => &["member.grant"],
+    };
+    let holds = |permission: &&str| old.can(authority, permission, Some(&call.scope), None);
+    assert!(any_of.iter().any(holds), "{authority:?} holds none of {any_of:?} at {}", call.scope);
+}

@@ -1,0 +1,125 @@
+//! All that is stored, read through the system's views into the reference's terms.
+
+use std::collections::BTreeSet;
+
+use serde_json::Value as Json;
+
+use crate::company;
+use crate::reference::{Binding, Group, Holder, Home, Key, NEVER, Role, Selector, World};
+use crate::spelling;
+use crate::support::Conn;
+
+/// No view shows homes, or the key that sent an invitation. A tenant role's name is unique here, so the name alone identifies it.
+const SOURCES: [(&str, &str); 9] = [
+    ("scopes", "rbac.scopes"),
+    ("roles", "(SELECT * FROM rbac.roles WHERE scope IS NOT NULL)"),
+    ("bindings", "(SELECT *, expires_at::date - current_date AS days FROM rbac.bindings)"),
+    ("groups", "rbac.groups"),
+    ("memberships", "rbac.group_members"),
+    ("keys", "rbac.api_keys"),
+    ("invitations", "rbac_internal.invitations"),
+    ("homes", "rbac_internal.users"),
+    ("team_members", "team_members"),
+];
+
+pub struct State {
+    /// The rows of each source.
+    pub stored: Json,
+    pub world: World,
+}
+
+pub fn text(row: &Json, column: &str) -> String {
+    row[column].as_str().unwrap_or_else(|| panic!("no {column} in {row}")).to_owned()
+}
+
+fn texts(list: &Json) -> Option<Vec<String>> {
+    Some(list.as_array()?.iter().filter_map(Json::as_str).map(str::to_owned).collect())
+}
+
+fn selector(stored: &Json) -> Selector {
+    let Some(stored) = stored.as_str() else { return vec![] };
+    let words =
+        |text: &str| text.split([' ', ',', '(', ')']).filter(|w| !w.is_empty()).map(str::to_owned).collect();
+    let wanted: BTreeSet<String> = words(stored);
+    let same = |known: &Selector| spelling::selector(known).is_some_and(|known| words(&known) == wanted);
+    company::selectors().into_iter().find(same).unwrap_or_else(|| panic!("nobody asked for {stored}"))
+}
+
+fn role(row: &Json) -> Role {
+    let grant = |entry: &Json| match entry.as_str() {
+        Some(pattern) => (pattern.to_owned(), vec![]),
+        None => (text(entry, "permission"), selector(&entry["selector"])),
+    };
+    Role {
+        owner: Some(text(row, "scope")),
+        permissions: row["permissions"].as_array().into_iter().flatten().map(grant).collect(),
+        inherits: texts(&row["inherits"]).unwrap_or_default(),
+        ..Role::default()
+    }
+}
+
+fn holder(row: &Json, group_name: &str, group_scope: &str) -> Holder {
+    match row["user_id"].as_str() {
+        Some(user) => Holder::User(user.to_owned()),
+        None => Holder::Group(Group { name: text(row, group_name), scope: text(row, group_scope) }),
+    }
+}
+
+pub fn binding(row: &Json) -> Binding {
+    Binding {
+        holder: holder(row, "group_name", "group_scope"),
+        role: text(row, "role"),
+        scope: text(row, "scope"),
+        resource: row["resource"].as_str().map(str::to_owned),
+        selector: selector(&row["selector"]),
+        expires: row["days"].as_i64().unwrap_or(NEVER),
+        by_system: row["by_system"] == true,
+    }
+}
+
+impl State {
+    /// Readies a superuser's connection for [`read`](Self::read).
+    pub fn prepare(root: &mut Conn) {
+        let lists = SOURCES.map(|(name, source)| {
+            format!("'{name}', (SELECT coalesce(jsonb_agg(t ORDER BY t::text), '[]') FROM {source} t)")
+        });
+        root.run(&format!("SET jit = off; PREPARE state AS SELECT jsonb_build_object({})", lists.join(", ")));
+    }
+
+    pub fn read(root: &mut Conn) -> Self {
+        let stored = root.value("EXECUTE state");
+        let mut state =
+            Self { stored: serde_json::from_str(&stored).expect("JSON"), world: World::default() };
+        state.world = state.interpret();
+        state
+    }
+
+    pub fn rows(&self, source: &str) -> impl Iterator<Item = &Json> {
+        self.stored[source].as_array().expect("a source").iter()
+    }
+
+    fn interpret(&self) -> World {
+        let group = |row| Group { name: text(row, "group_name"), scope: text(row, "scope") };
+        let home = |row| Home { scope: text(row, "home"), removed: row["is_removed"] == true };
+        let key = |row| Key {
+            user: text(row, "user_id"),
+            scope: text(row, "scope"),
+            limits: texts(&row["permissions"]),
+            expires: NEVER,
+        };
+        let mut world = World {
+            parents: self.rows("scopes").map(|row| (text(row, "scope"), text(row, "parent"))).collect(),
+            bindings: self.rows("bindings").map(binding).collect(),
+            groups: self.rows("groups").map(|row| (group(row), row["external"] == true)).collect(),
+            memberships: self
+                .rows("memberships")
+                .map(|row| (holder(row, "member_group", "scope"), group(row)))
+                .collect(),
+            homes: self.rows("homes").map(|row| (text(row, "user_id"), home(row))).collect(),
+            keys: self.rows("keys").map(|row| (text(row, "name"), key(row))).collect(),
+            ..company::world()
+        };
+        world.roles.extend(self.rows("roles").map(|row| (text(row, "role"), role(row))));
+        world
+    }
+}
