@@ -21,7 +21,7 @@ pub const KINDS: [(&str, usize); 30] = [
     ("add_to_group", 5),
     ("remove_from_group", 2),
     ("nest_group", 3),
-    ("unnest_group", 1),
+    ("unnest_group", 2),
     ("grant_group_role", 5),
     ("revoke_group_role", 2),
     ("create_role", 3),
@@ -35,7 +35,7 @@ pub const KINDS: [(&str, usize); 30] = [
     ("create_key", 2),
     ("revoke_key", 1),
     ("create_scope", 3),
-    ("move_scope", 4),
+    ("move_scope", 7),
     ("drop_scope", 1),
     ("INSERT", 3),
     ("UPDATE", 2),
@@ -76,6 +76,7 @@ impl Maker<'_> {
             "sync_user" => (60, "member.grant"),
             "grant_role" | "grant_group_role" | "add_to_group" => (20, "member.grant"),
             "transfer_role" => (0, "org.transfer"),
+            "move_scope" if self.dice.percent(50) => (3, "org.transfer"),
             _ => (3, "member.grant"),
         };
         let keys = world.keys.iter().filter(|(_, key)| world.within(scope, &key.scope));

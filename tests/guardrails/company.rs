@@ -118,7 +118,8 @@ pub fn setup(rules: &Rules) -> String {
          SELECT rbac.trust('app', 'app'), rbac.trust('migrator', 'admin');
          SELECT rbac.create_scope('org/' || n), rbac.create_scope('project/' || n, 'org/' || n),
                 rbac.create_scope('team/' || n, 'org/' || n), rbac.create_group('ops', 'org/' || n),
-                rbac.create_group('devs', 'org/' || n) FROM generate_series(1, 2) n;
+                rbac.create_group('devs', 'org/' || n), rbac.create_scope('project/1' || n, 'org/' || n)
+         FROM generate_series(1, 2) n;
          CREATE TABLE team_members (team_id bigint, user_id text, role text, PRIMARY KEY (team_id, user_id));
          CREATE TABLE tokens (name text, token text);
          GRANT ALL ON team_members, tokens TO app, migrator;

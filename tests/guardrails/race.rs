@@ -100,7 +100,7 @@ pub fn begin(conn: &mut Conn, level: &str, actor: &str) {
 
 /// Makes a call and ends the transaction. Returns the SQLSTATE.
 fn finish(conn: &mut Conn, call: &str) -> String {
-    let result = conn.try_run(&format!("SELECT {call}")).and_then(|()| conn.try_run("COMMIT"));
+    let result = conn.try_run(&format!("SELECT {call}; COMMIT"));
     conn.run("ROLLBACK");
     result.map_or_else(|error| error.code().code().to_owned(), |()| SUCCESS.to_owned())
 }
