@@ -7,6 +7,7 @@ use crate::error::{Result, error, listing};
 use crate::model::Model;
 use crate::model::names::fold;
 use crate::pg::datum::HostType;
+use crate::pg::session;
 use crate::pg::spi::{self, Sees, literal};
 use crate::store::host_table::sql;
 use crate::store::records::RoleType;
@@ -14,6 +15,10 @@ use crate::store::rows;
 
 /// The longest label that an enum takes.
 const LABEL_BYTES: usize = 63;
+
+const LABELS: &str = "
+    SELECT enumtypid::regtype, enumlabel, typowner FROM pg_enum JOIN pg_type t ON t.oid = enumtypid
+    WHERE enumtypid = $1 ORDER BY enumsortorder";
 
 fn labels(model: &Model) -> Result<Vec<&str>> {
     let labels: Vec<&str> = model.ranked_roles().into_iter().map(|role| role.name.as_str()).collect();
@@ -28,8 +33,6 @@ fn labels(model: &Model) -> Result<Vec<&str>> {
 
 /// Each enum's name, and its labels in order.
 fn enums() -> Result<Vec<(String, Vec<String>)>> {
-    const LABELS: &str =
-        "SELECT enumtypid::regtype, enumlabel FROM pg_enum WHERE enumtypid = $1 ORDER BY enumsortorder";
     let mut found = Vec::new();
     for row in rows::all::<RoleType>()? {
         let labels = sql(LABELS, &[&row.role_type.0])?;
@@ -103,16 +106,26 @@ impl Change<'_> {
                 .find(|row| row.get(0).is_some())
                 .map(|row| RoleType { role_type: HostType(row.oid(0)) }))
         };
-        if let Some(existing) = find()? {
-            return match rows::get::<RoleType>(&[&existing.role_type])? {
-                Some(_) => Ok(false),
-                None => Err(error!(
-                    Invalid,
-                    "type {name} already exists, and rbac.create_role_type did not make it"
-                )),
-            };
+        match find()? {
+            Some(existing) if rows::get::<RoleType>(&[&existing.role_type])?.is_some() => return Ok(false),
+            Some(existing) => {
+                let present = sql(LABELS, &[&existing.role_type.0])?;
+                let is_own = present
+                    .first()
+                    .is_some_and(|row| session::has_rights_of(session::current_role(), row.oid(2)));
+                if !is_own || !present.iter().map(|row| literal(row.text(1))).eq(labels.iter().cloned()) {
+                    return Err(error!(Invalid, "type {name} already exists").hint(format!(
+                        "An enum of yours is taken over if its labels are exactly {}.",
+                        labels.join(", ")
+                    )));
+                }
+            }
+            None => drop(spi::query(
+                Sees::Latest,
+                &format!("CREATE TYPE {name} AS ENUM ({})", labels.join(", ")),
+                &[],
+            )?),
         }
-        spi::query(Sees::Latest, &format!("CREATE TYPE {name} AS ENUM ({})", labels.join(", ")), &[])?;
         self.latest.advance();
         let created = find()?.ok_or_else(|| error!(Invalid, "type {name} is not on the search path"))?;
         rows::insert(self.latest, &created)?;

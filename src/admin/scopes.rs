@@ -143,6 +143,15 @@ impl Change<'_> {
                 grants.extend(subject::implicit_grants(&self.model, Some(above)));
                 let mut live = grants.iter().filter(|grant| grant.expires > self.now());
                 live.try_for_each(|grant| delegate.may_hand_out(grant, &at.chain))?;
+                for (binding, grant) in
+                    bindings.iter().zip(&grants).filter(|(b, _)| b.by_system && b.expires_at > self.now())
+                {
+                    delegate.may_extend(
+                        grant,
+                        &subject::user(&self.model, &binding.holder)?.access,
+                        &at.chain,
+                    )?;
+                }
             }
             for above in at.chain.all().iter().filter(|above| !moved.is_within(above)) {
                 for binding in rows::find::<Binding>(Rel::BindingsByScope, &[above])? {

@@ -5,7 +5,7 @@
 //! 3. They hand out no role above their level, and touch nobody who outranks them: that, and
 //!    [`Delegate::may_touch`].
 //! 4. Non-delegable permissions come only through the system's direct bindings. Evaluation enforces that, in
-//!    [`Grant::obstacle`], so no route can forget it.
+//!    [`Grant::obstacle`], so no route can forget it. A move widens such a binding: [`Delegate::may_extend`].
 
 use super::access::{Access, Grant};
 use super::coverage;
@@ -103,6 +103,19 @@ impl Delegate<'_> {
                 .detail(format!("Its level is {}, and yours, for that long, is {level}.", role.level)));
         }
         Ok(())
+    }
+
+    /// Rule 4, for bringing the chain's scope under `grant`, which the system gave to `holder` somewhere else.
+    pub fn may_extend(&self, grant: &Grant, holder: &Access, chain: &Chain) -> Result<()> {
+        let reserved = self.model.permissions.all().iter().filter(|permission| !permission.delegable);
+        let mut gained =
+            reserved.filter(|p| !grant.condition(**p).is_never() && !holder.allows(**p, chain, None));
+        gained.next().map_or(Ok(()), |permission| {
+            let name = self.model.permissions.name(*permission);
+            Err(error!(Denied, "permission denied to move scope {}", chain.scope()).detail(format!(
+                "Someone above its new place would gain {name} in it, which is non-delegable."
+            )))
+        })
     }
 
     /// Rule 3, for taking a role from a group, or altering it.

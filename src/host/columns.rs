@@ -2,12 +2,12 @@
 
 use std::rc::Rc;
 
+use super::settings_for;
 use crate::error::{Result, error, quoted};
 use crate::pg::session;
-use crate::pg::snapshot::Latest;
 use crate::pg::trigger::Trigger;
 use crate::store::attachments::Protection;
-use crate::store::host_table::{self, HostTable};
+use crate::store::host_table::HostTable;
 
 /// Fires when the user lacks the permission in its argument, and refuses a change to any column that needs that.
 pub fn guard(trigger: &Trigger<'_>) -> Result<()> {
@@ -15,12 +15,8 @@ pub fn guard(trigger: &Trigger<'_>) -> Result<()> {
     if !session::is_under_row_security(trigger.table().0) {
         return Ok(());
     }
-    let protection = trigger.once_per_statement(|| {
-        let found = Latest::run(|_| host_table::governing::<Protection>(trigger.table()))?;
-        found
-            .map(|(_, protection)| Rc::new(protection))
-            .ok_or_else(|| error!(State, "this trigger's table is not protected"))
-    })?;
+    let protection = trigger
+        .once_per_statement(|| settings_for::<Protection>(trigger).map(|(_, found)| Rc::new(found)))?;
     let lacked = trigger.argument();
     let needs = |column: &String| protection.guarded.get(column).or(protection.commands.update.as_ref());
     let Some(column) = old.changed_columns(&new).into_iter().find(|column| needs(column) == lacked.as_ref())

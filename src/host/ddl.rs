@@ -107,15 +107,14 @@ pub fn after(statement: &Ddl) -> Result<()> {
                 Ok(())
             })
         }
-        Ddl::CreateChild { parents } => parents.iter().try_for_each(|parent| cover(latest, *parent)),
+        Ddl::Create => cover_new_children(latest),
         Ddl::Alter { table, changes } => {
             if retypes(*table, changes)? {
                 revalidate(latest, &HostTable::get(*table)?)?;
             }
             changes.iter().try_for_each(|change| match change {
-                Alteration::Joined(parent) => cover(latest, *parent).and_then(|()| resync(*parent)),
-                Alteration::Left(partition) => {
-                    release(latest, *table, *partition).and_then(|()| resync(*table))
+                Alteration::Kinship { parent, child, has_joined } => {
+                    rehome(latest, *parent, *child, *has_joined).and_then(|()| resync(*parent))
                 }
                 Alteration::Retype(_) | Alteration::DropColumn { .. } => Ok(()),
             })
@@ -133,32 +132,34 @@ fn revalidate(latest: &Latest, table: &HostTable) -> Result<()> {
     install::reinstall(latest, table).map(drop)
 }
 
-/// Gives the children of `parent` that do not have its policies and triggers yet their own.
-fn cover(latest: &Latest, parent: Relation) -> Result<()> {
-    const JUST_JOINED: &str = "SELECT inhrelid, xmin FROM pg_inherits WHERE inhparent = $1";
+fn cover_new_children(latest: &Latest) -> Result<()> {
+    const BARE_CHILDREN: &str = "
+        SELECT inhparent, inhrelid, i.xmin FROM pg_inherits i JOIN pg_class c ON c.oid = inhrelid
+        WHERE age(i.xmin) <= 0 AND relkind IN ('r', 'p') AND NOT relrowsecurity
+          AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = inhrelid AND tgname = 'rbac_statement')
+        ORDER BY inhrelid";
+    let children = sql(BARE_CHILDREN, &[])?;
+    let mut own = children.iter().filter(|row| snapshot::is_own_transaction(row.oid(2).to_u32()));
+    own.try_for_each(|row| rehome(latest, Relation(row.oid(0)), Relation(row.oid(1)), true))
+}
+
+fn defer_to<S: Settings>(latest: &Latest, parent: Relation, child: &HostTable) -> Result<()> {
+    if is_governed::<S>(parent)? { install::forget::<S>(latest, &child.family()?) } else { Ok(()) }
+}
+
+/// A table that joins takes its parent's settings. One that leaves stays protected on its own, and is no longer
+/// tracked. Only the child is touched: its parent and its siblings may be busy.
+fn rehome(latest: &Latest, parent: Relation, child: Relation, has_joined: bool) -> Result<()> {
     if !each_kind!(is_governed, parent).contains(&true) {
         return Ok(());
     }
-    let table = HostTable::get(parent)?;
-    each_kind!(install::defer_to_parent, latest, &table);
-    // Only the new children are touched: the others, and the parent, may be busy.
-    for child in
-        sql(JUST_JOINED, &[&parent.0])?.iter().filter(|row| snapshot::is_own_transaction(row.oid(1).to_u32()))
-    {
-        install::reinstall(latest, &HostTable::get(Relation(child.oid(0)))?)?;
+    let child = HostTable::get(child)?;
+    if has_joined {
+        each_kind!(defer_to, latest, parent, &child);
+    } else if let Some((_, protection)) = host_table::governing::<Protection>(parent)? {
+        attachments::set(latest, child.id, Some(&protection))?;
     }
-    Ok(())
-}
-
-/// A detached partition stays protected, on its own. It is no longer tracked.
-fn release(latest: &Latest, parent: Relation, partition: Relation) -> Result<()> {
-    if let Some((_, protection)) = host_table::governing::<Protection>(parent)? {
-        attachments::set(latest, partition, Some(&protection))?;
-    }
-    if each_kind!(is_governed, parent).contains(&true) {
-        install::reinstall(latest, &HostTable::get(partition)?)?;
-    }
-    Ok(())
+    install::reinstall(latest, &child).map(drop)
 }
 
 /// Rows have joined or left a table without firing its triggers.

@@ -82,18 +82,7 @@ pub fn reinstall(latest: &Latest, top: &HostTable) -> Result<Vec<String>> {
     Ok(statements)
 }
 
-/// As [`reinstall`], after `top`'s settings of one kind have taken the place of any below it.
-pub fn refresh<S: Settings>(latest: &Latest, top: &HostTable) -> Result<Vec<String>> {
-    defer_to_parent::<S>(latest, top)?;
-    reinstall(latest, top)
-}
-
-pub fn defer_to_parent<S: Settings>(latest: &Latest, top: &HostTable) -> Result<()> {
-    if host_table::governing::<S>(top.id)?.is_some() {
-        top.family()?
-            .iter()
-            .skip(1)
-            .try_for_each(|child| attachments::set::<S>(latest, child.id, None).map(drop))?;
-    }
-    Ok(())
+/// Removes the tables' own settings of one kind, where a parent's now govern them.
+pub fn forget<S: Settings>(latest: &Latest, tables: &[HostTable]) -> Result<()> {
+    tables.iter().try_for_each(|table| attachments::set::<S>(latest, table.id, None).map(drop))
 }

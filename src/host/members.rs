@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use super::{require_scope_column, require_sole, require_user_column, scopes};
+use super::{require_scope_column, require_sole, require_user_column, scopes, settings_for};
 use crate::admin::mirror::{self, Members};
 use crate::admin::{self, Change, Edit, Holder, Standing};
 use crate::error::{Error, Result, error, quoted};
@@ -13,7 +13,6 @@ use crate::model::scope::{GLOBAL, IdKind, Scope};
 use crate::model::settings::Operation;
 use crate::pg;
 use crate::pg::datum::Relation;
-use crate::pg::snapshot::Latest;
 use crate::pg::table::Row;
 use crate::pg::trigger::{Event, Trigger};
 use crate::store::attachments::{self, MemberTracking, Settings};
@@ -161,12 +160,11 @@ impl Members {
 
 pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
     let members = trigger.once_per_statement(|| {
-        let found = Latest::run(|_| host_table::governing::<MemberTracking>(trigger.table()))?;
-        found
-            .map(|(table, tracking)| Ok(Rc::new(Members { table: HostTable::get(table)?, tracking })))
-            .transpose()
+        settings_for(trigger).map(|(table, tracking)| Rc::new(Members { table, tracking }))
     })?;
-    let Some(members) = members.filter(|members| !mirror::is_quiet(members.table.id)) else { return Ok(()) };
+    if mirror::is_quiet(members.table.id) {
+        return Ok(());
+    }
     if trigger.event() == Event::Truncate {
         return admin::migrate(ACTION, Mode::Exclusive, |change| members.backfill(change, false).map(drop));
     }

@@ -18,6 +18,8 @@ use crate::error::{Result, error, quoted};
 use crate::model::scope::ScopeType;
 use crate::pg::datum::Relation;
 use crate::pg::session;
+use crate::pg::snapshot::Latest;
+use crate::pg::trigger::Trigger;
 use crate::store::attachments::{self, MemberTracking, ScopeTracking, Settings, UserTracking};
 use crate::store::host_table::{self, HostTable};
 
@@ -50,7 +52,10 @@ impl Change<'_> {
             .hint("Name the parent instead."));
         }
         let changed = attachments::set(self.latest, table.id, settings)?;
-        let statements = install::refresh::<S>(self.latest, table)?;
+        if settings.is_some() {
+            install::forget::<S>(self.latest, &table.family()?[1..])?;
+        }
+        let statements = install::reinstall(self.latest, table)?;
         if changed {
             self.log_globally(
                 Some(&table.name),
@@ -68,6 +73,19 @@ impl Change<'_> {
         let members = self.attach::<MemberTracking>(&table, None)?.0;
         Ok(self.attach::<UserTracking>(&table, None)?.0 || scopes || members)
     }
+}
+
+/// The table whose settings a trigger works by, and those. Without them it cannot do its job, so the write fails.
+fn settings_for<S: Settings>(trigger: &Trigger<'_>) -> Result<(HostTable, S)> {
+    let Some((table, settings)) = Latest::run(|_| host_table::governing::<S>(trigger.table()))? else {
+        return Err(error!(
+            State,
+            "pg_rbac has no settings for table {}",
+            HostTable::get(trigger.table())?.name
+        )
+        .hint("After a schema-only restore, replay the migrations that protect and track it."));
+    };
+    Ok((HostTable::get(table)?, settings))
 }
 
 /// A column that holds ids of `kind` has to be of that kind, or an index and a filter could disagree.

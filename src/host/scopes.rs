@@ -6,7 +6,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 use serde_json::json;
 
-use super::{require_id_column, require_sole};
+use super::{require_id_column, require_sole, settings_for};
 use crate::admin::{self, Change};
 use crate::error::{Error, Result, error, listing, quoted};
 use crate::model::scope::{Chain, GLOBAL, IdKind, Scope, ScopeType};
@@ -267,12 +267,8 @@ impl Scopes {
 
 pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
     let scopes = trigger.once_per_statement(|| {
-        let found = Latest::run(|_| host_table::governing::<ScopeTracking>(trigger.table()))?;
-        found
-            .map(|(table, tracking)| Ok(Rc::new(Scopes { table: HostTable::get(table)?, tracking })))
-            .transpose()
+        settings_for(trigger).map(|(table, tracking)| Rc::new(Scopes { table, tracking }))
     })?;
-    let Some(scopes) = scopes else { return Ok(()) };
     if trigger.event() == Event::Truncate {
         return scopes.truncated();
     }

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::require_user_column;
+use super::{require_user_column, settings_for};
 use crate::admin::{self, Change};
 use crate::error::{Result, error, quoted};
 use crate::model::scope::Scope;
@@ -11,7 +11,7 @@ use crate::pg::snapshot::Latest;
 use crate::pg::table::Row;
 use crate::pg::trigger::{Event, Trigger};
 use crate::store::attachments::UserTracking;
-use crate::store::host_table::{self, HostTable};
+use crate::store::host_table::HostTable;
 use crate::store::identity::Identity;
 use crate::store::locks::Mode;
 use crate::store::records::User;
@@ -27,11 +27,8 @@ fn is_known(user: &str) -> Result<bool> {
 }
 
 pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
-    let users = trigger.once_per_statement(|| {
-        let found = Latest::run(|_| host_table::governing::<UserTracking>(trigger.table()))?;
-        found.map(|(table, tracking)| Ok(Rc::new((HostTable::get(table)?, tracking.id_column)))).transpose()
-    })?;
-    let Some((table, column)) = users.as_deref() else { return Ok(()) };
+    let users = trigger.once_per_statement(|| settings_for(trigger).map(Rc::new))?;
+    let (table, UserTracking { id_column: column }) = &*users;
     if trigger.event() == Event::Truncate {
         let doomed = HostTable::get(trigger.table())?.read_all(std::slice::from_ref(column))?;
         let mut doomed = doomed.iter().filter_map(|row| row.get(0)).filter(|user| !user.is_empty());

@@ -47,7 +47,7 @@ thread_local! {
 
 /// Runs one statement. One with parameters keeps its plan, so its text must always come with the same types.
 pub fn query(sees: Sees, sql: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
-    snapshot::active()?;
+    let active = snapshot::active()?;
     // SAFETY: the arrays have one entry for each parameter of the plan, and the result is read before SPI_finish
     // frees it. After an error, the abort closes the connection.
     unsafe {
@@ -55,14 +55,25 @@ pub fn query(sees: Sees, sql: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row
         let datums: Vec<Option<Datum>> = parameters.iter().map(|value| value.to_datum()).collect();
         let mut values: Vec<Datum> = datums.iter().map(|datum| datum.unwrap_or(Datum::null())).collect();
         let nulls: Vec<u8> = datums.iter().map(|datum| if datum.is_some() { b' ' } else { b'n' }).collect();
+        // A parallel plan has one snapshot, and only reads.
+        let is_parallel = pg_sys::IsInParallelMode();
         let view = match sees {
+            _ if is_parallel => active,
             Sees::Latest => pg_sys::GetLatestSnapshot(),
             Sees::Transaction => std::ptr::null_mut(),
         };
         let view = pg_sys::RegisterSnapshot(view);
         let (plan, values, nulls) = (prepare(sql, parameters), values.as_mut_ptr(), nulls.as_ptr().cast());
-        let status =
-            pg_sys::SPI_execute_snapshot(plan, values, nulls, view, std::ptr::null_mut(), false, true, 0);
+        let status = pg_sys::SPI_execute_snapshot(
+            plan,
+            values,
+            nulls,
+            view,
+            std::ptr::null_mut(),
+            is_parallel,
+            true,
+            0,
+        );
         pg_sys::UnregisterSnapshot(view);
         let table = pg_sys::SPI_tuptable;
         let rows = (0..if table.is_null() { 0 } else { (*table).numvals as usize }).map(|row| {

@@ -333,6 +333,9 @@ pub mod lookup {
 
     /// The type under any domains.
     pub fn base_type(of: Oid) -> Oid {
+        if of.to_u32() < pg_sys::FirstGenbkiObjectId {
+            return of;
+        }
         // SAFETY: it raises an error for an unknown type.
         unsafe { pg_sys::getBaseType(of) }
     }

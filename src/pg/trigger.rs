@@ -118,10 +118,8 @@ pub enum Ddl {
         old: String,
         new: String,
     },
-    /// CREATE TABLE with PARTITION OF or INHERITS.
-    CreateChild {
-        parents: Vec<Relation>,
-    },
+    /// It may have made a partition or an inheritance child.
+    Create,
     Other,
 }
 
@@ -131,10 +129,12 @@ pub enum Alteration {
         column: String,
         cascade: bool,
     },
-    /// A partition or an inheritance child has joined this parent.
-    Joined(Relation),
-    /// This partition has left.
-    Left(Relation),
+    /// A partition or an inheritance child has joined its parent, or left it.
+    Kinship {
+        parent: Relation,
+        child: Relation,
+        has_joined: bool,
+    },
 }
 
 impl Argument<'_> for Ddl {
@@ -179,11 +179,9 @@ unsafe fn read_statement(statement: *mut pg_sys::Node) -> Option<Ddl> {
                 new: datum::owned(rename.newname),
             });
         }
-        let create = node::cast::<pg_sys::CreateStmt>(statement, NodeTag::T_CreateStmt)
-            .or_else(|| node::cast(statement, NodeTag::T_CreateForeignTableStmt))?;
-        let parents =
-            node::items(create.inhRelations).into_iter().filter_map(|parent| resolve(parent.cast()));
-        Some(Ddl::CreateChild { parents: parents.collect() })
+        let create = node::cast::<pg_sys::CreateStmt>(statement, NodeTag::T_CreateStmt);
+        let has_parents = create.is_some_and(|create| !create.inhRelations.is_null());
+        (has_parents || (*statement).type_ == NodeTag::T_CreateSchemaStmt).then_some(Ddl::Create)
     }
 }
 
@@ -200,11 +198,18 @@ unsafe fn read_alteration(table: Relation, command: *mut pg_sys::Node) -> Option
                 let cascade = command.behavior == pg_sys::DropBehavior::DROP_CASCADE;
                 Some(Alteration::DropColumn { column: datum::owned(command.name), cascade })
             }
-            Kind::AT_AttachPartition => Some(Alteration::Joined(table)),
-            Kind::AT_AddInherit => resolve(command.def.cast()).map(Alteration::Joined),
-            Kind::AT_DetachPartition | Kind::AT_DetachPartitionFinalize => {
-                resolve(node::cast::<pg_sys::PartitionCmd>(command.def, NodeTag::T_PartitionCmd)?.name)
-                    .map(Alteration::Left)
+            Kind::AT_AddInherit | Kind::AT_DropInherit => {
+                let has_joined = command.subtype == Kind::AT_AddInherit;
+                Some(Alteration::Kinship { parent: resolve(command.def.cast())?, child: table, has_joined })
+            }
+            Kind::AT_AttachPartition | Kind::AT_DetachPartition | Kind::AT_DetachPartitionFinalize => {
+                let child =
+                    resolve(node::cast::<pg_sys::PartitionCmd>(command.def, NodeTag::T_PartitionCmd)?.name)?;
+                Some(Alteration::Kinship {
+                    parent: table,
+                    child,
+                    has_joined: command.subtype == Kind::AT_AttachPartition,
+                })
             }
             _ => None,
         }

@@ -39,6 +39,18 @@ impl Scalar {
         })
     }
 
+    #[inline(always)]
+    pub fn integer(self, value: Datum) -> Option<i64> {
+        if self == Self::Int8 {
+            return Some(value.value() as i64);
+        }
+        match self {
+            Self::Int4 => Some((value.value() as i32).into()),
+            Self::Int2 => Some((value.value() as i16).into()),
+            _ => None,
+        }
+    }
+
     /// `None` for what is no id, and for text that is not UTF-8.
     ///
     /// # Safety
@@ -46,9 +58,7 @@ impl Scalar {
     #[inline(always)]
     pub unsafe fn id<'a>(self, value: Datum) -> Option<Id<'a>> {
         match self {
-            Self::Int8 => Some(Id::Bigint(value.value() as i64)),
-            Self::Int4 => Some(Id::Bigint((value.value() as i32).into())),
-            Self::Int2 => Some(Id::Bigint((value.value() as i16).into())),
+            Self::Int2 | Self::Int4 | Self::Int8 => self.integer(value).map(Id::Bigint),
             // SAFETY: the caller's promise.
             Self::Uuid => unsafe { Uuid::from_datum(value) }.ok().map(|uuid| Id::Uuid(uuid.0)),
             // SAFETY: the caller's promise.

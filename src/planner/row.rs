@@ -15,7 +15,7 @@ use crate::pg::call::{Argument, entry_point, export, raw_argument};
 use crate::pg::report::boundary;
 use crate::pg::{self, node};
 use crate::store::identity::{self, Identity};
-use crate::store::reach::Reach;
+use crate::store::reach::{IdBits, Reach};
 use crate::store::subject::Rights;
 use crate::store::{cache, freshness, tree};
 
@@ -57,7 +57,14 @@ struct Site {
     /// Whether it is called for the rows of a table with a constant permission. Only then is it part of one
     /// run of the executor, in which a STABLE function's inputs stand still.
     is_per_row: bool,
+    /// Whole-number ids that pass whatever the labels, under `verdict`: the last that did, and after many rows all.
+    last_allowed: Option<i64>,
+    allowed: Option<Rc<IdBits>>,
+    probes: usize,
 }
+
+/// A statement that has probed this many rows is worth a set of bits.
+const MANY_ROWS: usize = 128;
 
 impl Site {
     /// # Safety
@@ -91,8 +98,10 @@ impl Site {
             }
             let id = scalar(ID_POSITION)?;
             let is_per_row =
-                arguments[..ID_POSITION].iter().all(|argument| node::constant_text(*argument).is_some())
-                    && arguments.iter().any(|argument| pg_sys::contain_var_clause(*argument));
+                arguments[..ID_POSITION].iter().all(|argument| (**argument).type_ == NodeTag::T_Const)
+                    && arguments[ID_POSITION..].iter().any(|argument| {
+                        (**argument).type_ == NodeTag::T_Var || pg_sys::contain_var_clause(*argument)
+                    });
             let site = Self {
                 generation: 0,
                 verdict: Verdict::Nothing,
@@ -101,6 +110,9 @@ impl Site {
                 id,
                 labels,
                 is_per_row,
+                last_allowed: None,
+                allowed: None,
+                probes: 0,
             };
             (*function).fn_extra = pg::tie_to_context((*function).fn_mcxt, site).cast();
             Ok((*function).fn_extra.cast())
@@ -113,6 +125,7 @@ impl Site {
         // SAFETY: every form starts with these two text arguments.
         let (permission, scope_type): (&str, &str) =
             unsafe { (Argument::read(fcinfo, 0, "permission")?, Argument::read(fcinfo, 1, "scope_type")?) };
+        (self.generation, self.last_allowed, self.allowed) = (0, None, None);
         (self.verdict, self.kind) = Verdict::reach(permission, scope_type)?;
         self.converts = match (self.id, self.kind) {
             (Scalar::Int2 | Scalar::Int4 | Scalar::Int8, Some(IdKind::Bigint)) => false,
@@ -135,7 +148,7 @@ impl Site {
     /// # Safety
     /// As for [`Site::refresh`].
     #[inline(always)]
-    unsafe fn allows(&self, fcinfo: FunctionCallInfo) -> Result<bool> {
+    unsafe fn allows(&mut self, fcinfo: FunctionCallInfo) -> Result<bool> {
         let reach = match &self.verdict {
             Verdict::Within(reach) => reach,
             other => return Ok(matches!(other, Verdict::Everything)),
@@ -147,14 +160,23 @@ impl Site {
             })
         };
         let Some(id) = id else { return Ok(false) };
-        let holds = |condition: &Condition| match condition {
-            Condition::When(_) => condition.holds(labels().as_ref(), reach.actor()),
-            settled => settled.is_always(),
+        let judge = |condition: &Condition| match condition {
+            Condition::When(_) => (condition.holds(labels().as_ref(), reach.actor()), false),
+            settled => (settled.is_always(), settled.is_always()),
         };
         if self.converts {
-            return Ok(holds(&self.converted(reach, id)?));
+            return Ok(judge(&self.converted(reach, id)?).0);
         }
-        reach.if_known(id, holds).map_or_else(|| Ok(holds(&reach.condition(id)?)), Ok)
+        let (holds, is_always) =
+            reach.if_known(id, judge).map_or_else(|| reach.condition(id).map(|on| judge(&on)), Ok)?;
+        if let (Id::Bigint(id), true) = (id, is_always) {
+            self.probes += 1;
+            self.last_allowed = Some(id);
+            if self.probes >= MANY_ROWS && self.allowed.is_none() {
+                self.allowed = reach.bits();
+            }
+        }
+        Ok(holds)
     }
 
     fn converted(&self, reach: &Reach, id: Id<'_>) -> Result<Condition> {
@@ -180,8 +202,33 @@ unsafe fn check(fcinfo: FunctionCallInfo, has_columns: bool) -> Result<bool> {
     }
 }
 
-entry_point!(can_in, |fcinfo| Datum::from(boundary(|| check(fcinfo, false))));
-entry_point!(can_in_columns, |fcinfo| Datum::from(boundary(|| check(fcinfo, true))));
+/// The answer for most rows of a long scan. It cannot fail, and calls nothing.
+///
+/// # Safety
+/// `fcinfo` is a current call of the check.
+#[inline(always)]
+unsafe fn is_known_to_pass(fcinfo: FunctionCallInfo) -> bool {
+    // SAFETY: `fn_extra` is null or this call's site.
+    let (site, id) =
+        unsafe { ((*(*fcinfo).flinfo).fn_extra.cast::<Site>().as_ref(), raw_argument(fcinfo, ID_POSITION)) };
+    let Some((site, id)) = site.filter(|site| site.generation == freshness::generation()).zip(id) else {
+        return false;
+    };
+    site.id.integer(id).is_some_and(|id| {
+        site.allowed.as_ref().is_some_and(|bits| bits.contains(id)) || site.last_allowed == Some(id)
+    })
+}
+
+/// # Safety
+/// As for [`Site::create`], and the caller is the entry point.
+#[inline(never)]
+unsafe fn check_in_full(fcinfo: FunctionCallInfo, has_columns: bool) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { boundary(|| check(fcinfo, has_columns)) }
+}
+
+entry_point!(can_in, |fcinfo| Datum::from(is_known_to_pass(fcinfo) || check_in_full(fcinfo, false)));
+entry_point!(can_in_columns, |fcinfo| Datum::from(is_known_to_pass(fcinfo) || check_in_full(fcinfo, true)));
 entry_point!(can_in_tracked, |fcinfo| Datum::from(boundary(|| Ok(
     check(fcinfo, false)? || allows_new_row(fcinfo)?
 ))));

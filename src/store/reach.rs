@@ -63,6 +63,38 @@ impl ById {
     }
 }
 
+/// The whole-number ids on which a permission holds for every row, one bit each. Over a large table this stays in
+/// the processor's nearest cache, where a hash table does not.
+#[derive(Default)]
+pub struct IdBits {
+    first: i64,
+    words: Box<[u64]>,
+    _charge: Charge,
+}
+
+impl IdBits {
+    /// Empty if the ids lie too far apart.
+    fn new(known: &ById) -> Self {
+        let ids = || known.bigints.iter().filter(|(_, condition)| condition.is_always()).map(|(id, _)| *id);
+        let Some((first, last)) = ids().min().zip(ids().max()) else { return Self::default() };
+        let length = last.abs_diff(first) / 64 + 1;
+        if length > 1024 + 2 * known.bigints.len() as u64 {
+            return Self::default();
+        }
+        let mut words = vec![0; length as usize];
+        ids()
+            .map(|id| id.abs_diff(first))
+            .for_each(|offset| words[offset as usize / 64] |= 1 << (offset % 64));
+        Self { first, _charge: Charge::new(OVERHEAD + 8 * words.len()), words: words.into() }
+    }
+
+    #[inline(always)]
+    pub fn contains(&self, id: i64) -> bool {
+        let offset = id.wrapping_sub(self.first) as u64;
+        self.words.get((offset / 64) as usize).is_some_and(|word| word >> (offset % 64) & 1 != 0)
+    }
+}
+
 pub struct Reach {
     model: Rc<Model>,
     access: Rc<Access>,
@@ -81,6 +113,7 @@ pub struct Reach {
     /// Whether an id that is not in `known` is denied.
     is_complete: Cell<bool>,
     look_ups: Cell<usize>,
+    bits: OnceCell<Rc<IdBits>>,
     /// [`Reach::ids`] as an SQL array: its element type, whether it has ids with selectors, and its bytes.
     pub array: OnceCell<((u32, bool), Box<[u8]>, Charge)>,
     charge: Charge,
@@ -119,6 +152,7 @@ impl Reach {
             known: RefCell::new(known),
             is_complete: Cell::new(!needs_tree),
             look_ups: Cell::new(0),
+            bits: OnceCell::new(),
             array: OnceCell::new(),
             charge: Charge::default(),
             global,
@@ -244,6 +278,13 @@ impl Reach {
         let mut ids: Vec<_> = known.iter().collect();
         ids.sort_unstable_by_key(|(id, _)| *id);
         Ok(then(&ids))
+    }
+
+    /// `None` until every scope in reach is known.
+    pub fn bits(&self) -> Option<Rc<IdBits>> {
+        self.is_complete
+            .get()
+            .then(|| self.bits.get_or_init(|| Rc::new(IdBits::new(&self.known.borrow()))).clone())
     }
 
     pub fn scope_count(&self) -> Result<usize> {

@@ -134,6 +134,15 @@ fn deleting_a_users_row_removes_them_everywhere_under_the_rules() {
         "CREATE TABLE users (id text PRIMARY KEY); INSERT INTO users VALUES ('olga'), ('ed'), ('vic'); GRANT ALL ON users TO app;
          SELECT rbac.track_users('users'), rbac.grant_role('ed', 'viewer', 'org/2'), rbac.grant_role('sue', 'admin', 'global')",
     );
+    let mut parallel = t.db.connect("app");
+    parallel.run(crate::plans::FORCE_PARALLEL);
+    let everyone = "SELECT (SELECT string_agg(w, ' ') FROM rbac.who_can('audit.read', 'project/' || id) w) FROM projects";
+    t.root.run(&crate::fixture::apply(&model_with(
+        "author: {level: 1, permissions: [",
+        "author: {implicit: true, at: [global], level: 1, permissions: [member.read, audit.read, ",
+    )));
+    t.root.run("INSERT INTO users VALUES ('idle')");
+    assert_eq!(parallel.as_user("zoe", |app| app.rows(everyone)), ["ada adam ed idle olga sue vic zoe"]);
     let delete = |user: &str| format!("DELETE FROM users WHERE id = '{user}'");
     t.root.fails(&delete("olga"), "23514");
     t.root.fails("TRUNCATE users", "23514");

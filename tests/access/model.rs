@@ -156,6 +156,9 @@ fn a_role_type_follows_the_model_as_far_as_an_enum_can() {
     t.root.fails("SELECT rbac.create_role_type('notes')", "22023");
     t.root.run("DROP TYPE \"Rank\"");
     t.root.run(&apply(MODEL));
+    t.root.run("CREATE TYPE own AS ENUM ('author', 'pinner', 'viewer', 'editor', 'admin', 'support', 'owner'); CREATE TYPE short AS ENUM ('author')");
+    assert!(t.root.is("SELECT rbac.create_role_type('own')"));
+    t.root.fails("SELECT rbac.create_role_type('short')", "22023");
 }
 
 #[test]

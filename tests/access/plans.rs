@@ -151,3 +151,17 @@ fn a_tenants_newest_audit_entries_come_from_an_index_without_a_sort() {
         assert_eq!(t.rows("adam", &page).len(), 50);
     }
 }
+
+#[test]
+fn a_long_scan_lets_no_id_through_that_lies_between_or_beyond_those_in_reach() {
+    let mut t = large();
+    t.root.run(
+        "DELETE FROM orgs WHERE id = 100; INSERT INTO orgs VALUES (-7);
+         INSERT INTO notes (id, org_id) SELECT 30000 + row_number() OVER (), org
+         FROM unnest(ARRAY[NULL, -8, -7, 0, 201, 264, 4294967299, 9223372036854775807, -9223372036854775808]) org",
+    );
+    t.app.run("SET enable_indexscan = off; SET enable_bitmapscan = off");
+    for _ in 0..2 {
+        assert_eq!(["gil", "mia"].map(|user| t.value(user, "SELECT count(*) FROM notes")), ["19901", "300"]);
+    }
+}

@@ -191,10 +191,22 @@ fn partitions_are_covered_by_name_also_those_that_come_later() {
          SELECT rbac.act_as_system(); INSERT INTO logs SELECT day, org FROM generate_series(1, 3) day, generate_series(1, 2) org",
     );
     migrator.run("ALTER TABLE logs DETACH PARTITION first");
+    t.root.run("CREATE SCHEMA inner_one CREATE TABLE fourth PARTITION OF public.logs FOR VALUES IN (4)");
+    assert_eq!(t.root.value("SELECT count(*) FROM pg_policies WHERE tablename = 'fourth'"), "4");
     for table in ["logs", "first", "second", "deep", "third"] {
         assert_eq!(t.value("zoe", &format!("SELECT DISTINCT org_id FROM {table}")), "2", "{table}");
     }
     says(migrator.fails("SELECT rbac.unprotect('third')", "22023"), "through its parent");
     migrator.run("SELECT rbac.unprotect('logs')");
     assert_eq!([t.value("zoe", "TABLE deep"), t.value("zoe", "TABLE first")], ["", "1|2"]);
+}
+
+#[test]
+fn inheritance_children_are_covered_and_stay_protected_when_they_leave() {
+    let mut t = App::new();
+    t.root.run("CREATE TABLE old_notes () INHERITS (notes); INSERT INTO old_notes (id, org_id) VALUES (8, 1), (9, 2); GRANT SELECT ON old_notes TO app");
+    assert_eq!([t.notes("zoe"), t.value("zoe", "SELECT id FROM old_notes")], ["4 9", "9"]);
+    t.root.run("ALTER TABLE old_notes NO INHERIT notes; SELECT rbac.unprotect('notes')");
+    assert_eq!(t.value("zoe", "SELECT id FROM old_notes"), "9");
+    assert!(t.root.is("SELECT rbac.unprotect('old_notes')"));
 }

@@ -1,0 +1,107 @@
+//! Runs the SQL of each page in psql, from top to bottom.
+//!
+//! A statement that ends in `-- => value` must print that, and one that ends in `-- => error SQLSTATE` must fail so.
+//! Every other must succeed. A `text` block is the output of the statement before it. SQL inside `<!-- test:` is
+//! run, and not shown.
+
+use crate::read;
+use crate::support::Db;
+
+const END: &str = "@@end ";
+
+#[derive(Default)]
+struct Statement {
+    sql: String,
+    expected: Option<String>,
+}
+
+fn statements(page: &str) -> Vec<Statement> {
+    let (mut all, mut open, mut block) = (Vec::<Statement>::new(), Statement::default(), "");
+    for line in page.lines() {
+        match (block, line) {
+            ("", "```sql" | "<!-- test:") => block = "sql",
+            ("", "```text") => block = "text",
+            (_, "```" | "-->") => block = "",
+            ("text", _) => {
+                let expected = all.last_mut().unwrap().expected.get_or_insert_default();
+                *expected += &format!("{line}\n");
+            }
+            ("sql", _) => {
+                let (sql, expected) =
+                    line.split_once("-- => ").map_or((line, None), |(sql, value)| (sql, Some(value)));
+                open.sql += &format!("{sql}\n");
+                open.expected = expected.map(str::to_owned);
+                if sql.trim_end().ends_with(';') || sql.ends_with("\\gset") {
+                    all.push(std::mem::take(&mut open));
+                }
+            }
+            _ => {}
+        }
+    }
+    assert_eq!(open.sql.trim(), "", "a statement does not end");
+    all
+}
+
+fn run(path: &str) {
+    let (page, db) = (read(path), Db::empty(""));
+    if page.contains("(sample.sql)") {
+        db.psql(".", &read("docs/sample.sql"));
+    }
+    let statements = statements(&page);
+    assert!(statements.iter().any(|statement| statement.expected.is_some()), "{path} asserts nothing");
+    let script: String =
+        statements.iter().map(|each| format!("{}\\echo {END}:SQLSTATE\n", each.sql)).collect();
+    let printed =
+        db.psql(".", &format!("\\set ON_ERROR_STOP off\nSET client_min_messages = warning;\n{script}"));
+    let mut rest = printed.as_str();
+    for Statement { sql, expected } in statements {
+        let (output, after) = rest.split_once(END).unwrap();
+        let sqlstate;
+        (sqlstate, rest) = after.split_once('\n').unwrap();
+        let failure = expected.as_deref().and_then(|expected| expected.strip_prefix("error "));
+        assert_eq!(sqlstate, failure.unwrap_or("00000"), "{path}: {sql}{output}");
+        assert!(!output.contains("WARNING"), "{path}: {sql}{output}");
+        if let Some(expected) = expected.as_deref().filter(|_| failure.is_none()) {
+            assert_eq!(output.trim_end(), expected.trim_end(), "{path}: {sql}");
+        }
+    }
+}
+
+#[test]
+fn the_quick_start_runs_as_written() {
+    run("README.md");
+}
+
+#[test]
+fn each_topics_examples_run_as_written() {
+    for page in [
+        "model",
+        "identity",
+        "scopes",
+        "tables",
+        "selectors",
+        "checks",
+        "groups",
+        "keys",
+        "administration",
+        "audit",
+        "adoption",
+    ] {
+        run(&format!("docs/{page}.md"));
+    }
+}
+
+#[test]
+fn every_link_leads_to_a_file() {
+    let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
+    let pages = std::fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
+    for page in pages.chain(["README.md", "CONTRIBUTING.md"].map(|name| root.join(name))) {
+        let text = std::fs::read_to_string(&page).unwrap_or_default();
+        let targets = text.split("](").skip(1).filter_map(|rest| rest.split([')', '#']).next());
+        for target in targets
+            .filter(|target| page.extension().is_some_and(|end| end == "md") && !target.contains("://"))
+        {
+            assert!(page.parent().unwrap().join(target).exists(), "{}: {target}", page.display());
+        }
+    }
+}
