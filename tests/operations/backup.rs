@@ -110,9 +110,11 @@ fn a_dump_of_the_schema_alone_is_closed_until_the_migrations_calls_are_repeated(
     target.root().run("INSERT INTO events VALUES (1, 1, 2024)");
     assert_eq!(target.root().value("SELECT count(*) FROM rbac.bindings"), "0");
     target.connect("app").as_user("alice", |c| c.fails("SELECT FROM events", "42704"));
+    assert!(target.root().is("SELECT count(*) > 0 FROM rbac.doctor() WHERE object = 'table public.events'"));
 
     target.root().run(&format!(
         r#"SELECT rbac.apply({});
+           SELECT rbac.create_role_type('"The App"."Rank"');
            SELECT rbac.track_scopes('"The App"."Org''s"', 'org', 'Org Id');
            SELECT rbac.track_members('members', 'login', 'rank', 'org', 'org_id');
            SELECT rbac.protect('events', 'event', 'org', 'org_id');

@@ -21,7 +21,7 @@ struct Pair {
 }
 
 impl Pair {
-    fn new(published: &str, subscription_options: &str) -> Self {
+    fn new(published: &str) -> Self {
         let servers = [Cluster::new(), Cluster::new()];
         let (source, target) = (servers[0].db(), servers[1].empty_db());
         let fixture = Fixture::load(&source);
@@ -32,9 +32,11 @@ impl Pair {
         let mut reader = target.connect("app");
         reader.as_user("alice", |c| c.fails("SELECT rbac.can('note.read', 'org/1')", "42704"));
 
+        // Since 16, rows are applied as each table's owner by default, who is under row-level security.
+        let option = if cfg!(feature = "pg15") { "" } else { ", run_as_owner" };
         let mut root = target.root();
         root.run(&format!(
-            "CREATE SUBSCRIPTION app CONNECTION {} PUBLICATION app WITH ({subscription_options})",
+            "CREATE SUBSCRIPTION app CONNECTION {} PUBLICATION app WITH (disable_on_error{option})",
             literal(&source.conninfo())
         ));
         wait_until("every table is synchronized", || {
@@ -56,7 +58,7 @@ fn catch_up(source: &Db, target: &Db) {
 #[test]
 fn a_subscriber_follows_every_kind_of_change() {
     let published = format!(r#"TABLES IN SCHEMA public, "The App", TABLE {PUBLISHED}"#);
-    let Pair { source, target, fixture, reader, .. } = &mut Pair::new(&published, "disable_on_error");
+    let Pair { source, target, fixture, reader, .. } = &mut Pair::new(&published);
     changes::assert_followed(fixture, source, reader, || catch_up(source, target));
 
     source.root().run("SELECT rbac.prune_audit(now())");
@@ -76,7 +78,7 @@ fn a_subscriber_follows_every_kind_of_change() {
 
 #[test]
 fn a_publication_of_all_tables_keeps_the_subscriber_fresh_too() {
-    let Pair { source, target, reader, .. } = &mut Pair::new("ALL TABLES", "disable_on_error");
+    let Pair { source, target, reader, .. } = &mut Pair::new("ALL TABLES");
     assert_eq!(reader.as_user("dave", |c| c.rows(NOTES)), ["3"]);
     source.root().run("SELECT rbac.revoke_role('dave', 'viewer', 'org/2')");
     catch_up(source, target);

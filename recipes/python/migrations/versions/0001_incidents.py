@@ -35,6 +35,6 @@ def upgrade() -> None:
 
 def downgrade() -> None:
     op.drop_table("incidents")
-    # Deleting a row drops its scope and bindings. Dropping the table would keep them.
+    # Deleting a row drops its scope and bindings. Dropping the table would keep them, and block those ids.
     op.execute("DELETE FROM orgs")
     op.drop_table("orgs")
