@@ -122,8 +122,13 @@ fn no_sequence_of_calls_escalates_or_breaks_an_invariant() {
     for seed in seeds(0..6) {
         let mut run = Run::new(seed);
         for serial in 0..CALLS_PER_RUN {
-            let kind = run.dice.pick(&kinds);
-            if let Some(call) = Call::random(&mut run.dice, &run.state, kind, serial) {
+            // Each kind in turn also goes to just anyone, so that the rare ones are refused too.
+            let by_anyone = serial % 4 == 0;
+            let kind = if by_anyone { KINDS[serial / 4 % KINDS.len()].0 } else { run.dice.pick(&kinds) };
+            if let Some(mut call) = Call::random(&mut run.dice, &run.state, kind, serial) {
+                if by_anyone {
+                    call.actor = Actor::User(run.dice.pick(&USERS).to_owned());
+                }
                 run.step(&call, &mut outcomes);
             }
         }
