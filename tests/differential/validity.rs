@@ -52,7 +52,7 @@ impl World {
             if !self.may_hold_at(&binding.holder, &binding.scope) {
                 return Some(format!("the holder can hold nothing there: {binding:?}"));
             }
-            if !self.has_required_role(binding) {
+            if binding.expires > self.now && !self.has_required_role(binding) {
                 return Some(format!("the required role is missing: {binding:?}"));
             }
         }
