@@ -123,28 +123,66 @@ unsafe fn is_our_list(clause: *mut Node) -> bool {
 }
 
 /// On the inner side of a join on the scope column, each outer row names one scope. Searching for the whole list as
-/// well would cost one descent for each of the caller's scopes, so there the check goes back to being a filter.
+/// well would cost one descent for each of the caller's scopes.
+///
+/// # Safety
+/// `path` is a path.
+unsafe fn drop_list_beside_join(path: *mut Node) {
+    // SAFETY: the path is read as its tag says.
+    unsafe {
+        let Some(index) = node::cast::<pg_sys::IndexPath>(path, NodeTag::T_IndexPath) else { return };
+        let (ours, others): (Vec<_>, Vec<_>) =
+            node::items(index.indexclauses).into_iter().partition(|clause| is_our_list(*clause));
+        if !ours.is_empty()
+            && others.iter().any(|clause| (*clause.cast::<pg_sys::IndexClause>()).indexcol == 0)
+        {
+            (*path.cast::<pg_sys::IndexPath>()).indexclauses = node::list(others);
+        }
+    }
+}
+
+/// The planner takes the list to be independent of a join on another column, and may build its bitmap again for each
+/// outer row. Rows that are joined are nearly always of one tenant, so it removes next to nothing. Returns the join's
+/// own bitmap, if that is the smaller.
+///
+/// # Safety
+/// `bitmap` is a path.
+unsafe fn without_list_bitmap(bitmap: *mut Node) -> Option<*mut Node> {
+    // SAFETY: each path is read as its tag says.
+    unsafe {
+        let both =
+            node::items(node::cast::<pg_sys::BitmapAndPath>(bitmap, NodeTag::T_BitmapAndPath)?.bitmapquals);
+        let &[a, b] = both.as_slice() else { return None };
+        [(a, b), (b, a)].into_iter().find_map(|(list, join)| {
+            let [ours, theirs] =
+                [list, join].map(|path| node::cast::<pg_sys::IndexPath>(path, NodeTag::T_IndexPath));
+            let (ours, theirs) = ours.zip(theirs)?;
+            let is_list = ours.path.param_info.is_null()
+                && node::items(ours.indexclauses).into_iter().any(|clause| is_our_list(clause));
+            (is_list && theirs.indexselectivity <= ours.indexselectivity).then_some(join)
+        })
+    }
+}
+
+/// Takes our list out of the inner paths of joins that are better off without it. The check is then a filter, as is
+/// any restriction that no index answers.
 ///
 /// # Safety
 /// `table` is a relation whose paths have just been made.
 pub unsafe fn drop_needless_lists(table: *mut RelOptInfo) {
-    // SAFETY: each path is read as its tag says. A restriction that is no index clause is applied as a filter.
+    // SAFETY: each path is read as its tag says.
     unsafe {
-        for path in node::items((*table).pathlist) {
-            let bitmap = node::cast::<pg_sys::BitmapHeapPath>(path, NodeTag::T_BitmapHeapPath);
-            let path = bitmap.map_or(path, |bitmap| bitmap.bitmapqual.cast());
-            let Some(index) = node::cast::<pg_sys::IndexPath>(path, NodeTag::T_IndexPath)
-                .filter(|index| !index.path.param_info.is_null())
-            else {
+        for path in node::items((*table).pathlist)
+            .into_iter()
+            .filter(|path| !(*path.cast::<pg_sys::Path>()).param_info.is_null())
+        {
+            if (*path).type_ != NodeTag::T_BitmapHeapPath {
+                drop_list_beside_join(path);
                 continue;
-            };
-            let (ours, others): (Vec<_>, Vec<_>) =
-                node::items(index.indexclauses).into_iter().partition(|clause| is_our_list(*clause));
-            if !ours.is_empty()
-                && others.iter().any(|clause| (*clause.cast::<pg_sys::IndexClause>()).indexcol == 0)
-            {
-                (*path.cast::<pg_sys::IndexPath>()).indexclauses = node::list(others);
             }
+            let bitmap = &mut (*path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual;
+            *bitmap = without_list_bitmap(bitmap.cast()).map_or(*bitmap, |join| join.cast());
+            drop_list_beside_join(bitmap.cast());
         }
     }
 }
