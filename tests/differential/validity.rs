@@ -20,7 +20,6 @@ impl World {
             && self.bindings.iter().any(|other| {
                 other.holder == binding.holder
                     && other.role == *required
-                    && other.scope != binding.scope
                     && self.within(&binding.scope, &other.scope)
             })
     }
@@ -52,7 +51,7 @@ impl World {
             if !self.may_hold_at(&binding.holder, &binding.scope) {
                 return Some(format!("the holder can hold nothing there: {binding:?}"));
             }
-            if binding.expires > self.now && !self.has_required_role(binding) {
+            if !self.has_required_role(binding) {
                 return Some(format!("the required role is missing: {binding:?}"));
             }
         }

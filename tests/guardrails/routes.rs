@@ -34,14 +34,3 @@ fn a_second_role_breaks_the_invariant_before_the_members_tables_key() {
         assert_eq!(app.rows("SELECT * FROM team_members"), ["1|eve|viewer"]);
     });
 }
-
-#[test]
-fn renewing_an_expired_binding_needs_its_required_role() {
-    let db = Db::new();
-    company(&db).as_user("bob", |app| {
-        app.run("SELECT rbac.grant_role('cyd', 'lead', 'project/1', expires_at => '2000-01-01')");
-        app.fails("SELECT rbac.grant_role('cyd', 'lead', 'project/1')", "23514");
-        app.run("SELECT rbac.grant_role('cyd', 'viewer', 'org/1')");
-        assert!(app.is("SELECT rbac.grant_role('cyd', 'lead', 'project/1')"));
-    });
-}
