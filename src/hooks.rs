@@ -3,12 +3,14 @@
 //! A hook that calls on to PostgreSQL holds nothing that needs dropping, so an error can jump straight over it.
 //! What it had begun is put right by the abort callbacks.
 
+use std::cell::Cell;
 use std::ffi::{c_char, c_int, c_void};
 use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, Datum, Oid, QueryDesc, SubXactEvent, XactEvent};
 
 use crate::admin::statement;
+use crate::error::error;
 use crate::host;
 use crate::pg::report::boundary;
 use crate::planner::{paths, variants};
@@ -55,6 +57,11 @@ struct Earlier {
 }
 
 static EARLIER: OnceLock<Earlier> = OnceLock::new();
+
+thread_local! {
+    /// Whether the last statement to run was a SQL function's, and stopped after one row to go on later.
+    static IS_PAUSED: Cell<bool> = const { Cell::new(false) };
+}
 
 fn earlier<T>(pick: impl FnOnce(&Earlier) -> Option<T>) -> Option<T> {
     EARLIER.get().and_then(pick)
@@ -164,11 +171,17 @@ unsafe extern "C-unwind" fn run(
         as_statement(|| next(statement, direction, count, once));
         #[cfg(feature = "pg18")]
         as_statement(|| next(statement, direction, count));
+        let is_in_sql_function = (*statement)
+            .dest
+            .as_ref()
+            .is_some_and(|dest| dest.mydest == pg_sys::CommandDest::DestSQLFunction);
+        IS_PAUSED.set(is_in_sql_function && count == 1 && (*(*statement).estate).es_processed == 1);
     }
 }
 
 /// AFTER triggers fire in this step.
 unsafe extern "C-unwind" fn finish(statement: *mut QueryDesc) {
+    IS_PAUSED.set(false);
     // SAFETY: the argument is PostgreSQL's, and is passed on as it came.
     unsafe {
         as_statement(|| earlier(|hooks| hooks.finish).unwrap_or(standard::standard_ExecutorFinish)(statement))
@@ -181,14 +194,31 @@ unsafe extern "C-unwind" fn definer_event(
     function: *mut pg_sys::FmgrInfo,
     private: *mut Datum,
 ) {
-    if event == pg_sys::FmgrHookEventType::FHET_START {
-        identity::definer_entered()
+    let ends_system = if event == pg_sys::FmgrHookEventType::FHET_START {
+        identity::definer_entered();
+        false
     } else {
         identity::definer_left()
-    }
-    if let Some(hook) = earlier(|hooks| hooks.function) {
-        // SAFETY: the arguments are PostgreSQL's, and are passed on as they came.
-        unsafe { hook(event, function, private) }
+    };
+    // SAFETY: the arguments are PostgreSQL's, and are passed on as they came. The function has returned by FHET_END.
+    unsafe {
+        if let Some(hook) = earlier(|hooks| hooks.function) {
+            hook(event, function, private);
+        }
+        // Its other rows would be read without the system's rights, and silently go missing.
+        if ends_system
+            && event == pg_sys::FmgrHookEventType::FHET_END
+            && (*function).fn_retset
+            && IS_PAUSED.get()
+        {
+            boundary(|| {
+                Err(error!(
+                    State,
+                    "a function that calls rbac.act_as_system cannot return its rows one at a time"
+                )
+                .hint("Call it in FROM, or write it in PL/pgSQL."))
+            })
+        }
     }
 }
 
@@ -204,7 +234,7 @@ unsafe extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_
             freshness::transaction_ended();
             locks::transaction_ended();
             statement::transaction_ended();
-            host::scopes::forget_expected();
+            host::expected::forget_since(0);
         }
     }
 }
@@ -220,7 +250,7 @@ unsafe extern "C-unwind" fn subtransaction_event(
         changes::subtransaction_aborted();
         locks::subtransaction_aborted();
         statement::subtransaction_aborted(subtransaction);
-        host::scopes::subtransaction_aborted(subtransaction);
+        host::expected::forget_since(subtransaction);
     }
 }
 

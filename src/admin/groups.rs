@@ -28,6 +28,7 @@ impl Change<'_> {
                 !is_external
             )),
             None => {
+                self.require_free_group_name(&at, name)?;
                 let id = Uuid::random()?.to_string();
                 rows::insert(
                     self.latest,
@@ -37,6 +38,20 @@ impl Change<'_> {
                 Ok(true)
             }
         }
+    }
+
+    /// A name means the nearest group, so one further down would capture what is granted to the other. Only the
+    /// system may put one below a group that exists.
+    fn require_free_group_name(&self, at: &Standing, name: &str) -> Result<()> {
+        locks::share_global(self.latest)?;
+        let is_below = tree::records_within::<Group>(at.scope(), Rel::GroupsByName)?
+            .iter()
+            .any(|group| group.name == name);
+        if is_below || !(self.is_system() || groups::named(name, at.chain.all())?.is_empty()) {
+            return Err(error!(Invalid, "the name {} is taken at {}", quoted(name), at.scope())
+                .detail("A scope above or below this one has such a group."));
+        }
+        Ok(())
     }
 
     fn enter_group(&self, name: &str, scope: &Scope) -> Result<(Standing, Group)> {

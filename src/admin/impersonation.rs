@@ -59,7 +59,7 @@ impl Change<'_> {
     /// Its starter may end it, also from inside it. So may anyone who may impersonate in its scope.
     pub fn end_impersonation(&self, id: Uuid) -> Result<bool> {
         let Some(record) = rows::get::<Impersonation>(&[&id])? else {
-            return self.nothing_to_change("impersonation", id);
+            return Ok(false);
         };
         let at = match &self.actor {
             Identity::User(user) if **user == *record.starter => self.enter_unasked(&record.scope),

@@ -33,7 +33,7 @@ impl Check {
             Self::Member { user, scope } => member(change, user, scope),
             Self::Requires { user, scope, role } => requires(change, user, scope, role),
             Self::Minimum { scope, role } => minimum(change, scope, role),
-            Self::Home { user } => home(user),
+            Self::Home { user } => home(change, user),
             Self::Orphans { user } => remove_orphans(change, user),
         }
     }
@@ -78,7 +78,7 @@ fn member(change: &Change<'_>, user: &str, scope: &Scope) -> Result<()> {
     if let Some(home) = confining_home(user)?.filter(|home| home != scope) {
         // What was given may have been taken again since, so a miss is only a reason to look at everything.
         if !tree::is_within(scope, &home)? {
-            self::home(user)?;
+            self::home(change, user)?;
         }
     }
     let is_live = |binding: &Binding| binding.expires_at > change.now();
@@ -115,18 +115,17 @@ fn confining_home(user: &str) -> Result<Option<Scope>> {
     Ok(rows::get::<User>(&[&user])?.map(|user| user.home).filter(|home| !home.is_global()))
 }
 
-fn home(user: &str) -> Result<()> {
+fn home(change: &Change<'_>, user: &str) -> Result<()> {
     let Some(home) = confining_home(user)? else { return Ok(()) };
-    let bound = own_bindings(user)?.into_iter().map(|binding| binding.scope);
+    let bound = own_bindings(user)?
+        .into_iter()
+        .filter(|binding| binding.expires_at > change.now())
+        .map(|binding| binding.scope);
     for scope in bound.chain(groups::joined_by(user, false)?.into_iter().map(|group| group.scope)) {
         if !tree::is_within(&scope, &home)? {
-            // Their home may be another tenant, so it is not named.
-            return Err(error!(
-                Invariant,
-                "{} would hold something at {scope}, outside their home scope",
-                quoted(user)
-            )
-            .hint("A user holds nothing outside the home that rbac.sync_user gave them."));
+            // One of the two scopes may be another tenant's, so neither is named.
+            return Err(error!(Invariant, "{} would hold something outside their home scope", quoted(user))
+                .hint("A user holds nothing outside the home that rbac.sync_user gives them. See rbac.bindings."));
         }
     }
     Ok(())
@@ -164,20 +163,47 @@ fn requires(change: &Change<'_>, user: &str, scope: &Scope, role: &str) -> Resul
     match unmet_now(change, binding, &own)? {
         Some(required) => Err(error!(Invariant, "{} cannot hold role \"{role}\" at {scope}", quoted(user))
             .detail(format!("It requires role \"{required}\", held directly at or above that scope."))),
-        None => Ok(()),
+        None => require_lasting(change, binding, &own),
     }
+}
+
+/// A binding ends with the role that it requires, so one that counts as permanent needs that role for good.
+fn require_lasting(change: &Change<'_>, binding: &Binding, own: &[Binding]) -> Result<()> {
+    let role = roles::stored(&change.model, &binding.role, binding.role_owner.as_ref())?;
+    let must_last = binding.is_bootstrap || (binding.is_full() && role.min_holders.is_some());
+    let mut link = must_last.then_some(role);
+    while let Some(role) = link {
+        if let Some(required) = unmet(&role, &binding.scope, own, Binding::is_full)? {
+            return Err(error!(
+                Invariant,
+                "role \"{required}\" of {} cannot expire",
+                quoted(&binding.holder)
+            )
+            .detail(format!(
+                "Role \"{}\" requires it, and has min_holders or is a bootstrap binding.",
+                binding.role
+            )));
+        }
+        link = role.requires.first().and_then(|name| change.model.find_role(name)).cloned();
+    }
+    Ok(())
 }
 
 pub fn remove_orphans(change: &Change<'_>, user: &str) -> Result<()> {
     let change = Change { action: "remove_dependent", ..change.clone() };
     let own = own_bindings(user)?;
+    let mut is_settled = true;
     for binding in &own {
         if unmet_now(&change, binding, &own)?.is_some() {
             let at = change.enter_unasked(&binding.scope)?.exempt();
             change.edit(&at, &Holder::user(user)?, Edit::Cleanup, |held| {
                 held.retain(|b| b.role != binding.role)
             })?;
+            is_settled = false;
         }
     }
-    Ok(())
+    if !is_settled {
+        return remove_orphans(&change, user);
+    }
+    own.iter().try_for_each(|binding| require_lasting(&change, binding, &own))
 }

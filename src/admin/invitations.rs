@@ -64,7 +64,6 @@ impl Change<'_> {
     /// Whoever resends it becomes the inviter.
     pub fn resend_invitation(&self, id: Uuid) -> Result<String> {
         let Some((at, old)) = self.enter_invitation(id)? else {
-            self.nothing_to_change("invitation", id)?;
             return Err(error!(Unknown, "invitation {id} does not exist"));
         };
         self.issue(&at, &old.email, &old.role, Some(&old))
@@ -72,7 +71,7 @@ impl Change<'_> {
 
     pub fn revoke_invitation(&self, id: Uuid) -> Result<bool> {
         let Some((at, invitation)) = self.enter_invitation(id)? else {
-            return self.nothing_to_change("invitation", id);
+            return Ok(false);
         };
         let role = self.role(&at, &invitation.role)?;
         self.ask(&at, |delegate| delegate.may_take_away(&role, &at.chain))?;

@@ -55,7 +55,7 @@ impl Change<'_> {
 
     /// Anyone may revoke their own keys, and a key may revoke itself.
     pub fn revoke_key(&self, id: Uuid) -> Result<bool> {
-        let Some(key) = rows::get::<Key>(&[&id])? else { return self.nothing_to_change("key", id) };
+        let Some(key) = rows::get::<Key>(&[&id])? else { return Ok(false) };
         let is_own = match &self.actor {
             Identity::User(user) => **user == *key.user_id,
             actor => matches!(actor, Identity::Key { id: acting, .. } if *acting == id),
@@ -74,17 +74,12 @@ impl Change<'_> {
         self.log(&at, Some(&key.name), Some(describe(&key)), None).map(|()| true)
     }
 
-    fn out_of_reach(&self, what: &str, id: Uuid) -> Error {
-        super::denied(self.action).detail(format!("There is no {what} {id} that you may change."))
-    }
-
-    /// For an id that is not stored. To a user it reads like one of another tenant's.
-    pub(super) fn nothing_to_change(&self, what: &str, id: Uuid) -> Result<bool> {
-        if self.is_system() { Ok(false) } else { Err(self.out_of_reach(what, id)) }
-    }
-
     /// A refusal of something named by its id does not say which scope that is in.
     pub(super) fn conceal(&self, cause: Error, what: &str, id: Uuid) -> Error {
-        if cause.kind == crate::error::Kind::Denied { self.out_of_reach(what, id) } else { cause }
+        if cause.kind == crate::error::Kind::Denied {
+            super::denied(self.action).detail(format!("You may not change {what} {id}."))
+        } else {
+            cause
+        }
     }
 }

@@ -41,7 +41,7 @@ impl Change<'_> {
 
     fn apply_binding(&self, entry: &Entry<'_>, spec: &BindingSpec<'_>) -> Result<Vec<String>> {
         let at = self.enter(&entry.scope, Operation::Grant)?;
-        let role = self.role(&at, spec.role)?;
+        let role = self.role(&at, spec.role.text()?).map_err(|cause| spec.role.locate(cause))?;
         let manifest = Some(entry.name.clone());
         let terms =
             Terms { resource: spec.resource, selector: spec.selector.clone(), manifest, expires_at: None };

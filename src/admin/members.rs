@@ -3,7 +3,7 @@
 use super::{Change, Edit, Holder, Standing, Terms};
 use crate::error::{Result, error, quoted};
 use crate::model::role::Role;
-use crate::model::scope::Scope;
+use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
 use crate::store::catalog::Rel;
 use crate::store::locks;
@@ -23,10 +23,13 @@ impl Change<'_> {
         match who {
             Who::User(id) => Holder::user(id),
             Who::Group(name) => {
-                if groups::nearest(name, at.chain.all())?.scope.is_global() {
+                // A global group's members are of every tenant, so it takes an administrator there to name one.
+                let sees_global = self.ask(at, |delegate| delegate.may(Operation::Grant, &Chain::global()));
+                let scopes = if sees_global.is_ok() { at.chain.all() } else { at.chain.local() };
+                if groups::nearest(name, scopes)?.scope.is_global() {
                     locks::share_global(self.latest)?;
                 }
-                Ok(Holder::group(&groups::nearest(name, at.chain.all())?))
+                Ok(Holder::group(&groups::nearest(name, scopes)?))
             }
         }
     }
@@ -51,8 +54,20 @@ impl Change<'_> {
     pub fn revoke(&self, who: Who<'_>, role: &str, scope: &Scope) -> Result<bool> {
         let at = self.enter(scope, Operation::Grant)?;
         let role = self.role(&at, role)?;
-        self.edit(&at, &self.holder(&at, who)?, Edit::ChangeRole, |held| {
-            held.retain(|old| old.role != role.name)
+        // It is taken from every group of that name that has it here, wherever the group belongs.
+        let mut holders = Vec::new();
+        if let Who::Group(name) = who {
+            for group in groups::named(name, at.chain.all())?.iter().map(Holder::group) {
+                let has_it = self.held_by(&at, &group)?.iter().any(|binding| binding.role == role.name);
+                holders.extend(has_it.then_some(group));
+            }
+        }
+        if holders.is_empty() {
+            holders.push(self.holder(&at, who)?);
+        }
+        holders.iter().try_fold(false, |changed, holder| {
+            Ok(self.edit(&at, holder, Edit::ChangeRole, |held| held.retain(|old| old.role != role.name))?
+                || changed)
         })
     }
 
@@ -147,19 +162,19 @@ impl Change<'_> {
             )
             .detail(format!("{} holds it.", quoted(&first.holder))));
         }
-        // Holders of the role itself come first, then those of each lower level, each oldest first.
-        let order = |binding: &Binding| {
-            let level = self
-                .model
-                .find_role(&binding.role)
-                .map(|held| held.level)
-                .filter(|level| *level < role.level);
-            let step = if binding.role == role.name { Some(i32::MIN) } else { level.map(|level| -level) };
-            step.map(|step| (step, binding.created_at))
+        // Holders of the role itself come first, then those of the next level down, each oldest first.
+        let lower = self
+            .model
+            .ranked_roles()
+            .into_iter()
+            .filter(|other| other.level < role.level && other.bindable_at(scope.type_name()));
+        let next_level = lower.map(|other| other.level).max();
+        let is_next = |name: &str| {
+            self.model.find_role(name).is_some_and(|held| held.ranked && Some(held.level) == next_level)
         };
-        holders.retain(|binding| order(binding).is_some());
-        let oldest =
-            holders.iter().min_by_key(|binding| order(binding)).map(|binding| binding.holder.as_str());
+        holders.retain(|binding| binding.role == role.name || is_next(&binding.role));
+        let oldest = holders.iter().min_by_key(|binding| (binding.role != role.name, binding.created_at));
+        let oldest = oldest.map(|binding| binding.holder.as_str());
         let Some(holder) = user.or(oldest).map(Holder::user).transpose()? else { return Ok(false) };
         self.give(&at, &holder, Binding { is_bootstrap: true, ..self.plain_binding(&at, &holder, &role)? })
     }

@@ -136,7 +136,10 @@ pub fn migrate<T>(
 }
 
 pub fn require_system(action: &str) -> Result<()> {
-    admit(action, |_| false).map(drop)
+    let hint = "Connect as a role that is trusted as admin, with no identity, or call rbac.act_as_system().";
+    admit(action, |_| false)
+        .map(drop)
+        .map_err(|refusal| if refusal.kind == Kind::Denied { refusal.hint(hint) } else { refusal })
 }
 
 /// Runs a change by `actor`, whom the caller has admitted.

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use serde_json::json;
 
 use super::{Change, Edit, Holder, Standing};
-use crate::decide::delegation::Touch;
-use crate::error::Result;
+use crate::decide::delegation::{Delegate, Touch};
+use crate::error::{Result, error, quoted};
 use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
 use crate::store::catalog::Rel;
@@ -71,6 +71,14 @@ impl Change<'_> {
         let mut scopes =
             self.footprint(user, &Scope::global())?.iter().map(tree::existing).collect::<Result<Vec<_>>>()?;
         scopes.sort_by_key(|chain| chain.all().len());
+        if let Some(own) = self.actor.rights(&self.model)?.filter(|_| !self.is_self(user)) {
+            let delegate = Delegate { model: &self.model, access: &own.access };
+            // The scope may be another tenant's, so this refusal does not name it.
+            if !scopes.iter().all(|chain| delegate.holds(Operation::Remove, chain)) {
+                return Err(error!(Denied, "permission denied to delete user {}", quoted(user))
+                    .detail("They have access where you may not remove them."));
+            }
+        }
         scopes.iter().try_for_each(|chain| self.remove_member(user, chain.scope()).map(drop))
     }
 

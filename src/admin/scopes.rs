@@ -170,6 +170,9 @@ impl Change<'_> {
             Err(error!(Invariant, "scope {scope} cannot move, because it uses {what} of {owner}")
                 .hint("Revoke that first."))
         };
+        let in_both_places = |what: String| {
+            error!(Invariant, "scope {scope} cannot move, because {what} exists in both places")
+        };
         let mut users = BTreeSet::new();
         for binding in tree::records_within::<Binding>(scope, Rel::BindingsByScope)? {
             if let Some(owner) = &binding.role_owner
@@ -201,10 +204,7 @@ impl Change<'_> {
             }
             if roles::find(&self.model, &role.name, &moved.parent().unwrap_or_else(Chain::global))?.is_some()
             {
-                return Err(error!(
-                    Invariant,
-                    "scope {scope} cannot move, because role \"{}\" exists in both places", role.name
-                ));
+                return Err(in_both_places(format!("role \"{}\"", role.name)));
             }
         }
         for invitation in tree::records_within::<Invitation>(scope, Rel::InvitationsByScope)? {
@@ -215,6 +215,9 @@ impl Change<'_> {
             }
         }
         for group in tree::records_within::<Group>(scope, Rel::GroupsByName)? {
+            if !groups::named(&group.name, &moved.all()[1..])?.is_empty() {
+                return Err(in_both_places(format!("group {}", quoted(&group.name))));
+            }
             users.extend(groups::members(&group.id, false)?);
         }
         for user in users {

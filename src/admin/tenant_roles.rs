@@ -126,9 +126,23 @@ impl Change<'_> {
         Ok(bindings)
     }
 
+    fn invitations_to(&self, at: &Standing, roles: &[Rc<Role>]) -> Result<Vec<Invitation>> {
+        let mut invitations = tree::records_within::<Invitation>(at.scope(), Rel::InvitationsByScope)?;
+        invitations.retain(|offer| {
+            roles.iter().any(|role| role.owner == offer.role_owner && role.name == offer.role)
+        });
+        Ok(invitations)
+    }
+
     /// Altering a role takes its old rights from all who hold it, and hands them the new.
     fn alter_role(&self, at: &Standing, role: &Rc<Role>, new: &TenantRole) -> Result<()> {
-        let bindings = self.bindings_of(at, &self.heirs(at, role)?)?;
+        let heirs = self.heirs(at, role)?;
+        // An invitation is accepted under its inviter's authority, who offered the old definition.
+        for invitation in self.invitations_to(at, &heirs)? {
+            let chain = tree::existing(&invitation.scope)?;
+            self.ask(at, |delegate| delegate.may_hand_out(&Grant::plain(role, &invitation.scope), &chain))?;
+        }
+        let bindings = self.bindings_of(at, &heirs)?;
         let live = || bindings.iter().filter(|binding| binding.expires_at > self.now());
         let old_role = roles::stored(&self.model, &new.name, Some(&new.scope))?;
         self.ask(at, |delegate| delegate.may_take_away(&old_role, &at.chain))?;
@@ -175,9 +189,10 @@ impl Change<'_> {
             let holder = Holder::of(&binding)?;
             uses.push(format!("{} {} holds it at {}", holder.kind(), holder.name, binding.scope));
         }
-        let invitations = tree::records_within::<Invitation>(scope, Rel::InvitationsByScope)?;
-        let offering = invitations.iter().filter(|i| i.role_owner == role.owner && i.role == role.name);
-        uses.extend(offering.map(|invitation| format!("an invitation at {} offers it", invitation.scope)));
+        let offering = self.invitations_to(&at, std::slice::from_ref(&role))?;
+        uses.extend(
+            offering.iter().map(|invitation| format!("an invitation at {} offers it", invitation.scope)),
+        );
         if !uses.is_empty() {
             return Err(error!(InUse, "role \"{}\" is still in use", role.name)
                 .detail(format!("In use: {}.", listing(uses))));

@@ -3,11 +3,13 @@
 use std::rc::Rc;
 
 use crate::decide::condition::LabelMap;
+use crate::decide::delegation::Delegate;
 use crate::decide::redact::{FILTERED, Redactor};
 use crate::error::{Result, error};
 use crate::model::Model;
 use crate::model::permission::Permission;
-use crate::model::scope::{Id, ScopeType};
+use crate::model::scope::{Chain, Id, ScopeType};
+use crate::model::settings::Operation;
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::Json;
 use crate::pg::jsonb::Jsonb;
@@ -82,13 +84,15 @@ fn has_role(role: &str, scope: Option<&str>) -> Result<bool> {
     let (model, caller) = (cache::model()?, identity::current()?);
     let chain = scope.map(|scope| tree::chain(&model.scopes.parse(scope)?)).transpose()?.flatten();
     let rights = caller.rights(&model)?;
-    // To someone who holds nothing there, a tenant's own role reads like a name that nobody declared.
-    let is_inside =
-        |chain: &_| rights.as_ref().is_some_and(|rights| rights.access.at(chain).next().is_some());
-    let role = match chain.as_ref().filter(|chain| caller == Identity::System || is_inside(chain)) {
-        Some(chain) => roles::visible(&model, role, chain)?,
-        None => model.role(role)?.clone(),
+    // To a stranger, a tenant's own role reads like a name that nobody declared. A global role makes no member.
+    let is_inside = |chain: &&Chain| {
+        rights.as_ref().map_or(caller == Identity::System, |rights| {
+            let delegate = Delegate { model: &model, access: &rights.access };
+            rights.access.at(chain).any(|grant| !grant.scope.is_global())
+                || delegate.holds(Operation::Inspect, chain)
+        })
     };
+    let role = roles::visible(&model, role, chain.as_ref().filter(is_inside).unwrap_or(&Chain::global()))?;
     Ok(caller == Identity::System
         || rights.zip(chain).is_some_and(|(rights, chain)| rights.access.has_role(&role, &chain)))
 }

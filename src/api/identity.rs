@@ -120,7 +120,9 @@ fn whoami() -> Result<Json> {
 
 fn sync_user(user_id: &str, home: &str, groups: Option<Vec<String>>, provider: Option<&str>) -> Result<bool> {
     Trust::App.require(session::current_role(), "sync_user")?;
-    if !matches!(identity::current()?, Identity::None | Identity::System) {
+    // Where claims are read, a trusted login that has none yet is anonymous, and is the one that signs users in.
+    let caller = identity::current()?;
+    if caller != Identity::System && (identity::is_asserted() || caller.user().is_some()) {
         return Err(error!(Denied, "permission denied for rbac.sync_user")
             .detail("An identity is set.")
             .hint("Call it at sign-in, before rbac.act_as."));

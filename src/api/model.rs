@@ -31,7 +31,10 @@ fn create_role_type(type_name: &str) -> Result<bool> {
     admin::migrate("create_role_type", Mode::Exclusive, |change| change.create_role_type(type_name))
 }
 
-fn matrix() -> Result<SetOf<(String, String, bool, Option<String>)>> {
+/// A permission, a role, whether it is allowed, and under which selectors.
+type Cell = (String, String, bool, Option<String>);
+
+fn matrix() -> Result<SetOf<Cell>> {
     let model = cache::model()?;
     let mut roles: Vec<_> = model.roles.values().cloned().collect();
     roles.sort_by_key(|role| role.level);

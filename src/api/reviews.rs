@@ -105,19 +105,24 @@ fn known_users(users: &mut BTreeSet<String>) -> Result<()> {
 fn who_can(permission: &str, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> Result<SetOf<String>> {
     let model = cache::model()?;
     let (permission, target) = (model.permissions.get(permission)?, Target::read(&model, scope, labels)?);
-    Inspector::at(&model, &identity::current()?, "who_can", scope)?;
+    let sees_everyone =
+        Inspector::at(&model, &identity::current()?, "who_can", scope)?.sees(&model, &Scope::global())?;
     let chain = scope.map(|scope| tree::chain(&model.scopes.parse(scope)?)).transpose()?.flatten();
 
     // Candidates come from the grants that could give it. Each is then put through the check itself.
     let could_give = |grant: &Grant| !grant.condition(permission).is_never();
+    let everyone_might = subject::implicit_grants(&model, Some(&Scope::global())).iter().any(could_give);
     let mut users = BTreeSet::new();
     for scope in chain.iter().flat_map(Chain::all) {
         for binding in rows::find::<Binding>(Rel::BindingsByScope, &[scope])? {
-            if could_give(&subject::grant_of(&model, &binding)?) {
+            if (everyone_might && !scope.is_global()) || could_give(&subject::grant_of(&model, &binding)?) {
                 users.extend(Holder::of(&binding)?.users()?);
             }
         }
-        if subject::implicit_grants(&model, Some(scope)).iter().any(could_give) {
+        // Those whom only a global implicit role allows are every tenant's users.
+        if (sees_everyone || !scope.is_global())
+            && subject::implicit_grants(&model, Some(scope)).iter().any(could_give)
+        {
             users
                 .extend(rows::find::<User>(Rel::UsersByHome, &[scope])?.into_iter().map(|user| user.user_id));
         }
@@ -130,7 +135,7 @@ fn who_can(permission: &str, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> 
         let named = target.labels.iter().flatten().map(|(_, value)| value).filter(|value| !value.is_empty());
         let holds_for_all = condition.holds(target.labels.as_ref(), "\0");
         users.extend(named.filter(|_| !holds_for_all).cloned());
-        if holds_for_all {
+        if holds_for_all && sees_everyone {
             known_users(&mut users)?;
         }
     }

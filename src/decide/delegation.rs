@@ -166,6 +166,13 @@ impl Delegate<'_> {
         now: Instant,
     ) -> Result<()> {
         self.may(Operation::Impersonate, chain)?;
+        if target.grants.is_empty() {
+            return Err(error!(
+                Denied,
+                "permission denied to impersonate someone who holds no role at {}",
+                chain.scope()
+            ));
+        }
         for grant in &target.grants {
             let Some(there) = chain_of(&grant.scope)? else { continue };
             self.may_hand_out(&Grant { expires: now, ..grant.clone() }, &there).map_err(|cause| {

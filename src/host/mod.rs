@@ -3,6 +3,7 @@
 pub mod columns;
 pub mod ddl;
 pub mod doctor;
+pub mod expected;
 mod install;
 pub mod members;
 mod policy;

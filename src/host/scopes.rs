@@ -1,12 +1,11 @@
 //! Keeping the scope tree in step with a host table.
 
-use std::cell::RefCell;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 use serde_json::json;
 
-use super::{require_id_column, require_sole, settings_for};
+use super::{expected, require_id_column, require_sole, settings_for};
 use crate::admin::{self, Change};
 use crate::error::{Error, Result, error, listing, quoted};
 use crate::model::scope::{Chain, GLOBAL, IdKind, Scope, ScopeType};
@@ -23,28 +22,6 @@ use crate::store::host_table::{self, HostTable, sql};
 use crate::store::locks::Mode;
 use crate::store::records::Binding;
 use crate::store::{cache, tree};
-
-thread_local! {
-    /// Scopes that exist before the trigger for their row's insert has run: made early for a child, or kept while
-    /// their row moves between partitions. Each has the subtransaction that expects it.
-    static EXPECTED: RefCell<FxHashMap<Scope, u32>> = RefCell::default();
-}
-
-pub fn forget_expected() {
-    EXPECTED.with_borrow_mut(FxHashMap::clear);
-}
-
-pub fn subtransaction_aborted(subtransaction: u32) {
-    EXPECTED.with_borrow_mut(|expected| expected.retain(|_, by| *by < subtransaction));
-}
-
-fn expect(scope: &Scope) {
-    EXPECTED.with_borrow_mut(|expected| expected.insert(scope.clone(), pg::snapshot::subtransaction()));
-}
-
-fn was_expected(scope: &Scope) -> bool {
-    EXPECTED.with_borrow_mut(|expected| expected.remove(scope)).is_some()
-}
 
 /// A row's scope, and its parent.
 type Place = (Scope, Scope);
@@ -169,7 +146,7 @@ impl Scopes {
         // A new row inherits nothing: only the system takes over an earlier scope, and only one where nothing is held.
         let is_empty =
             || tree::records_within::<Binding>(scope, Rel::BindingsByScope).map(|held| held.is_empty());
-        if !(was_expected(scope) || change.is_system() && is_empty()?) {
+        if !(expected::take(self.table.id, scope.as_str()) || change.is_system() && is_empty()?) {
             return Err(self.duplicate(scope));
         }
         if present.parent().is_some_and(|above| above.scope() != parent) {
@@ -203,7 +180,7 @@ impl Scopes {
                 .and_then(|chain| chain.parent())
                 .is_some_and(|above| *above.scope() == place.1))
         })?;
-        if is_in_place && was_expected(&place.0) {
+        if is_in_place && expected::take(self.table.id, place.0.as_str()) {
             return Ok(());
         }
         admin::run("create_scope", |change| self.inserted(change, place))
@@ -215,7 +192,7 @@ impl Scopes {
             return Ok(());
         }
         if self.table.is_partitioned() && self.table.has_row(&self.tracking.id_column, scope.id())? {
-            expect(scope);
+            expected::add(self.table.id, scope.as_str());
             return Ok(());
         }
         admin::run("drop_scope", |change| change.drop_scope(scope).map(drop))
@@ -248,7 +225,7 @@ pub fn ensure(change: &Change<'_>, scope: &Scope, depth: usize) -> Result<()> {
     if let Some((scope, parent)) = scopes.stored_place(&change.model, scope)? {
         ensure(change, &parent, depth + 1)?;
         Change { action: "create_scope", ..change.clone() }.create_scope(&scope, &parent)?;
-        expect(&scope);
+        expected::add(table, scope.as_str());
     }
     Ok(())
 }

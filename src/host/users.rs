@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::{require_user_column, settings_for};
+use super::{expected, require_user_column, settings_for};
 use crate::admin::{self, Change};
 use crate::error::{Result, error, quoted};
 use crate::model::scope::Scope;
@@ -26,6 +26,10 @@ fn is_known(user: &str) -> Result<bool> {
     })
 }
 
+fn was_removed(user: &str) -> Result<bool> {
+    Ok(Latest::run(|_| rows::get::<User>(&[&user]))?.is_some_and(|user| user.is_removed))
+}
+
 pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
     let users = trigger.once_per_statement(|| settings_for(trigger).map(Rc::new))?;
     let (table, UserTracking { id_column: column }) = &*users;
@@ -46,13 +50,12 @@ pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
                 table.name
             )))
         }
-        // A row that only changed partition is still there.
-        (Some(old), None) if !(table.is_partitioned() && table.has_row(column, &old)?) && is_known(&old)? => {
-            admin::run(ACTION, |change| change.remove_everywhere(&old))
+        (Some(old), None) if table.is_partitioned() && table.has_row(column, &old)? => {
+            expected::add(table.id, &old);
+            Ok(())
         }
-        (None, Some(new))
-            if Latest::run(|_| rows::get::<User>(&[&new]))?.is_some_and(|user| user.is_removed) =>
-        {
+        (Some(old), None) if is_known(&old)? => admin::run(ACTION, |change| change.remove_everywhere(&old)),
+        (None, Some(new)) if !expected::take(table.id, &new) && was_removed(&new)? => {
             admin::run_as(ACTION, Identity::System, Mode::Shared, |change| change.welcome(&new))
         }
         _ => Ok(()),

@@ -32,9 +32,20 @@ pub enum Value {
 pub fn parse(text: &str) -> Result<Vec<Node>> {
     limits::DOCUMENT_BYTES.check(text.len())?;
     let text = text.trim_start_matches('\u{feff}');
+    if text.trim_start().starts_with('/') {
+        return Err(error!(Invalid, "invalid document: it starts with \"/\"")
+            .hint("JSON has no comments. Pass the text itself, not a file's name."));
+    }
     let opening = text.trim_start_matches(|c: char| c == '[' || c.is_whitespace());
     let is_json = opening.strip_prefix('{').is_some_and(|rest| rest.trim_start().starts_with(['"', '}']));
-    if is_json && !text.lines().any(|line| line.trim_end() == "---") { json(text) } else { yaml(text) }
+    let parsed =
+        if is_json && !text.lines().any(|line| line.trim_end() == "---") { json(text) } else { yaml(text) };
+    parsed.map_err(|cause| match text.lines().position(|line| line.contains('\u{a0}')) {
+        Some(at) => {
+            cause.hint(format!("Line {} has a no-break space, which does not count as a space.", at + 1))
+        }
+        None => cause,
+    })
 }
 
 fn json(text: &str) -> Result<Vec<Node>> {

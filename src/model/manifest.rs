@@ -25,7 +25,7 @@ pub enum Spec<'a> {
 }
 
 pub struct BindingSpec<'a> {
-    pub role: &'a str,
+    pub role: Place<'a>,
     pub subjects: Vec<Subject<'a>>,
     pub resource: Option<Resource>,
     pub selector: Option<Selector>,
@@ -131,7 +131,7 @@ fn read_binding<'a>(spec: &Place<'a>, model: &Model) -> Result<Spec<'a>> {
         }
     }
     let subjects = fields.require("subjects")?.list()?.iter().map(read_subject).collect::<Result<_>>()?;
-    Ok(Spec::Binding(BindingSpec { role: fields.require("role")?.text()?, subjects, resource, selector }))
+    Ok(Spec::Binding(BindingSpec { role: fields.require("role")?.clone(), subjects, resource, selector }))
 }
 
 fn read_subject<'a>(place: &Place<'a>) -> Result<Subject<'a>> {

@@ -55,8 +55,11 @@ impl<'a> Place<'a> {
         Self { node, document: self.document, path: Some(Rc::new(Path { parent: self.path.clone(), step })) }
     }
 
-    /// Says where in the document `cause` arose, and keeps its kind.
+    /// Says where in the document `cause` arose, unless it says so already, and keeps its kind.
     pub fn locate(&self, cause: Error) -> Error {
+        if cause.message.trim_start_matches("invalid ").starts_with(&format!("{} at ", self.document)) {
+            return cause;
+        }
         let path = self.path.as_ref().map_or("the top level".to_owned(), |path| path.to_string());
         let message = format!("{} at {path} (line {}): {}", self.document, self.node.line, cause.message);
         Error { message, ..cause }
@@ -71,6 +74,17 @@ impl<'a> Place<'a> {
 
     pub fn invalid(&self, problem: impl fmt::Display) -> Error {
         self.reject(error!(Invalid, "{problem}"))
+    }
+
+    fn expected(&self, what: impl fmt::Display) -> Error {
+        let found = match &self.node.value {
+            _ if self.is_null() => "nothing".to_owned(),
+            Value::Text(text) => format!("the string {}", quoted(text)),
+            Value::Bare(text) => format!("{text:.100}"),
+            Value::List(_) => "a list".to_owned(),
+            Value::Map(_) => "an object".to_owned(),
+        };
+        self.invalid(format!("expected {what}, found {found}"))
     }
 
     pub fn is_map(&self) -> bool {
@@ -88,7 +102,7 @@ impl<'a> Place<'a> {
     pub fn text(&self) -> Result<&'a str> {
         match &self.node.value {
             Value::Text(text) | Value::Bare(text) if !self.is_null() => Ok(text),
-            _ => Err(self.invalid("expected a string")),
+            _ => Err(self.expected("a string")),
         }
     }
 
@@ -105,7 +119,7 @@ impl<'a> Place<'a> {
     }
 
     pub fn bool(&self) -> Result<bool> {
-        self.as_bool().ok_or_else(|| self.invalid("expected true or false"))
+        self.as_bool().ok_or_else(|| self.expected("true or false"))
     }
 
     /// A whole number from `least` up.
@@ -116,11 +130,11 @@ impl<'a> Place<'a> {
         };
         number
             .filter(|number| *number >= least)
-            .ok_or_else(|| self.invalid(format!("expected a whole number from {least} to {}", i32::MAX)))
+            .ok_or_else(|| self.expected(format!("a whole number from {least} to {}", i32::MAX)))
     }
 
     pub fn list(&self) -> Result<Vec<Self>> {
-        let Value::List(items) = &self.node.value else { return Err(self.invalid("expected a list")) };
+        let Value::List(items) = &self.node.value else { return Err(self.expected("a list")) };
         Ok(items.iter().enumerate().map(|(index, item)| self.child(Step::Index(index), item)).collect())
     }
 
@@ -131,7 +145,7 @@ impl<'a> Place<'a> {
 
     /// The entries of a map, as (key, place of the key, place of the value). Keys that fold alike are refused.
     pub fn entries(&self) -> Result<Vec<(&'a str, Self, Self)>> {
-        let Value::Map(entries) = &self.node.value else { return Err(self.invalid("expected an object")) };
+        let Value::Map(entries) = &self.node.value else { return Err(self.expected("an object")) };
         let mut seen = FxHashSet::default();
         let mut read = Vec::with_capacity(entries.len());
         for (key_node, value) in entries {

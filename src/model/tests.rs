@@ -99,6 +99,8 @@ fn a_broken_model_names_its_path_and_line() {
             "never reaches global",
         ),
         (String::new(), "expected one document"),
+        ("model.yaml".to_owned(), "expected an object, found model.yaml"),
+        ("// a comment\n{}".to_owned(), "it starts with"),
     ] {
         let error = refusal(&text);
         assert_eq!(error.kind, Kind::Invalid, "{error}");

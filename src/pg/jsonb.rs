@@ -21,10 +21,8 @@ impl<'a> FromSql<'a> for Jsonb<'a> {
     #[inline]
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
         // SAFETY: the caller promises jsonb, which has to be whole and aligned before it is read.
-        Ok(Self {
-            value: unsafe { pg_sys::pg_detoast_datum(datum.cast_mut_ptr()) }.cast(),
-            lives: PhantomData,
-        })
+        let value = unsafe { pg_sys::pg_detoast_datum(datum.cast_mut_ptr()) }.cast();
+        Ok(Self { value, lives: PhantomData })
     }
 }
 

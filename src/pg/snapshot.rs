@@ -13,14 +13,18 @@ mod unguarded {
         pub safe fn ActiveSnapshotSet() -> bool;
         pub fn GetActiveSnapshot() -> pgrx::pg_sys::Snapshot;
         pub safe fn GetCurrentStatementStartTimestamp() -> i64;
+        pub safe fn GetCurrentTransactionStartTimestamp() -> i64;
         pub safe fn GetCurrentTimestamp() -> i64;
         pub safe fn GetCurrentSubTransactionId() -> u32;
     }
 }
 
+/// A procedure is one statement to PostgreSQL however long it runs, so each transaction in it counts as a new one.
 #[inline]
 pub fn statement_start() -> Instant {
-    Instant(unguarded::GetCurrentStatementStartTimestamp())
+    Instant(
+        unguarded::GetCurrentStatementStartTimestamp().max(unguarded::GetCurrentTransactionStartTimestamp()),
+    )
 }
 
 pub fn clock() -> Instant {

@@ -215,7 +215,8 @@ impl Table {
 
     /// Inserts a row, or replaces the one at `old`.
     pub fn write(&self, old: Option<Address>, columns: &[&dyn ToSql]) -> Result<()> {
-        // SAFETY: the table is open, and the tuple is formed only from values of its columns' types.
+        // SAFETY: the table is open, and the tuple is formed only from values of its columns' types. The catalog
+        // functions take only plain indexes, which is checked.
         unsafe {
             let description = PgTupleDesc::from_pg_unchecked((*self.0).rd_att);
             if !description
@@ -228,10 +229,30 @@ impl Table {
             let (mut values, mut nulls) =
                 values_and_nulls(columns.iter().map(|value| value.to_datum()).collect());
             let tuple = pg_sys::heap_form_tuple((*self.0).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
-            match old {
-                Some(Address(mut address)) => pg_sys::CatalogTupleUpdate(self.0, &mut address, tuple),
-                None => pg_sys::CatalogTupleInsert(self.0, tuple),
+            let indexes = pg_sys::CatalogOpenIndexes(self.0);
+            let mut details =
+                (0..(*indexes).ri_NumIndices as usize).map(|at| &**(*indexes).ri_IndexRelationInfo.add(at));
+            if details.any(|index| {
+                !index.ii_Expressions.is_null()
+                    || !index.ii_Predicate.is_null()
+                    || !index.ii_ExclusionOps.is_null()
+            }) {
+                let name = pg_sys::name_data_to_str(&(*(*self.0).rd_rel).relname);
+                return Err(error!(
+                    State,
+                    "table rbac_internal.{name} has an index that pg_rbac cannot keep up"
+                )
+                .hint(
+                    "Drop its expression, partial and exclusion indexes. An index on plain columns is fine.",
+                ));
             }
+            match old {
+                Some(Address(mut address)) => {
+                    pg_sys::CatalogTupleUpdateWithInfo(self.0, &mut address, tuple, indexes)
+                }
+                None => pg_sys::CatalogTupleInsertWithInfo(self.0, tuple, indexes),
+            }
+            pg_sys::CatalogCloseIndexes(indexes);
         }
         Ok(())
     }

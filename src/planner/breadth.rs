@@ -6,6 +6,7 @@ use super::lists;
 use super::row::Verdict;
 use crate::error::{Kind, Result};
 use crate::model::scope::IdKind;
+use crate::store::cache;
 use crate::store::identity::{self, Identity};
 
 /// A column on which a check might be answered by an index.
@@ -16,8 +17,11 @@ pub enum Dimension {
         scope_type: String,
         kind: IdKind,
     },
-    /// A scope column, where the permission or the type is not known until run time.
-    SomeScope,
+    /// A scope column, where the permission is not known until run time.
+    SomeScope {
+        scope_type: String,
+        kind: IdKind,
+    },
     Label {
         permission: String,
         scope_type: String,
@@ -68,7 +72,13 @@ impl Dimension {
     /// The length of the caller's list, if there is one.
     pub fn count(&self) -> Result<Option<usize>> {
         Ok(match self {
-            Self::SomeScope => (identity::current()? != Identity::System).then_some(1),
+            Self::SomeScope { scope_type, kind } => {
+                let fits = cache::model()?
+                    .scopes
+                    .find(scope_type)
+                    .is_some_and(|found| !found.is_global() && found.id == *kind);
+                (fits && identity::current()? != Identity::System).then_some(1)
+            }
             Self::AuditTenant => lists::visible_tenants()?.map(|tenants| tenants.len()),
             Self::Scope { .. } if self.class()? == Class::UNLISTED => None,
             Self::Scope { permission, scope_type, .. } => match Self::verdict(permission, scope_type)?.0 {

@@ -11,9 +11,10 @@ use crate::model::scope::GLOBAL;
 use crate::pg::call::{entry_point, raw_argument};
 use crate::pg::report::boundary;
 use crate::pg::table::lookup;
-use crate::pg::{node, snapshot};
+use crate::pg::{node, session, snapshot};
 use crate::store::catalog::Catalog;
 use crate::store::host_table::id_kind;
+use crate::store::trust::Trust;
 
 /// The function that a request is about.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -93,13 +94,14 @@ impl Check {
             return (position == 0).then_some(Dimension::AuditTenant);
         }
         let kind = id_kind(self.type_of(position))?;
-        match self.constant(0).zip(self.constant(1)) {
-            Some((_, scope_type)) if position == ID_POSITION && scope_type == GLOBAL => None,
-            Some((permission, scope_type)) if position == ID_POSITION => {
+        let scope_type = self.constant(1)?;
+        match self.constant(0) {
+            _ if position == ID_POSITION && scope_type == GLOBAL => None,
+            Some(permission) if position == ID_POSITION => {
                 Some(Dimension::Scope { permission, scope_type, kind })
             }
-            None if position == ID_POSITION => Some(Dimension::SomeScope),
-            Some((permission, scope_type))
+            None if position == ID_POSITION => Some(Dimension::SomeScope { scope_type, kind }),
+            Some(permission)
                 if self.form == Form::Columns && position > JSON_POSITION && position % 2 == 1 =>
             {
                 let key = self.constant(position - 1)?;
@@ -122,7 +124,9 @@ impl Check {
 
     /// The present caller's class. The plan is marked as made for it.
     fn assume(&self, dimension: &Dimension) -> Result<Class> {
-        let class = dimension.class()?;
+        // The plan that loads the library cannot be replaced, and this role may be the system by the time it runs.
+        let may_turn_system = !variants::sees_planning() && Trust::Admin.is_in(session::current_role())?;
+        let class = if may_turn_system { Class::UNLISTED } else { dimension.class()? };
         let Some(assumption) = Assumption::new(dimension, class) else { return Ok(Class::UNLISTED) };
         // SAFETY: the root is the planner's.
         unsafe { variants::record(self.root, assumption) };
@@ -202,7 +206,7 @@ impl Check {
                     arguments,
                 )
             }
-            Dimension::Scope { .. } | Dimension::SomeScope => {
+            Dimension::Scope { .. } | Dimension::SomeScope { .. } => {
                 // SAFETY: it only fills in a node.
                 let arguments = names()
                     .chain([unsafe { pg_sys::makeBoolConst(has_labels, false) }, node::null_constant(of)]);
@@ -221,8 +225,9 @@ impl Check {
                     || pg_sys::get_collation_isdeterministic(asked.indexcollation),
             )
         };
-        asked.lossy =
-            has_labels || !is_exact || !matches!(dimension, Dimension::Scope { .. } | Dimension::SomeScope);
+        asked.lossy = has_labels
+            || !is_exact
+            || !matches!(dimension, Dimension::Scope { .. } | Dimension::SomeScope { .. });
         let condition = pg_sys::ScalarArrayOpExpr {
             xpr: pg_sys::Expr { type_: NodeTag::T_ScalarArrayOpExpr },
             opno: equals,

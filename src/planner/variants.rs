@@ -73,6 +73,7 @@ unsafe extern "C-unwind" fn calls_added_function(tree: *mut Node, nothing: *mut 
 /// # Safety
 /// `query` is about to be planned, and the caller holds nothing that needs dropping.
 pub unsafe fn source_of(query: *mut Query) -> *mut Query {
+    SEES_PLANNING.set(true);
     // SAFETY: the caller's promise.
     unsafe {
         let reads_tables = !(*query).rtable.is_null() || (*query).hasSubLinks;
@@ -127,6 +128,12 @@ unsafe fn suits_caller(plan: *mut PlannedStmt) -> Result<bool> {
 
 thread_local! {
     static HAS_RESET_PLANS: Cell<bool> = const { Cell::new(false) };
+    static SEES_PLANNING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// False while the query that loaded the library is being planned, which began before the hook was set.
+pub fn sees_planning() -> bool {
+    SEES_PLANNING.get()
 }
 
 /// Points a statement that is about to start at the plan for its caller's class, and makes that plan if need be.

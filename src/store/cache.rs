@@ -62,9 +62,11 @@ pub struct Entries {
     pub groups: FxHashMap<Box<str>, Rc<GroupRights>>,
     pub roles: FxHashMap<(Scope, String), (Rc<Role>, Charge)>,
     pub chains: FxHashMap<Scope, (Option<Chain>, Charge)>,
-    /// The scopes below a scope, for each scope type by index.
-    pub below: FxHashMap<Scope, Vec<(usize, Rc<[Scope]>, Charge)>>,
+    pub below: FxHashMap<Scope, Vec<Descendants>>,
 }
+
+/// A scope type's index, and the scopes of that type below some scope.
+pub type Descendants = (usize, Rc<[Scope]>, Charge);
 
 #[derive(Clone, Copy, Default)]
 pub struct Counters {

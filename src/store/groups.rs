@@ -21,10 +21,15 @@ pub fn of_scope(scope: &Scope) -> Result<Vec<Group>> {
     rows::find(Rel::GroupsByName, &[scope])
 }
 
+/// The groups of that name in `scopes`, in their order.
+pub fn named(name: &str, scopes: &[Scope]) -> Result<Vec<Group>> {
+    scopes.iter().filter_map(|scope| find(name, scope).transpose()).collect()
+}
+
 /// The group of that name in the first of `scopes` that has one.
 pub fn nearest(name: &str, scopes: &[Scope]) -> Result<Group> {
-    if let Some(group) = scopes.iter().find_map(|scope| find(name, scope).transpose()) {
-        return group;
+    if let Some(group) = named(name, scopes)?.into_iter().next() {
+        return Ok(group);
     }
     let here = scopes.first().cloned().unwrap_or_else(Scope::global);
     let known = of_scope(&here)?;

@@ -123,6 +123,11 @@ pub fn current() -> Result<Identity> {
     Ok(asserted)
 }
 
+/// Whether a call has set the identity, as opposed to claims.
+pub fn is_asserted() -> bool {
+    STATE.with_borrow(|state| state.asserted != Identity::None)
+}
+
 pub fn is_sealed() -> bool {
     STATE.with_borrow(|state| state.is_sealed)
 }
@@ -200,10 +205,11 @@ pub fn definer_entered() {
     freshness::next_generation();
 }
 
-pub fn definer_left() {
+/// Returns whether that ended `act_as_system`.
+pub fn definer_left() -> bool {
     let depth = DEFINER_DEPTH.replace(DEFINER_DEPTH.get() - 1);
-    STATE.with_borrow_mut(|state| state.system_within.take_if(|within| *within >= depth));
     freshness::next_generation();
+    STATE.with_borrow_mut(|state| state.system_within.take_if(|within| *within >= depth)).is_some()
 }
 
 /// Like SET LOCAL, an identity is undone by a rollback to an earlier savepoint. A sealed one is not.

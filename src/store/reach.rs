@@ -95,6 +95,9 @@ impl IdBits {
     }
 }
 
+/// [`Reach::ids`] as an SQL array: its element type and whether it has ids with selectors, then its bytes.
+pub type IdArray = ((u32, bool), Box<[u8]>, Charge);
+
 pub struct Reach {
     model: Rc<Model>,
     access: Rc<Access>,
@@ -114,8 +117,7 @@ pub struct Reach {
     is_complete: Cell<bool>,
     look_ups: Cell<usize>,
     bits: OnceCell<Rc<IdBits>>,
-    /// [`Reach::ids`] as an SQL array: its element type, whether it has ids with selectors, and its bytes.
-    pub array: OnceCell<((u32, bool), Box<[u8]>, Charge)>,
+    pub array: OnceCell<IdArray>,
     charge: Charge,
 }
 

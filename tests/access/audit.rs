@@ -83,3 +83,16 @@ fn a_refusal_reaches_the_server_log_also_when_it_is_caught() {
         cluster.log()
     );
 }
+
+#[test]
+fn an_index_that_direct_writes_cannot_keep_up_is_an_error_and_a_plain_one_is_kept() {
+    let mut t = App::new();
+    let grant = "SELECT rbac.grant_role('new', 'viewer', 'org/1')";
+    for index in ["(lower(actor))", "(at) WHERE action = 'x'"] {
+        t.root.run(&format!("CREATE INDEX extra ON rbac_internal.audit {index}"));
+        says(t.root.fails(grant, "55000"), "rbac_internal.audit");
+        t.root.run("DROP INDEX rbac_internal.extra");
+    }
+    t.root.run(&format!("CREATE INDEX ON rbac_internal.audit (target); {grant}; SET enable_seqscan = off"));
+    assert_eq!(t.root.value("SELECT count(*) FROM rbac_internal.audit WHERE target = 'new'"), "1");
+}

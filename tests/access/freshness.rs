@@ -136,3 +136,16 @@ fn long_work_can_be_cancelled() {
         ("5".into(), "1 2 3".into())
     );
 }
+
+#[test]
+fn expiry_arrives_in_a_procedures_next_transaction() {
+    let mut t = App::new();
+    t.root.run("SELECT rbac.grant_role('tim', 'viewer', 'org/1', expires_at => now() + '1 s')");
+    t.app.run(
+        "DO $$ BEGIN
+            PERFORM rbac.act_as('tim'); PERFORM rbac.can('note.read', 'org/1'), pg_sleep_until(expires_at) FROM rbac.bindings;
+            COMMIT; PERFORM rbac.act_as('tim');
+            ASSERT NOT rbac.can('note.read', 'org/1');
+        END $$",
+    );
+}

@@ -88,3 +88,35 @@ fn users_with_no_home_hold_a_global_implicit_role_and_a_lost_home_does_not_give_
     t.root.run("DELETE FROM projects WHERE id = 11; SELECT rbac.remove_member('gone', 'global')");
     assert_eq!(["anyone", "sam", "gone", ""].map(|user| t.notes(user)), ["1 2 3 4", "", "", ""]);
 }
+
+#[test]
+fn a_group_further_down_cannot_capture_what_is_granted_to_its_namesake() {
+    let mut t = App::new();
+    t.root.run("SELECT rbac.create_group('sre', 'org/1'), rbac.add_to_group('sam', 'sre', 'org/1'), rbac.grant_group_role('sre', 'viewer', 'project/11')");
+    says(t.fails("adam", "SELECT rbac.create_group('sre', 'project/11')", "22023"), "is taken");
+    t.root.fails("SELECT rbac.create_group('sre', 'global')", "22023");
+    t.root.run("SELECT rbac.create_group('sre', 'project/21')");
+    t.root.fails("SELECT rbac.move_scope('project/21', 'org/1')", "23514");
+    t.root.run("SELECT rbac.create_group('sre', 'project/11')");
+    assert_eq!(t.value("adam", "SELECT rbac.revoke_group_role('sre', 'viewer', 'project/11')"), "t");
+    assert!(!t.can("sam", "note.read", "project/11"));
+}
+
+#[test]
+fn a_tenant_cannot_name_a_global_group_but_can_revoke_from_one() {
+    let mut t = App::new();
+    t.root.run("SELECT rbac.create_group('staff', 'global'), rbac.grant_role('sue', 'admin', 'global')");
+    let grant = "SELECT rbac.grant_group_role('staff', 'viewer', 'org/1')";
+    t.fails("olga", grant, "42704");
+    t.run("sue", grant);
+    assert_eq!(t.value("olga", "SELECT rbac.revoke_group_role('staff', 'viewer', 'org/1')"), "t");
+}
+
+#[test]
+fn a_global_implicit_role_shows_a_tenant_nothing_of_the_others() {
+    let mut t = App::with_model(&model_with("pinner: {", "pinner: {implicit: true, at: [global], "));
+    t.root.run("SELECT rbac.create_role('merger', 'org/1', '[]'), rbac.sync_user('gil', 'global')");
+    let who = "SELECT rbac.who_can('note.pin', 'org/2')";
+    assert_eq!([t.value("zoe", who), t.app.rows(who).join(" ")], ["zoe", "ada adam ed gil olga vic zoe"]);
+    t.fails("zoe", "SELECT rbac.has_role('merger', 'org/1')", "42704");
+}

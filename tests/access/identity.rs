@@ -163,6 +163,7 @@ fn jwt_claims_give_the_identity_only_to_a_trusted_login() {
         assert_eq!(request(&mut rest, claims).unwrap_err().code().unwrap().code(), "22023");
     }
     assert_eq!(rest.value("SELECT rbac.whoami() ->> 'kind'"), "anonymous");
+    assert!(rest.is("SELECT rbac.sync_user('vic', 'org/1')"));
     rest.run(r#"BEGIN; SET LOCAL request.jwt.claims = '{"sub": "vic"}'; SELECT rbac.act_as('zoe'); SET LOCAL ROLE stranger"#);
     assert_eq!(rest.rows(NOTES), ["4"]);
     t.root.run(&format!("ALTER ROLE {login} SET rbac.jwt_user_claim = 'email'"));

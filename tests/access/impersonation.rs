@@ -50,6 +50,7 @@ fn it_is_usable_only_after_its_start_has_committed() {
 fn it_needs_the_permission_the_targets_rights_a_reason_and_a_bounded_time() {
     let mut t = with_support();
     t.fails("olga", &start("ed", "1 hour"), "42501");
+    says(t.fails("sue", &start("zoe", "1 hour"), "42501"), "holds no role");
     says(t.fails("sue", &start("olga", "1 hour"), "42501"), "Missing: *.");
     for bad in [
         start("ed", "61 minutes"),

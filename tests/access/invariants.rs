@@ -106,6 +106,8 @@ fn a_user_holds_nothing_outside_their_home() {
             .contains("org/1")
     );
     t.fails("ed", "INSERT INTO orgs VALUES (3)", "23514");
+    t.run("zoe", "SELECT rbac.grant_role('new', 'viewer', 'org/2', expires_at => now())");
+    assert!(t.app.is("SELECT rbac.sync_user('new', 'org/1')"), "an expired binding is not held");
 }
 
 #[test]
@@ -123,7 +125,12 @@ fn the_bootstrap_binding_never_changes() {
     }
     t.root.run("INSERT INTO orgs VALUES (3)");
     assert!(!t.root.is("SELECT rbac.bootstrap(NULL, 'owner', 'org/3')"));
-    t.root.run("SELECT rbac.grant_role('c', 'editor', 'org/3'), rbac.grant_role('b', 'admin', 'org/3'), rbac.grant_role('a', 'admin', 'org/3'), rbac.bootstrap(NULL, 'owner', 'org/3')");
+    t.root.run("SELECT rbac.grant_role('c', 'editor', 'org/3')");
+    assert!(
+        !t.root.is("SELECT rbac.bootstrap(NULL, 'owner', 'org/3')"),
+        "an editor is not of the next level"
+    );
+    t.root.run("SELECT rbac.grant_role('b', 'admin', 'org/3'), rbac.grant_role('a', 'admin', 'org/3'), rbac.bootstrap(NULL, 'owner', 'org/3')");
     assert_eq!(t.roles_at("org/3"), "a:admin b:admin b:owner c:editor");
 }
 
@@ -147,7 +154,7 @@ fn deleting_a_users_row_removes_them_everywhere_under_the_rules() {
     t.root.fails(&delete("olga"), "23514");
     t.root.fails("TRUNCATE users", "23514");
     t.root.fails("UPDATE users SET id = 'eddy' WHERE id = 'ed'", "22023");
-    t.fails("adam", &delete("ed"), "42501");
+    assert!(!t.fails("adam", &delete("ed"), "42501").to_string().contains("org/2"));
     t.fails("sue", &delete("olga"), "42501");
     t.run("sue", &delete("ed"));
     t.run("vic", &delete("vic"));
@@ -155,4 +162,32 @@ fn deleting_a_users_row_removes_them_everywhere_under_the_rules() {
     assert_eq!([t.notes("ed"), t.notes("vic"), t.value("ed", own_rows)], ["", "", "f"]);
     t.app.run("INSERT INTO users VALUES ('ed')");
     assert_eq!([t.notes("ed"), t.value("ed", own_rows)], ["", "t"]);
+}
+
+#[test]
+fn the_role_that_a_last_holder_requires_cannot_be_given_an_expiry() {
+    let mut t = App::with_model(&model_with("pinner: {", "pinner: {requires: viewer, min_holders: 1, "));
+    t.root.run("SELECT rbac.grant_role('vic', 'pinner', 'project/11'), rbac.grant_role('tim', 'viewer', 'org/1', expires_at => now() + '1 day')");
+    t.fails("olga", "SELECT rbac.revoke_role('vic', 'viewer', 'org/1')", "23514");
+    says(
+        t.fails(
+            "olga",
+            "SELECT rbac.grant_role('vic', 'viewer', 'org/1', expires_at => now() + '1 day')",
+            "23514",
+        ),
+        "cannot expire",
+    );
+    t.fails("olga", "SELECT rbac.grant_role('tim', 'pinner', 'project/11')", "23514");
+}
+
+#[test]
+fn a_users_row_that_changes_partition_undoes_no_removal() {
+    let mut t = App::with_model(&model_with("viewer: {", "viewer: {implicit: true, at: [global, org], "));
+    t.root.run(
+        "CREATE TABLE users (id text, region int) PARTITION BY LIST (region); GRANT ALL ON users TO app;
+         CREATE TABLE near PARTITION OF users FOR VALUES IN (1); CREATE TABLE far PARTITION OF users DEFAULT;
+         INSERT INTO users VALUES ('rem', 1), ('ed', 1); SELECT rbac.track_users('users'), rbac.sync_user('rem', 'org/1'), rbac.remove_member('rem', 'org/1')",
+    );
+    t.run("rem", "UPDATE users SET region = 2");
+    assert_eq!((t.notes("rem"), t.can("ed", "note.update", "org/1")), (String::new(), true));
 }

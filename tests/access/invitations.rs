@@ -43,7 +43,7 @@ fn a_revoked_or_expired_invitation_is_a_wrong_token() {
     t.fails("new", &accept(&expired), "28000");
     let revoke =
         format!("SELECT rbac.revoke_invitation('{}')", t.value("adam", "SELECT id FROM rbac.invitations"));
-    let foreign = t.fails("zoe", &revoke, "42501").to_string();
-    assert_eq!(t.value("ada", &revoke), "t");
-    assert_eq!(t.fails("zoe", &revoke, "42501").to_string(), foreign);
+    assert!(!t.fails("zoe", &revoke, "42501").to_string().contains("org/1"));
+    assert_eq!([t.value("ada", &revoke), t.value("ada", &revoke)], ["t", "f"]);
+    t.fails("ada", &revoke.replace("revoke", "resend"), "42704");
 }

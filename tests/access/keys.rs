@@ -70,7 +70,7 @@ fn wrong_expired_and_revoked_tokens_get_one_answer_and_no_token_is_stored() {
     }
     with_key(&mut t.db.connect("app"), &live, |key| {
         assert_eq!(key.rows(NOTES).len(), 3);
-        t.run("ed", &revoke);
+        assert_eq!([t.value("ed", &revoke), t.value("ed", &revoke)], ["t", "f"]);
         assert_eq!((key.rows(NOTES).len(), key.value("SELECT rbac.current_user_id()")), (0, "NULL".into()));
     });
     for token in [format!("'{live}'"), format!("'{expired}'"), "'x'".into(), "NULL".into()] {

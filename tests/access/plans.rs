@@ -165,3 +165,41 @@ fn a_long_scan_lets_no_id_through_that_lies_between_or_beyond_those_in_reach() {
         assert_eq!(["gil", "mia"].map(|user| t.value(user, "SELECT count(*) FROM notes")), ["19901", "300"]);
     }
 }
+
+#[test]
+fn a_permission_or_a_type_that_is_known_only_at_run_time_gives_the_same_rows() {
+    let mut t = large();
+    t.root.run("CREATE TABLE open AS SELECT org_id, org_id::text AS org FROM notes; CREATE INDEX ON open (org); CREATE INDEX ON open (org_id); ANALYZE open; GRANT SELECT ON open TO app");
+    let count = |arguments: &str| format!("SELECT count(*) FROM open WHERE rbac.can_in({arguments})");
+    plan_has(&mut t, "mia", &count("(SELECT 'note.read'), 'org', org_id"), BY_INDEX);
+    for arguments in [
+        "(SELECT 'note.read'), 'org', org_id",
+        "(SELECT 'note.read'), 'org', org",
+        "'note.read', (SELECT 'org'), org_id",
+    ] {
+        assert_eq!(
+            ["mia", "gil"].map(|user| t.value(user, &count(arguments))),
+            ["300", "20000"],
+            "{arguments}"
+        );
+    }
+    assert_eq!(
+        ["mia", "gil"].map(|user| t.value(user, &count("'note.read', (SELECT 'global'), org_id"))),
+        ["0", "20000"]
+    );
+}
+
+#[test]
+fn a_definer_function_is_the_system_from_a_connections_first_call_or_says_why_not() {
+    let mut t = large();
+    t.root.run(
+        "SELECT rbac.trust('migrator', 'admin'); GRANT SELECT ON notes TO migrator;
+         CREATE FUNCTION ids() RETURNS SETOF bigint SECURITY DEFINER LANGUAGE sql AS 'SELECT rbac.act_as_system(); SELECT id FROM notes';
+         CREATE FUNCTION total() RETURNS bigint SECURITY DEFINER LANGUAGE sql AS 'SELECT rbac.act_as_system(); SELECT count(*) FROM notes';
+         ALTER FUNCTION ids OWNER TO migrator; ALTER FUNCTION total OWNER TO migrator",
+    );
+    for query in ["SELECT count(*) FROM ids()", "SELECT total()"] {
+        assert_eq!(t.db.connect("app").value(query), "20000");
+    }
+    crate::fixture::says(t.app.fails("SELECT ids()", "55000"), "in FROM");
+}

@@ -110,3 +110,16 @@ fn a_refused_manifest_names_its_line_and_changes_nothing() {
     t.app.fails(&apply(MANIFEST, true), "25006");
     assert_eq!(t.app.value("SELECT count(scope) FROM rbac.roles"), "0");
 }
+
+#[test]
+fn a_temporary_admin_cannot_widen_a_role_that_an_invitation_offers() {
+    let mut t = App::new();
+    t.root.run("SELECT rbac.grant_role('tim', 'admin', 'org/1', expires_at => now() + '1 day')");
+    t.run(
+        "olga",
+        "SELECT rbac.create_role('guest', 'org/1', '[]'), rbac.invite('t@example.com', 'guest', 'org/1')",
+    );
+    let widen = "SELECT rbac.alter_role('guest', 'org/1', '[]', '{admin}')";
+    says(t.fails("tim", widen, "42501"), " after ");
+    t.run("adam", widen);
+}
