@@ -143,3 +143,5 @@ CREATE FUNCTION rbac_internal.scope_ids(permission text, scope_type text, with_s
     RETURNS anyarray LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_scope_ids';
 CREATE FUNCTION rbac_internal.label_values(permission text, scope_type text, key text, anyelement)
     RETURNS anyarray LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_label_values';
+CREATE FUNCTION rbac_internal.scope_id_at(permission text, scope_type text, place integer, places integer, anyelement)
+    RETURNS anyelement LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_scope_id_at';

@@ -33,7 +33,7 @@ CREATE TABLE rbac_internal.bindings (
     is_bootstrap boolean NOT NULL,
     created_at timestamptz NOT NULL,
     reason text,
-    PRIMARY KEY (holder, is_group, scope, role, variant)
+    PRIMARY KEY (holder, is_group, scope, role, variant) INCLUDE (role_owner, expires_at, by_system)
 ) USING heap;
 CREATE INDEX bindings_by_scope ON rbac_internal.bindings (scope, role);
 COMMENT ON TABLE rbac_internal.bindings IS 'Who holds which role where.';

@@ -13,7 +13,7 @@ use crate::admin::statement;
 use crate::error::error;
 use crate::host;
 use crate::pg::report::boundary;
-use crate::planner::{paths, variants};
+use crate::planner::{joins, paths, variants};
 use crate::store::changes::{self, Subject};
 use crate::store::{cache, catalog, freshness, identity, locks, settings};
 
@@ -50,6 +50,7 @@ mod standard {
 struct Earlier {
     planner: pg_sys::planner_hook_type,
     paths: pg_sys::set_rel_pathlist_hook_type,
+    joins: pg_sys::set_join_pathlist_hook_type,
     start: pg_sys::ExecutorStart_hook_type,
     run: pg_sys::ExecutorRun_hook_type,
     finish: pg_sys::ExecutorFinish_hook_type,
@@ -76,6 +77,7 @@ pub fn install() {
         EARLIER.get_or_init(|| Earlier {
             planner: (&raw mut pg_sys::planner_hook).replace(Some(plan)),
             paths: (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(paths_made)),
+            joins: (&raw mut pg_sys::set_join_pathlist_hook).replace(Some(join_paths_made)),
             start: (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start)),
             run: (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run)),
             finish: (&raw mut pg_sys::ExecutorFinish_hook).replace(Some(finish)),
@@ -124,6 +126,28 @@ unsafe extern "C-unwind" fn paths_made(
             paths::drop_needless_lists(table);
             Ok(())
         });
+    }
+}
+
+unsafe extern "C-unwind" fn join_paths_made(
+    root: *mut pg_sys::PlannerInfo,
+    join: *mut pg_sys::RelOptInfo,
+    outer: *mut pg_sys::RelOptInfo,
+    inner: *mut pg_sys::RelOptInfo,
+    kind: pg_sys::JoinType::Type,
+    details: *mut pg_sys::JoinPathExtraData,
+) {
+    // SAFETY: the arguments are PostgreSQL's, and are passed on as they came.
+    unsafe {
+        if let Some(hook) = earlier(|hooks| hooks.joins) {
+            hook(root, join, outer, inner, kind, details);
+        }
+        if kind == pg_sys::JoinType::JOIN_INNER {
+            boundary(|| {
+                joins::correct_rows(root, join, [outer, inner], details);
+                Ok(())
+            });
+        }
     }
 }
 

@@ -95,3 +95,19 @@ pub fn function_call(
     unsafe { pg_sys::makeFuncExpr(function, returns, list(arguments), Oid::INVALID, Oid::INVALID, form) }
         .cast()
 }
+
+/// `value = ANY (list)`.
+pub fn equals_any(operator: Oid, collation: Oid, value: *mut Node, list: *mut Node) -> *mut Node {
+    let condition = pg_sys::ScalarArrayOpExpr {
+        xpr: pg_sys::Expr { type_: NodeTag::T_ScalarArrayOpExpr },
+        opno: operator,
+        // SAFETY: a catalog look-up by id.
+        opfuncid: unsafe { pg_sys::get_opcode(operator) },
+        useOr: true,
+        inputcollid: collation,
+        args: self::list([value, list]),
+        location: -1,
+        ..Default::default()
+    };
+    allocate(condition).cast()
+}

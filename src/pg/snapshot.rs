@@ -183,3 +183,8 @@ pub fn is_own_transaction(xid: u32) -> bool {
     // SAFETY: it takes any id.
     unsafe { pg_sys::TransactionIdIsCurrentTransactionId(xid.into()) }
 }
+
+pub fn is_serializable() -> bool {
+    // SAFETY: a plain variable.
+    unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
+}

@@ -185,17 +185,12 @@ impl Table {
         // row is used only until the next is fetched.
         unsafe {
             // A scan under an MVCC snapshot takes predicate locks, so there the rows are tested one by one.
-            let test_each =
-                versions == Versions::Visible && pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32;
+            let test_each = versions == Versions::Visible && snapshot::is_serializable();
             let under =
                 if test_each || versions == Versions::All { &raw mut pg_sys::SnapshotAnyData } else { view };
             let index = pg_sys::index_open(index, pg_sys::AccessShareLock as i32);
             let slot = pg_sys::table_slot_create(self.0, std::ptr::null_mut());
-            #[cfg(not(feature = "pg18"))]
-            let scan = pg_sys::index_beginscan(self.0, index, under, keys.len() as i32, 0);
-            #[cfg(feature = "pg18")]
-            let scan =
-                pg_sys::index_beginscan(self.0, index, under, std::ptr::null_mut(), keys.len() as i32, 0);
+            let scan = self.begin(index, under, keys.len());
             pg_sys::index_rescan(scan, keys.as_mut_ptr(), keys.len() as i32, std::ptr::null_mut(), 0);
             let mut going = Ok(true);
             while going == Ok(true)
@@ -210,6 +205,81 @@ impl Table {
             pg_sys::ExecDropSingleTupleTableSlot(slot);
             pg_sys::index_close(index, pg_sys::NoLock as i32);
             going.map(drop)
+        }
+    }
+
+    /// As [`Table::scan`] of visible rows, but each row has the index's own columns. Like an index-only scan, it reads
+    /// no table page that vacuum has found all visible. It takes predicate locks, so it is not for SERIALIZABLE.
+    pub fn scan_index_only(
+        &self,
+        index: Oid,
+        bounds: &[Bound<'_>],
+        visit: &mut dyn FnMut(&Row<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let (mut keys, view) = (scan_keys(bounds)?, snapshot::active()?);
+        // SAFETY: this is the protocol of nodeIndexonlyscan.c. A btree returns each entry's tuple, which is valid until
+        // the next is fetched, and the virtual slot has the index's columns.
+        unsafe {
+            let index = pg_sys::index_open(index, pg_sys::AccessShareLock as i32);
+            let (scan, mut map, mut heap_slot) =
+                (self.begin(index, view, keys.len()), 0, std::ptr::null_mut::<pg_sys::TupleTableSlot>());
+            (*scan).xs_want_itup = true;
+            pg_sys::index_rescan(scan, keys.as_mut_ptr(), keys.len() as i32, std::ptr::null_mut(), 0);
+            let entry = pg_sys::MakeSingleTupleTableSlot((*index).rd_att, &raw const pg_sys::TTSOpsVirtual);
+            let mut outcome = Ok(());
+            while outcome.is_ok()
+                && let Some(address) =
+                    pg_sys::index_getnext_tid(scan, pg_sys::ScanDirection::ForwardScanDirection).as_ref()
+            {
+                super::check_for_interrupts();
+                let page = u32::from(address.ip_blkid.bi_hi) << 16 | u32::from(address.ip_blkid.bi_lo);
+                if pg_sys::visibilitymap_get_status(self.0, page, &mut map)
+                    & pg_sys::VISIBILITYMAP_ALL_VISIBLE as u8
+                    == 0
+                {
+                    if heap_slot.is_null() {
+                        heap_slot = pg_sys::table_slot_create(self.0, std::ptr::null_mut());
+                    }
+                    if !pg_sys::index_fetch_heap(scan, heap_slot) {
+                        continue;
+                    }
+                }
+                pg_sys::index_deform_tuple(
+                    (*scan).xs_itup,
+                    (*index).rd_att,
+                    (*entry).tts_values,
+                    (*entry).tts_isnull,
+                );
+                (*entry).tts_nvalid = (*(*index).rd_att).natts as i16;
+                outcome = visit(&Row::new(entry));
+            }
+            pg_sys::index_endscan(scan);
+            [entry, heap_slot]
+                .into_iter()
+                .filter(|slot| !slot.is_null())
+                .for_each(|slot| pg_sys::ExecDropSingleTupleTableSlot(slot));
+            if map != 0 {
+                pg_sys::ReleaseBuffer(map);
+            }
+            pg_sys::index_close(index, pg_sys::NoLock as i32);
+            outcome
+        }
+    }
+
+    /// # Safety
+    /// `index` is an open index of this table, and `under` outlives the scan.
+    unsafe fn begin(
+        &self,
+        index: pg_sys::Relation,
+        under: pg_sys::Snapshot,
+        keys: usize,
+    ) -> pg_sys::IndexScanDesc {
+        // SAFETY: the caller's promise.
+        unsafe {
+            #[cfg(not(feature = "pg18"))]
+            return pg_sys::index_beginscan(self.0, index, under, keys as i32, 0);
+            #[cfg(feature = "pg18")]
+            return pg_sys::index_beginscan(self.0, index, under, std::ptr::null_mut(), keys as i32, 0);
         }
     }
 

@@ -38,6 +38,11 @@ pub struct Class(pub u8);
 impl Class {
     pub const UNLISTED: Self = Self(0);
 
+    /// The longest list of this class, if that is short.
+    pub fn few(self) -> Option<i32> {
+        matches!(self.0, 1 | 2).then(|| 4i32.pow(self.0.into()))
+    }
+
     /// A grant above the scope type stands for an unknown number of scopes, so such callers have their own classes.
     fn of(count: usize, inherits: bool) -> Self {
         Self(1 + (count.saturating_sub(1).max(1).ilog2() / 2) as u8 + if inherits { 64 } else { 0 })

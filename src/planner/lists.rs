@@ -83,6 +83,36 @@ unsafe fn scope_ids(fcinfo: FunctionCallInfo) -> Result<Datum> {
     }
 }
 
+/// `scope_id_at(permission, scope_type, position, places, anyelement)`: one id of a list that fits in `places`. Past its
+/// end the last is repeated, and an empty list gives any value, so that a condition on these is never NULL.
+///
+/// # Safety
+/// `fcinfo` is a current call of it.
+unsafe fn scope_id_at(fcinfo: FunctionCallInfo) -> Result<Datum> {
+    // SAFETY: the arguments are read as declared.
+    let ((verdict, kind), position, places, (of, column_kind)): (_, i32, i32, _) = unsafe {
+        let reach = Verdict::reach(
+            Argument::read(fcinfo, 0, "permission")?,
+            Argument::read(fcinfo, 1, "scope_type")?,
+        )?;
+        (
+            reach,
+            Argument::read(fcinfo, 2, "position")?,
+            Argument::read(fcinfo, 3, "places")?,
+            element_type(fcinfo)?,
+        )
+    };
+    let found = match verdict {
+        Verdict::Nothing => None,
+        Verdict::Within(reach) if kind == Some(column_kind) && reach.scope_count()? <= places as usize => {
+            reach.ids(|ids| ids.get(position as usize).or(ids.last()).and_then(|(id, _)| element(*id, of)))?
+        }
+        _ => return Err(unlistable()),
+    };
+    let any = || column_kind.read("00000000000000000000000000000000").and_then(|id| element(id, of));
+    found.or_else(any).ok_or_else(unlistable)
+}
+
 /// `label_values(permission, scope_type, key, anyelement)`: every value of one label on which the permission can hold.
 ///
 /// # Safety
@@ -106,6 +136,7 @@ unsafe fn label_values(fcinfo: FunctionCallInfo) -> Result<Datum> {
 }
 
 entry_point!(scope_ids, |fcinfo| boundary(|| scope_ids(fcinfo)));
+entry_point!(scope_id_at, |fcinfo| boundary(|| scope_id_at(fcinfo)));
 entry_point!(label_values, |fcinfo| boundary(|| label_values(fcinfo)));
 
 /// The tenants whose audit entries the caller may see some of. `None` is all.

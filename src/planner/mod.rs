@@ -7,8 +7,10 @@
 //!   [`variants`] keeps a plan for each class that runs a statement.
 
 mod breadth;
+pub mod joins;
 mod labels;
 mod lists;
+mod partitions;
 pub mod paths;
 mod row;
 mod simplify;

@@ -32,7 +32,7 @@ unsafe fn table_of<'a>(root: *mut PlannerInfo, column: &pg_sys::Var) -> Option<&
 ///
 /// # Safety
 /// `clause` is an expression.
-unsafe fn equated<'a>(clause: *mut Node) -> Option<&'a pg_sys::Var> {
+pub unsafe fn equated<'a>(clause: *mut Node) -> Option<&'a pg_sys::Var> {
     // SAFETY: each node is read as its tag says.
     unsafe {
         let list = node::cast::<pg_sys::ScalarArrayOpExpr>(clause, NodeTag::T_ScalarArrayOpExpr)
@@ -106,20 +106,26 @@ pub unsafe fn prefer_fast_start(root: *mut PlannerInfo, argument: *mut Node) {
     }
 }
 
-/// Whether an index clause is a list that [`super::support`] offered.
+/// Whether a clause is a call of one of the functions that [`super::support`] answers for.
 ///
 /// # Safety
-/// `clause` is an IndexClause.
-unsafe fn is_our_list(clause: *mut Node) -> bool {
-    // SAFETY: each node is read as its tag says.
+/// `clause` is an expression.
+pub unsafe fn is_check(clause: *mut Node) -> bool {
+    // SAFETY: the node is read as its tag says, and the rest are catalog look-ups by id.
     unsafe {
-        let original = (*(*clause.cast::<pg_sys::IndexClause>()).rinfo).clause;
-        node::cast::<pg_sys::FuncExpr>(original.cast(), NodeTag::T_FuncExpr).is_some_and(|call| {
+        node::cast::<pg_sys::FuncExpr>(clause, NodeTag::T_FuncExpr).is_some_and(|call| {
             let support = pg_sys::get_func_support(call.funcid);
             support.to_u32() >= pg_sys::FirstNormalObjectId
                 && Catalog::get().is_ok_and(|catalog| pg_sys::get_func_namespace(support) == catalog.schema)
         })
     }
+}
+
+/// # Safety
+/// `clause` is an IndexClause.
+unsafe fn is_our_list(clause: *mut Node) -> bool {
+    // SAFETY: an index clause points at the restriction that it was derived from.
+    unsafe { is_check((*(*clause.cast::<pg_sys::IndexClause>()).rinfo).clause.cast()) }
 }
 
 /// On the inner side of a join on the scope column, each outer row names one scope. Searching for the whole list as

@@ -1,8 +1,9 @@
-//! Rewriting a check so that it builds no JSON for each row. The result is the same for every caller.
+//! Rewriting a check so that it builds no JSON for each row, and prunes partitions.
 
 use pgrx::pg_sys::{self, Node, NodeTag};
 
 use super::labels::{JSON_POSITION, Scalar};
+use super::partitions;
 use super::support::Form;
 use crate::error::Result;
 use crate::model::scope::GLOBAL;
@@ -59,9 +60,33 @@ unsafe fn spread(labels: *mut Node) -> Option<Vec<*mut Node>> {
     Some([json].into_iter().chain(pairs).collect())
 }
 
+/// Null leaves the call as it is.
+///
 /// # Safety
 /// `request` is PostgreSQL's, about a call of that form.
 pub unsafe fn simplify(request: &pg_sys::SupportRequestSimplify, form: Form) -> Result<*mut Node> {
+    // SAFETY: the caller's promise. The request's call is on the planner's stack, so a new one is made.
+    unsafe {
+        let rewritten = without_json(request, form)?;
+        let arguments = node::items((*request.fcall).args);
+        if !matches!(form, Form::Plain | Form::Tracked) || arguments.len() <= JSON_POSITION {
+            return Ok(rewritten);
+        }
+        let Some(pruning) = partitions::pruning_condition(request.root, &arguments)? else {
+            return Ok(rewritten);
+        };
+        let check = if rewritten.is_null() {
+            node::function_call((*request.fcall).funcid, pg_sys::BOOLOID, arguments)
+        } else {
+            rewritten
+        };
+        Ok(pg_sys::make_andclause(node::list([pruning, check])).cast())
+    }
+}
+
+/// # Safety
+/// As for [`simplify`].
+unsafe fn without_json(request: &pg_sys::SupportRequestSimplify, form: Form) -> Result<*mut Node> {
     // SAFETY: the call has the arguments that its form declares, with defaults filled in.
     let arguments = unsafe {
         let given = node::items((*request.fcall).args);

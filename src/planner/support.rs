@@ -217,27 +217,12 @@ impl Check {
                 )
             }
         };
-        // SAFETY: catalog look-ups by id.
-        let (function, is_exact) = unsafe {
-            (
-                pg_sys::get_opcode(equals),
-                asked.indexcollation == Oid::INVALID
-                    || pg_sys::get_collation_isdeterministic(asked.indexcollation),
-            )
-        };
+        // SAFETY: a catalog look-up by id.
+        let is_exact = asked.indexcollation == Oid::INVALID
+            || unsafe { pg_sys::get_collation_isdeterministic(asked.indexcollation) };
         asked.lossy = has_labels
             || !is_exact
             || !matches!(dimension, Dimension::Scope { .. } | Dimension::SomeScope { .. });
-        let condition = pg_sys::ScalarArrayOpExpr {
-            xpr: pg_sys::Expr { type_: NodeTag::T_ScalarArrayOpExpr },
-            opno: equals,
-            opfuncid: function,
-            useOr: true,
-            inputcollid: asked.indexcollation,
-            args: node::list([self.arguments[position], list]),
-            location: -1,
-            ..Default::default()
-        };
-        Ok(Some(node::allocate(condition).cast()))
+        Ok(Some(node::equals_any(equals, asked.indexcollation, self.arguments[position], list)))
     }
 }

@@ -3,6 +3,7 @@
 //! No borrow of it is held across a call into PostgreSQL, because any such call may bring an invalidation.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
@@ -58,6 +59,9 @@ pub struct Epochs {
 #[derive(Default)]
 pub struct Entries {
     pub users: FxHashMap<Box<str>, Rc<Rights>>,
+    /// The users who are kept only until a few more have been loaded, oldest first.
+    passing: VecDeque<Box<str>>,
+    loads: u64,
     pub borrowed: FxHashMap<Uuid, Rc<Rights>>,
     pub groups: FxHashMap<Box<str>, Rc<GroupRights>>,
     pub roles: FxHashMap<(Scope, String), (Rc<Role>, Charge)>,
@@ -67,6 +71,27 @@ pub struct Entries {
 
 /// A scope type's index, and the scopes of that type below some scope.
 pub type Descendants = (usize, Rc<[Scope]>, Charge);
+
+const PASSING_USERS: usize = 32;
+const KEEP_ONE_IN: u64 = 7;
+
+impl Entries {
+    /// Adds a user, and returns any rights that this puts out. Once the cache has overflowed, most newcomers only pass
+    /// through: the users who come often then stay, and the memory of the others is reused while it is still warm.
+    pub fn admit_user(&mut self, id: &str, rights: Rc<Rights>) -> Option<Rc<Rights>> {
+        let replaced = self.users.insert(id.into(), rights);
+        self.loads += 1;
+        if replaced.is_some()
+            || OVERFLOWED_AT.get() != Some(settings::cache_bytes())
+            || self.loads.is_multiple_of(KEEP_ONE_IN)
+        {
+            return replaced;
+        }
+        self.passing.push_back(id.into());
+        let oldest = (self.passing.len() > PASSING_USERS).then(|| self.passing.pop_front())??;
+        self.users.remove(&oldest)
+    }
+}
 
 #[derive(Clone, Copy, Default)]
 pub struct Counters {
@@ -86,6 +111,8 @@ thread_local! {
     static BYTES: Cell<usize> = const { Cell::new(0) };
     static EPOCHS: Cell<Epochs> = const { Cell::new(Epochs { tree: 0, tenant_roles: 0, anything: 0 }) };
     static COUNTERS: Cell<Counters> = const { Cell::new(Counters { hits: 0, misses: 0, evictions: 0 }) };
+    /// The limit that the cache last overflowed.
+    static OVERFLOWED_AT: Cell<Option<usize>> = const { Cell::new(None) };
     static ENTRIES: RefCell<Entries> = RefCell::default();
     static MODEL: RefCell<Option<Compiled>> = const { RefCell::new(None) };
 }
@@ -136,6 +163,7 @@ pub fn keep(add: impl FnOnce(&mut Entries)) {
 /// Users go first: they are the many, and what they share is costlier to read again.
 #[cold]
 fn evict() {
+    OVERFLOWED_AT.set(Some(settings::cache_bytes()));
     COUNTERS.set(Counters { evictions: COUNTERS.get().evictions + 1, ..COUNTERS.get() });
     ENTRIES.with_borrow_mut(|entries| {
         (entries.users, entries.borrowed) = Default::default();

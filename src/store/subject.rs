@@ -4,11 +4,12 @@ use std::cell::{Cell, RefCell};
 use std::ops::Range;
 use std::rc::Rc;
 
+use pgrx::pg_sys;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::audit_view::AuditViews;
 use super::cache::{self, Charge, Epochs, OVERHEAD};
-use super::catalog::Rel;
+use super::catalog::{self, Rel};
 use super::reach::Reach;
 use super::records::{Binding, Impersonation, Key, Membership, User};
 use super::{freshness, roles, rows, tree};
@@ -20,8 +21,9 @@ use crate::model::permission::{Pattern, Permission};
 use crate::model::scope::{GLOBAL, Scope, ScopeType};
 use crate::model::selector::Selector;
 use crate::model::time::Instant;
-use crate::pg::datum::Uuid;
+use crate::pg::datum::{ToSql, Uuid};
 use crate::pg::snapshot;
+use crate::pg::table::Bound;
 
 /// The bindings of one group, and the groups that it is nested in.
 pub struct GroupRights {
@@ -142,6 +144,10 @@ impl Rights {
     }
 }
 
+fn source(holder: &str, is_group: bool, by_system: bool) -> Source {
+    if is_group { Source::Group(holder.into()) } else { Source::Direct { by_system } }
+}
+
 /// A stored binding as it is evaluated.
 pub fn grant_of(model: &Model, binding: &Binding) -> Result<Grant> {
     Ok(Grant {
@@ -150,18 +156,44 @@ pub fn grant_of(model: &Model, binding: &Binding) -> Result<Grant> {
         resource: binding.resource.as_deref().map(|name| model.permissions.resource(name)).transpose()?,
         selector: binding.selector.as_deref().map(Selector::parse).transpose()?.map(Rc::new),
         expires: binding.expires_at,
-        source: match binding.is_group {
-            true => Source::Group(binding.holder.as_str().into()),
-            false => Source::Direct { by_system: binding.by_system },
-        },
+        source: source(&binding.holder, binding.is_group, binding.by_system),
         manifest: binding.manifest.as_deref().map(Rc::from),
     })
 }
 
+/// A holder's own grants. The primary key's index has all of a binding that is neither narrowed nor a manifest's.
+fn read_grants(model: &Model, id: &str, is_group: bool) -> Result<Vec<Grant>> {
+    let from_table = |key: &[&dyn ToSql]| -> Result<Vec<Grant>> {
+        rows::find::<Binding>(Rel::BindingsKey, key)?.iter().map(|binding| grant_of(model, binding)).collect()
+    };
+    if snapshot::is_serializable() {
+        return from_table(&[&id, &is_group]);
+    }
+    let ((table, catalog), mut grants) = (catalog::open(Rel::Bindings, pg_sys::AccessShareLock)?, Vec::new());
+    table.scan_index_only(
+        catalog.id(Rel::BindingsKey),
+        &[Bound::Is(&id), Bound::Is(&is_group)],
+        &mut |entry| {
+            let (scope, role, variant): (Scope, &str, &str) = (entry.get(2)?, entry.get(3)?, entry.get(4)?);
+            if variant.is_empty() {
+                let role = roles::stored(model, role, entry.get::<Option<Scope>>(5)?.as_ref())?;
+                grants.push(Grant {
+                    expires: entry.get(6)?,
+                    source: source(id, is_group, entry.get(7)?),
+                    ..Grant::plain(&role, &scope)
+                });
+            } else {
+                grants.extend(from_table(&[&id, &is_group, &scope, &role, &variant])?);
+            }
+            Ok(())
+        },
+    )?;
+    Ok(grants)
+}
+
 /// A holder's own grants, and the groups that it is directly in.
 fn read_holder(model: &Model, id: &str, is_group: bool) -> Result<(Vec<Grant>, Vec<String>)> {
-    let bindings = rows::find::<Binding>(Rel::BindingsKey, &[&id, &is_group])?;
-    let grants = bindings.iter().map(|binding| grant_of(model, binding)).collect::<Result<_>>()?;
+    let grants = read_grants(model, id, is_group)?;
     let memberships = rows::find::<Membership>(Rel::MembershipsKey, &[&id, &is_group])?;
     Ok((grants, memberships.into_iter().map(|membership| membership.group_id).collect()))
 }
@@ -261,7 +293,7 @@ fn load_user(model: &Model, id: &str) -> Result<Rc<Rights>> {
     let tree = used_tree.then(|| cache::epochs().tree);
     let basis = Basis { groups, tenant_roles, tree, ..Basis::new(&access, Instant::NEVER) };
     let rights = Rights::new(access, basis);
-    keep_if_whole(losses, |entries| entries.users.insert(id.into(), rights.clone()));
+    keep_if_whole(losses, |entries| entries.admit_user(id, rights.clone()));
     Ok(rights)
 }
 

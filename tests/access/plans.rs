@@ -203,3 +203,37 @@ fn a_definer_function_is_the_system_from_a_connections_first_call_or_says_why_no
     }
     crate::fixture::says(t.app.fails("SELECT ids()", "55000"), "in FROM");
 }
+
+#[test]
+fn a_table_partitioned_by_org_is_pruned_for_a_member_and_whole_for_a_global_role() {
+    let mut t = large();
+    t.root.run(
+        "CREATE TABLE split (org_id int) PARTITION BY RANGE (org_id); GRANT SELECT ON split TO app; CREATE TABLE rest PARTITION OF split DEFAULT;
+         CREATE TABLE low PARTITION OF split FOR VALUES FROM (1) TO (100); CREATE TABLE high PARTITION OF split FOR VALUES FROM (100) TO (201);
+         INSERT INTO split SELECT org_id FROM notes UNION ALL VALUES (NULL::int), (0); SELECT rbac.protect('split', 'note', 'org', 'org_id');
+         SELECT rbac.grant_role('max', 'viewer', 'org/' || n) FROM generate_series(97, 101) n",
+    );
+    t.app.run("PREPARE q AS SELECT count(*) FROM split");
+    plan_has(&mut t, "mia", "EXECUTE q", "Subplans Removed: 2");
+    plan_has(&mut t, "max", "EXECUTE q", "Subplans Removed: 1");
+    assert!(
+        !plan_has(&mut t, "mia", "SELECT * FROM split WHERE org_id = 3", "on low").contains("scope_id_at")
+    );
+    assert_eq!(
+        ["mia", "max", "gil", "vic", "nobody"].map(|user| t.value(user, "EXECUTE q")),
+        ["300", "500", "20000", "100", "0"]
+    );
+    t.root.run("ALTER TABLE split DISABLE ROW LEVEL SECURITY");
+    let outcomes =
+        "SELECT rbac.can_in('note.read', 'org', org_id), count(*) FROM split GROUP BY 1 ORDER BY 1";
+    assert_eq!(t.value("mia", outcomes), "f|19702 t|300");
+}
+
+#[test]
+fn a_join_of_two_protected_tables_is_estimated_as_one_tenants_rows() {
+    let mut t = large();
+    let plan = t.rows("mia", "EXPLAIN SELECT * FROM orgs o JOIN notes n ON n.org_id = o.id");
+    let rows: f64 =
+        plan[0].split("rows=").nth(1).and_then(|rest| rest.split(' ').next()).unwrap().parse().unwrap();
+    assert!((200.0..450.0).contains(&rows), "{plan:#?}");
+}
