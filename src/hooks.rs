@@ -123,7 +123,7 @@ unsafe extern "C-unwind" fn paths_made(
             hook(root, table, index, entry);
         }
         boundary(|| {
-            paths::drop_needless_lists(table);
+            paths::drop_needless_lists(root, table);
             Ok(())
         });
     }

@@ -132,8 +132,8 @@ unsafe fn is_our_list(clause: *mut Node) -> bool {
 /// well would cost one descent for each of the caller's scopes.
 ///
 /// # Safety
-/// `path` is a path.
-unsafe fn drop_list_beside_join(path: *mut Node) {
+/// `path` is a path of `root`'s query.
+unsafe fn drop_list_beside_join(root: *mut PlannerInfo, path: *mut Node) {
     // SAFETY: the path is read as its tag says.
     unsafe {
         let Some(index) = node::cast::<pg_sys::IndexPath>(path, NodeTag::T_IndexPath) else { return };
@@ -142,7 +142,14 @@ unsafe fn drop_list_beside_join(path: *mut Node) {
         if !ours.is_empty()
             && others.iter().any(|clause| (*clause.cast::<pg_sys::IndexClause>()).indexcol == 0)
         {
-            (*path.cast::<pg_sys::IndexPath>()).indexclauses = node::list(others);
+            let index = path.cast::<pg_sys::IndexPath>();
+            (*index).indexclauses = node::list(others);
+            // The number of outer rows is not known here, and one is the costliest case.
+            let with_list = ((*index).path.startup_cost, (*index).path.total_cost);
+            pg_sys::cost_index(index, root, 1.0, false);
+            if (*index).path.total_cost > with_list.1 {
+                ((*index).path.startup_cost, (*index).path.total_cost) = with_list;
+            }
         }
     }
 }
@@ -174,8 +181,8 @@ unsafe fn without_list_bitmap(bitmap: *mut Node) -> Option<*mut Node> {
 /// any restriction that no index answers.
 ///
 /// # Safety
-/// `table` is a relation whose paths have just been made.
-pub unsafe fn drop_needless_lists(table: *mut RelOptInfo) {
+/// `table` is a relation of `root`'s query whose paths have just been made.
+pub unsafe fn drop_needless_lists(root: *mut PlannerInfo, table: *mut RelOptInfo) {
     // SAFETY: each path is read as its tag says.
     unsafe {
         for path in node::items((*table).pathlist)
@@ -183,12 +190,12 @@ pub unsafe fn drop_needless_lists(table: *mut RelOptInfo) {
             .filter(|path| !(*path.cast::<pg_sys::Path>()).param_info.is_null())
         {
             if (*path).type_ != NodeTag::T_BitmapHeapPath {
-                drop_list_beside_join(path);
+                drop_list_beside_join(root, path);
                 continue;
             }
             let bitmap = &mut (*path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual;
             *bitmap = without_list_bitmap(bitmap.cast()).map_or(*bitmap, |join| join.cast());
-            drop_list_beside_join(bitmap.cast());
+            drop_list_beside_join(root, bitmap.cast());
         }
     }
 }

@@ -1,0 +1,115 @@
+"""Results, as lines, as Markdown tables and as a chart."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from html import escape
+
+from harness import Timing
+
+
+@dataclass(frozen=True)
+class Result:
+    work: str
+    who: str
+    ours: Timing
+    baseline_name: str
+    baseline: Timing
+    target: float | None
+    tuned: Timing | None = None
+    why_no_tuned: str = ""
+
+    @property
+    def ratio(self) -> Timing:
+        return self.ours.over(self.baseline)
+
+    def verdict(self) -> str:
+        """Being slower than the tuned policy counts when it is so in every round, which is beyond the noise."""
+        if self.target is None:
+            return ""
+        misses = [f"over {self.target:g}"] if round(self.ratio.median, 2) > self.target else []
+        if self.tuned and min(self.ours.over(self.tuned).rounds) > 1:
+            misses.append("slower than tuned")
+        return f"missed: {', '.join(misses)}" if misses else f"{self.target:g}, met"
+
+    def cells(self) -> list[str]:
+        against_tuned = spread(self.ours.over(self.tuned)) if self.tuned else self.why_no_tuned
+        times = [duration(self.ours), f"{duration(self.baseline)} {self.baseline_name}"]
+        return [self.work, self.who, *times, spread(self.ratio), against_tuned, self.verdict()]
+
+
+@dataclass(frozen=True)
+class Figure:
+    work: str
+    value: str
+
+    def cells(self) -> list[str]:
+        return [self.work, self.value]
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    run: Callable[[float], Iterator[Result | Figure]]
+
+
+def duration(timing: Timing) -> str:
+    time, unit = (timing.median, "µs") if timing.median < 1000 else (timing.median / 1000, "ms")
+    return f"{time:.{0 if time >= 100 else 1 if time >= 10 else 2}f} {unit}"
+
+
+def spread(ratio: Timing) -> str:
+    return f"{ratio.median:.2f} ({min(ratio.rounds):.2f}-{max(ratio.rounds):.2f})"
+
+
+def tables(outcomes: Sequence[Result | Figure]) -> str:
+    def table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+        return (
+            "".join(f"| {' | '.join(row)} |\n" for row in [headings, ["---"] * len(headings), *rows])
+            if rows
+            else ""
+        )
+
+    headings = ["work", "case", "pg_rbac", "baseline", "ratio to baseline", "ratio to tuned", "target"]
+    results = table(headings, [outcome.cells() for outcome in outcomes if isinstance(outcome, Result)])
+    return f"{results}\n{table(['work', 'figure'], [o.cells() for o in outcomes if isinstance(o, Figure)])}"
+
+
+def chart(outcomes: Sequence[Result | Figure]) -> str:
+    """Each query's time over the floor's, for pg_rbac and for the tuned policy, on a log scale."""
+    rows = [(o, o.tuned) for o in outcomes if isinstance(o, Result) and o.tuned and o.target]
+    left, width, top, step = 250, 500, 64, 20
+    ratios = [time.over(result.baseline).median for result, tuned in rows for time in (result.ours, tuned)]
+    low, high = 0.5, 2 ** math.ceil(math.log2(max([2, *ratios])))
+    bottom = top + step * len(rows)
+
+    def x(ratio: float) -> float:
+        return round(left + width * math.log(max(ratio, low) / low) / math.log(high / low), 1)
+
+    def text(at: float, y: float, words: str, anchor: str = "start") -> str:
+        return f'<text x="{at}" y="{y}" text-anchor="{anchor}">{escape(words)}</text>'
+
+    def dot(at: float, y: float, ours: bool) -> str:
+        style = 'fill="#1f6feb"' if ours else 'fill="none" stroke="#c2410c" stroke-width="2"'
+        return f'<circle cx="{at}" cy="{y}" r="4.5" {style}/>'
+
+    parts = [text(10, 20, "Query time over that of a hand-written WHERE with RLS off (lower is better)")]
+    parts += [dot(left, 40, True), text(left + 10, 44, "pg_rbac")]
+    parts += [dot(left + 100, 40, False), text(left + 110, 44, "tuned hand-written policy")]
+    for power in range(-1, round(math.log2(high)) + 1):
+        at, colour = x(2**power), "#555" if power == 0 else "#ddd"
+        parts += [
+            f'<path d="M{at} {top - 10}V{bottom - 6}" stroke="{colour}"/>',
+            text(at, bottom + 10, f"{2**power:g}x", "middle"),
+        ]
+    for number, (result, tuned) in enumerate(rows):
+        y = top + step * number
+        parts.append(text(left - 14, y + 4, f"{result.work}, {result.who}", "end"))
+        parts += [dot(x(tuned.over(result.baseline).median), y, False), dot(x(result.ratio.median), y, True)]
+    size = f'width="{left + width + 30}" height="{bottom + 24}"'
+    opening = (
+        f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="13" fill="#222">'
+    )
+    return "\n".join([opening, f'<rect {size} fill="white"/>', *parts, "</svg>\n"])

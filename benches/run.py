@@ -1,0 +1,79 @@
+"""The benchmark. `make bench` starts a throwaway server for it; docs/performance.md has the method."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import extras
+import queries
+import traffic
+from harness import DATABASE, LARGE_DATABASE, psql
+from report import Figure, Result, chart, tables
+
+HERE = Path(__file__).parent
+SERVER_SET_UP = """
+CREATE ROLE floor BYPASSRLS; CREATE ROLE tuned; CREATE ROLE rbac_user;
+ALTER SYSTEM SET shared_buffers = '3GB';
+ALTER SYSTEM SET max_wal_size = '16GB';
+ALTER SYSTEM SET checkpoint_timeout = '1h';
+ALTER SYSTEM SET maintenance_work_mem = '512MB';
+"""
+
+
+def progress(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def prepare_server() -> None:
+    if not psql("SELECT rolname FROM pg_roles WHERE rolname = 'floor'", "postgres"):
+        psql(SERVER_SET_UP, "postgres")
+        for action in ("stop", "start"):
+            subprocess.run(
+                [HERE.parent / "pgrx-config/cluster", action, os.environ["PG_RBAC_CLUSTER"]], check=True
+            )
+
+
+def load(database: str, orgs: int) -> None:
+    if not psql(f"SELECT datname FROM pg_database WHERE datname = '{database}'", "postgres"):
+        progress(f"loading {orgs:,} orgs, {10 * orgs:,} users and {30 * orgs:,} bindings")
+        psql(f"CREATE DATABASE {database}", "postgres")
+        psql((HERE / "data.sql").read_text(), database, [f"orgs={orgs}", f"full={database == DATABASE}"])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", metavar="REGEX", help="run only the cases with such a name")
+    parser.add_argument("--seconds", type=float, default=3, help="the least time for each case (default: 3)")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="also write results.md and performance.svg there"
+    )
+    arguments = parser.parse_args()
+    known = [*queries.CASES, *traffic.CASES, *extras.CASES]
+    cases = [case for case in known if re.search(arguments.only, case.name)]
+    if not cases:
+        parser.error(f"no such case: choose from {'; '.join(case.name for case in known)}")
+
+    prepare_server()
+    load(DATABASE, 10_000)
+    if any(case.name in ("ten times", "memory") for case in cases):
+        load(LARGE_DATABASE, 100_000)
+    outcomes: list[Result | Figure] = []
+    for number, case in enumerate(cases, 1):
+        for outcome in case.run(arguments.seconds):
+            progress(f"[{number}/{len(cases)}] {' | '.join(cell for cell in outcome.cells() if cell)}")
+            outcomes.append(outcome)
+
+    print(f"\n{psql('SELECT version()').split(' on ')[0]}, {os.cpu_count()} cores\n\n{tables(outcomes)}")
+    if arguments.out:
+        arguments.out.mkdir(parents=True, exist_ok=True)
+        (arguments.out / "results.md").write_text(tables(outcomes))
+        (arguments.out / "performance.svg").write_text(chart(outcomes))
+
+
+if __name__ == "__main__":
+    main()
