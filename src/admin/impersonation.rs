@@ -15,7 +15,7 @@ use crate::store::catalog::Rel;
 use crate::store::identity::{self, Identity};
 use crate::store::records::Impersonation;
 use crate::store::rows::{self, Record};
-use crate::store::{cache, subject};
+use crate::store::{borrowed, cache};
 
 fn describe(record: &Impersonation) -> Value {
     json!({"id": record.id.to_string(), "starter": record.starter, "user": record.user_id, "expires_at": record.expires_at.to_string()})
@@ -46,7 +46,7 @@ impl Change<'_> {
             scope: scope.clone(),
             expires_at,
         };
-        subject::impersonated(&self.model, &record)?;
+        borrowed::impersonated(&self.model, &record)?;
         let over = rows::filter(Rel::ImpersonationsByScope, &[scope], |old: &Impersonation| {
             old.expires_at <= self.now()
         })?;
@@ -102,7 +102,7 @@ pub fn impersonate(id: Uuid, seal: bool) -> Result<()> {
                 .hint("Commit, then call rbac.impersonate in a new transaction."))
         }
         Some((record, false)) => {
-            subject::impersonated(&model, &record)?;
+            borrowed::impersonated(&model, &record)?;
             identity::assert(Identity::Impersonation { id, starter, user: record.user_id.into() }, seal)
         }
     }

@@ -8,6 +8,7 @@ use super::invariants::Check;
 use super::{Change, Holder, Standing};
 use crate::decide::access::Grant;
 use crate::error::{Error, Result, error, listing};
+use crate::model::limits;
 use crate::model::names::{self, fold};
 use crate::model::role::{Role, Rule, rules_json};
 use crate::model::scope::Scope;
@@ -47,6 +48,7 @@ impl Change<'_> {
         let (at, name) = (self.enter(scope, Operation::Roles)?, names::role_name(name)?);
         let old = rows::get::<TenantRole>(&[scope, &fold(&name).as_ref()])?;
         let name = old.as_ref().map_or(name, |old| old.name.clone());
+        limits::TENANT_RULES.check(rules.len() + inherits.len())?;
         let permissions = &self.model.permissions;
         if let Some(reserved) =
             rules.iter().filter_map(|rule| permissions.exact(rule.pattern)).find(|p| !p.delegable)

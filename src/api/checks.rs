@@ -15,7 +15,7 @@ use crate::pg::datum::Json;
 use crate::pg::jsonb::Jsonb;
 use crate::store::identity::{self, Identity};
 use crate::store::subject::Rights;
-use crate::store::{cache, roles, tree};
+use crate::store::{cache, roles, settings, tree};
 
 /// A scope and a row's labels, as a caller wrote them.
 pub struct Target<'a> {
@@ -146,7 +146,7 @@ fn redact(document: Option<Json>, permission: &str, scope: Option<&str>) -> Resu
 
 fn cache_stats() -> Result<SetOf<[i64; 6]>> {
     let counters = cache::counters();
-    let limit = crate::store::settings::cache_bytes();
+    let limit = settings::cache_bytes();
     let [entries, bytes, limit] = [cache::entries(), cache::bytes(), limit].map(|size| size as i64);
     Ok(SetOf::new([[counters.hits, counters.misses, counters.evictions, entries, bytes, limit]]))
 }

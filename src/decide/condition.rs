@@ -71,7 +71,8 @@ impl Condition {
             (Self::Never, _) | (_, Self::Always) => *self = other.clone(),
             (Self::When(own), Self::When(others)) => {
                 for narrowing in others.iter() {
-                    if !own.contains(narrowing) {
+                    // A repeat is harmless, so a long list is not searched to its end.
+                    if !own.iter().take(32).any(|known| known == narrowing) {
                         Rc::make_mut(own).push(narrowing.clone());
                     }
                 }

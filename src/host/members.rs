@@ -13,7 +13,7 @@ use crate::model::scope::{GLOBAL, IdKind, Scope};
 use crate::model::settings::Operation;
 use crate::pg;
 use crate::pg::datum::Relation;
-use crate::pg::table::Row;
+use crate::pg::row::Row;
 use crate::pg::trigger::{Event, Trigger};
 use crate::store::attachments::{self, MemberTracking, Settings};
 use crate::store::catalog::Rel;

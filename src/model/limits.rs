@@ -12,6 +12,8 @@ pub const DOCUMENT_DEPTH: Limit = Limit { most: 32, what: "levels of nesting in 
 pub const ALIAS_BYTES: Limit = Limit { most: 16 << 20, what: "bytes copied by YAML aliases" };
 pub const PERMISSIONS: Limit = Limit { most: 100_000, what: "permissions" };
 pub const ROLES: Limit = Limit { most: 10_000, what: "model roles" };
+pub const TENANT_RULES: Limit =
+    Limit { most: 20_000, what: "permissions and inherited roles in a tenant's role" };
 pub const SCOPE_TYPES: Limit = Limit { most: 256, what: "scope types" };
 pub const SCOPE_DEPTH: Limit = Limit { most: 32, what: "levels of scopes" };
 pub const GROUP_DEPTH: Limit = Limit { most: 32, what: "levels of nested groups" };

@@ -1,5 +1,7 @@
 //! Manifests: documents of kind `Role` and `RoleBinding`.
 
+use std::collections::BTreeSet;
+
 use super::Model;
 use super::document::Node;
 use super::names::{self, fold};
@@ -38,11 +40,13 @@ pub enum Subject<'a> {
 
 /// Reads every document, roles first. A list of documents counts as its items.
 pub fn read<'a>(documents: &'a [Node], model: &Model) -> Result<Vec<Entry<'a>>> {
-    let mut entries: Vec<Entry<'a>> = Vec::new();
+    let (mut entries, mut seen) = (Vec::<Entry<'a>>::new(), BTreeSet::new());
     for document in documents {
         for place in Place::root("manifest", document).one_or_more()? {
             let entry = read_entry(place, model)?;
-            if entries.iter().any(|earlier| earlier.is_about_same_object(&entry)) {
+            let is_role = matches!(entry.spec, Spec::Role { .. });
+            let name = if is_role { fold(&entry.name).into_owned() } else { entry.name.clone() };
+            if !seen.insert((is_role, entry.scope.clone(), name)) {
                 return Err(entry.place.invalid(format!("{} is declared twice", quoted(&entry.name))));
             }
             entries.push(entry);
@@ -53,17 +57,6 @@ pub fn read<'a>(documents: &'a [Node], model: &Model) -> Result<Vec<Entry<'a>>> 
     }
     entries.sort_by_key(|entry| matches!(entry.spec, Spec::Binding(_)));
     Ok(entries)
-}
-
-impl Entry<'_> {
-    fn is_about_same_object(&self, other: &Self) -> bool {
-        self.scope == other.scope
-            && match (&self.spec, &other.spec) {
-                (Spec::Role { .. }, Spec::Role { .. }) => names::same(&self.name, &other.name),
-                (Spec::Binding(_), Spec::Binding(_)) => self.name == other.name,
-                _ => false,
-            }
-    }
 }
 
 fn read_entry<'a>(place: Place<'a>, model: &Model) -> Result<Entry<'a>> {

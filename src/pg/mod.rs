@@ -6,8 +6,10 @@
 pub mod call;
 pub mod datum;
 pub mod jsonb;
+pub mod lookup;
 pub mod node;
 pub mod report;
+pub mod row;
 pub mod session;
 pub mod snapshot;
 pub mod spi;

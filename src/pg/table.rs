@@ -3,107 +3,14 @@
 //! It involves no SQL, so no search path, privilege, policy or trigger comes into it. A read assigns no
 //! transaction id, and takes no predicate lock that would make tenants fail each other under SERIALIZABLE.
 
-use std::ffi::CStr;
-
 use pgrx::PgTupleDesc;
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Oid};
 
 use super::call::values_and_nulls;
-use super::datum::{FromSql, ToSql, Typed};
+use super::datum::ToSql;
+use super::row::{Address, Row};
 use super::snapshot;
 use crate::error::{Result, error};
-
-unsafe extern "C-unwind" {
-    fn datum_image_eq(a: Datum, b: Datum, by_value: bool, length: i32) -> bool;
-}
-
-/// Where a row is, for changing it.
-#[derive(Clone, Copy)]
-pub struct Address(pg_sys::ItemPointerData);
-
-/// A row being read.
-pub struct Row<'a> {
-    description: PgTupleDesc<'a>,
-    slot: *mut pg_sys::TupleTableSlot,
-}
-
-impl Row<'_> {
-    /// # Safety
-    /// `slot` holds a row, and stays as it is while the result is used.
-    pub unsafe fn new(slot: *mut pg_sys::TupleTableSlot) -> Self {
-        // SAFETY: the caller's promise. This fills the slot's arrays for every column.
-        unsafe {
-            let description = (*slot).tts_tupleDescriptor;
-            if i32::from((*slot).tts_nvalid) < (*description).natts {
-                pg_sys::slot_getsomeattrs_int(slot, (*description).natts);
-            }
-            Self { description: PgTupleDesc::from_pg_unchecked(description), slot }
-        }
-    }
-
-    fn datum(&self, column: usize) -> Option<(&pg_sys::FormData_pg_attribute, Option<Datum>)> {
-        let attribute = self.description.get(column)?;
-        // SAFETY: the column exists, and `new` has filled the arrays.
-        let (value, is_null) =
-            unsafe { (*(*self.slot).tts_values.add(column), *(*self.slot).tts_isnull.add(column)) };
-        Some((attribute, (!is_null).then_some(value)))
-    }
-
-    /// The column's type is checked, so a table that someone has altered gives an error.
-    #[inline]
-    pub fn get<'a, T: FromSql<'a> + Typed>(&'a self, column: usize) -> Result<T> {
-        let value = match self.datum(column).filter(|(attribute, _)| attribute.atttypid == T::TYPE) {
-            // SAFETY: the column has `T`'s type, and the slot holds the row while `self` is borrowed.
-            Some((_, Some(datum))) => Some(unsafe { T::from_datum(datum) }?),
-            Some((_, None)) => T::from_null(),
-            None => None,
-        };
-        value.ok_or_else(|| {
-            error!(State, "a table of pg_rbac does not have the expected column {}", column + 1)
-        })
-    }
-
-    /// A host table's column, by name, as its type prints it.
-    pub fn printed(&self, name: &str) -> Result<Option<String>> {
-        let column =
-            self.description.iter().position(|attribute| !attribute.attisdropped && attribute.name() == name);
-        let (attribute, datum) = column
-            .and_then(|at| self.datum(at))
-            .ok_or_else(|| error!(State, "tracked column \"{name}\" is missing"))?;
-        // SAFETY: the datum has its column's type.
-        datum.map(|datum| unsafe { super::datum::printed(datum, attribute.atttypid) }).transpose()
-    }
-
-    /// The columns whose stored value differs in `other`, another row of the same table. Generated ones are left out.
-    pub fn changed_columns(&self, other: &Self) -> Vec<String> {
-        let columns = (0..self.description.len()).filter_map(|at| self.datum(at).zip(other.datum(at)));
-        let changed = columns.filter(|((attribute, old), (_, new))| match (old, new) {
-            _ if attribute.attisdropped || attribute.attgenerated != 0 => false,
-            // SAFETY: both datums have the column's type, and the guard catches an error while detoasting.
-            (Some(old), Some(new)) => unsafe {
-                !pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                    datum_image_eq(*old, *new, attribute.attbyval, attribute.attlen.into())
-                })
-            },
-            _ => old.is_some() != new.is_some(),
-        });
-        changed.map(|((attribute, _), _)| attribute.name().to_owned()).collect()
-    }
-
-    pub fn address(&self) -> Address {
-        // SAFETY: the slot holds a row.
-        Address(unsafe { (*self.slot).tts_tid })
-    }
-
-    /// Whether the current transaction, which may yet roll back, wrote this version of the row.
-    pub fn is_uncommitted(&self) -> bool {
-        // SAFETY: the slot holds a heap row.
-        unsafe {
-            let tuple = pg_sys::ExecFetchSlotHeapTuple(self.slot, false, std::ptr::null_mut());
-            pg_sys::TransactionIdIsCurrentTransactionId(pg_sys::htup::HeapTupleHeaderGetXmin((*tuple).t_data))
-        }
-    }
-}
 
 /// A condition on an index column. `Is` moves on to the next column.
 #[derive(Clone, Copy)]
@@ -361,73 +268,5 @@ unsafe fn is_visible(slot: *mut pg_sys::TupleTableSlot, view: pg_sys::Snapshot) 
         let visible = pg_sys::HeapTupleSatisfiesVisibility(slot.base.tuple, view, slot.buffer);
         pg_sys::LockBuffer(slot.buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
         visible
-    }
-}
-
-/// Catalog look-ups by name, which ask for no privilege. Each gives `None` for a name that is not there.
-pub mod lookup {
-    use super::{CStr, Datum, Oid, pg_sys};
-    use pgrx::pg_sys::SysCacheIdentifier;
-
-    fn found(id: Oid) -> Option<Oid> {
-        (id != Oid::INVALID).then_some(id)
-    }
-
-    pub fn schema(name: &CStr) -> Option<Oid> {
-        // SAFETY: the name outlives the call.
-        found(unsafe { pg_sys::get_namespace_oid(name.as_ptr(), true) })
-    }
-
-    pub fn relation(schema: Oid, name: &CStr) -> Option<Oid> {
-        // SAFETY: the name outlives the call.
-        found(unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema) })
-    }
-
-    pub fn data_type(schema: Oid, name: &CStr) -> Option<Oid> {
-        let (cache, none) = (SysCacheIdentifier::TYPENAMENSP as i32, Datum::null());
-        // SAFETY: the keys are a name and a schema, as this cache wants. The id is the first column.
-        found(unsafe { pg_sys::GetSysCacheOid(cache, 1, name.as_ptr().into(), schema.into(), none, none) })
-    }
-
-    pub fn function(schema: Oid, name: &CStr, arguments: &[Oid]) -> Option<Oid> {
-        let cache = SysCacheIdentifier::PROCNAMEARGSNSP as i32;
-        // SAFETY: the keys are a name, an oidvector and a schema, as this cache wants. The id is the first column.
-        found(unsafe {
-            let types = pg_sys::buildoidvector(arguments.as_ptr(), arguments.len() as i32);
-            pg_sys::GetSysCacheOid(cache, 1, name.as_ptr().into(), types.into(), schema.into(), Datum::null())
-        })
-    }
-
-    pub fn owner(relation: Oid) -> Option<Oid> {
-        // SAFETY: a row of this cache is a row of pg_class, and it is read before it is released.
-        unsafe {
-            let tuple = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as i32, relation.into());
-            let owner = tuple
-                .as_ref()
-                .map(|_| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(tuple)).relowner);
-            owner.inspect(|_| pg_sys::ReleaseSysCache(tuple))
-        }
-    }
-
-    pub fn has_column(relation: Oid, name: &str) -> bool {
-        // SAFETY: the name outlives the call.
-        unsafe { pg_sys::get_attnum(relation, crate::pg::c_string(name).as_ptr()) > 0 }
-    }
-
-    pub fn comment(relation: Oid) -> Option<String> {
-        // SAFETY: the result is null or a C string.
-        unsafe {
-            let text = pg_sys::GetComment(relation, pg_sys::RelationRelationId, 0);
-            (!text.is_null()).then(|| crate::pg::datum::owned(text))
-        }
-    }
-
-    /// The type under any domains.
-    pub fn base_type(of: Oid) -> Oid {
-        if of.to_u32() < pg_sys::FirstGenbkiObjectId {
-            return of;
-        }
-        // SAFETY: it raises an error for an unknown type.
-        unsafe { pg_sys::getBaseType(of) }
     }
 }

@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag};
 use super::call::{Argument, Return};
 use super::datum::{self, Relation};
 use super::node;
-use super::table::Row;
+use super::row::Row;
 use crate::error::{Result, error};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -10,7 +10,7 @@ use crate::model::selector::Label;
 use crate::pg::call::raw_argument;
 use crate::pg::datum::{self, FromSql, Uuid};
 use crate::pg::jsonb::Jsonb;
-use crate::pg::table::lookup;
+use crate::pg::lookup;
 
 /// The types whose values can be read without building JSON, and give the same text as JSON does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

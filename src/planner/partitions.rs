@@ -9,7 +9,7 @@ use super::breadth::{Assumption, Dimension};
 use super::row::ID_POSITION;
 use super::{paths, variants};
 use crate::error::Result;
-use crate::pg::table::lookup;
+use crate::pg::lookup;
 use crate::pg::{node, snapshot};
 use crate::store::catalog::Catalog;
 use crate::store::host_table::id_kind;

@@ -7,8 +7,9 @@ use std::rc::Rc;
 use pgrx::pg_sys::Oid;
 
 use crate::error::{Error, Result, error};
+use crate::pg::lookup;
 use crate::pg::session;
-use crate::pg::table::{Table, lookup};
+use crate::pg::table::Table;
 
 /// The comment on `rbac_internal.model`, for each storage format that this library reads.
 const KNOWN_FORMATS: [&str; 1] = ["pg_rbac storage format 1"];

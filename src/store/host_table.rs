@@ -7,9 +7,9 @@ use super::catalog;
 use crate::error::{Result, error, quoted};
 use crate::model::scope::IdKind;
 use crate::pg::datum::{Relation, ToSql};
+use crate::pg::lookup;
 use crate::pg::session;
 use crate::pg::spi::{self, Row, Sees, identifier};
-use crate::pg::table::lookup;
 
 /// Runs one of our own statements with the extension owner's rights.
 pub fn sql(statement: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {

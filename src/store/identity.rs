@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::subject::{self, Rights};
 use super::trust::Trust;
-use super::{freshness, settings};
+use super::{borrowed, freshness, settings};
 use crate::error::{Error, Result, error};
 use crate::model::Model;
 use crate::pg::datum::Uuid;
@@ -48,8 +48,8 @@ impl Identity {
     pub fn rights(&self, model: &Model) -> Result<Option<Rc<Rights>>> {
         match self {
             Self::User(user) => subject::user(model, user).map(Some),
-            Self::Key { id, .. } => subject::key(model, *id).map(Some),
-            Self::Impersonation { id, .. } => subject::impersonation(model, *id).map(Some),
+            Self::Key { id, .. } => borrowed::key(model, *id).map(Some),
+            Self::Impersonation { id, .. } => borrowed::impersonation(model, *id).map(Some),
             Self::None | Self::Anonymous | Self::System => Ok(None),
         }
     }

@@ -2,6 +2,7 @@
 
 pub mod attachments;
 pub mod audit_view;
+pub mod borrowed;
 pub mod cache;
 pub mod catalog;
 pub mod changes;

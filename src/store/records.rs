@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::model::scope::{Chain, Scope};
 use crate::model::time::Instant;
 use crate::pg::datum::{HostType, Json, Relation, ToSql, Uuid};
-use crate::pg::table::Row;
+use crate::pg::row::Row;
 
 macro_rules! record {
     (

@@ -7,8 +7,9 @@ use super::changes::{self, Subject};
 use crate::error::Result;
 use crate::pg;
 use crate::pg::datum::ToSql;
+use crate::pg::row::{Address, Row};
 use crate::pg::snapshot::Latest;
-use crate::pg::table::{Address, Bound, Row, Versions};
+use crate::pg::table::{Bound, Versions};
 
 pub trait Record: Sized + 'static {
     const TABLE: Rel;

@@ -1,4 +1,4 @@
-//! Loading what a user, a key or an impersonation holds.
+//! Loading what a user holds, directly and through groups.
 
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
@@ -11,17 +11,16 @@ use super::audit_view::AuditViews;
 use super::cache::{self, Charge, Epochs, OVERHEAD};
 use super::catalog::{self, Rel};
 use super::reach::Reach;
-use super::records::{Binding, Impersonation, Key, Membership, User};
+use super::records::{Binding, Membership, User};
 use super::{freshness, roles, rows, tree};
-use crate::decide::access::{Access, Confinement, Grant, Source};
-use crate::decide::delegation::Delegate;
-use crate::error::{Result, quoted};
+use crate::decide::access::{Access, Grant, Source};
+use crate::error::Result;
 use crate::model::Model;
-use crate::model::permission::{Pattern, Permission};
+use crate::model::permission::Permission;
 use crate::model::scope::{GLOBAL, Scope, ScopeType};
 use crate::model::selector::Selector;
 use crate::model::time::Instant;
-use crate::pg::datum::{ToSql, Uuid};
+use crate::pg::datum::ToSql;
 use crate::pg::snapshot;
 use crate::pg::table::Bound;
 
@@ -45,15 +44,15 @@ impl GroupRights {
 }
 
 /// What a cached [`Rights`] was built from. `None` means that it does not depend on that epoch.
-struct Basis {
+pub(super) struct Basis {
     /// The statement times for which the same grants have expired.
-    times: Range<Instant>,
-    groups: Vec<Rc<GroupRights>>,
+    pub times: Range<Instant>,
+    pub groups: Vec<Rc<GroupRights>>,
     /// For a key, its creator's rights.
-    source: Option<Rc<Rights>>,
-    tree: Option<u64>,
-    tenant_roles: Option<u64>,
-    anything: Option<u64>,
+    pub source: Option<Rc<Rights>>,
+    pub tree: Option<u64>,
+    pub tenant_roles: Option<u64>,
+    pub anything: Option<u64>,
 }
 
 /// One identity's access, and what has been worked out from it.
@@ -79,7 +78,7 @@ fn uses_tenant_roles(grants: &[Grant]) -> Option<u64> {
 
 impl Basis {
     /// Holds while no grant of `access` expires, nor `deadline` passes.
-    fn new(access: &Access, deadline: Instant) -> Self {
+    pub fn new(access: &Access, deadline: Instant) -> Self {
         let now = snapshot::statement_start();
         let ends = || access.grants.iter().chain(&access.lapsed).map(|grant| grant.expires).chain([deadline]);
         let from = ends().filter(|end| *end <= now).max().unwrap_or(Instant(i64::MIN));
@@ -96,7 +95,7 @@ impl Basis {
 }
 
 impl Rights {
-    fn new(access: Access, basis: Basis) -> Rc<Self> {
+    pub(super) fn new(access: Access, basis: Basis) -> Rc<Self> {
         let fixed = size_of::<Self>()
             + size_of::<Access>()
             + 2 * (OVERHEAD + access.user.len())
@@ -111,7 +110,7 @@ impl Rights {
     }
 
     #[inline]
-    fn is_current(&self) -> bool {
+    pub(super) fn is_current(&self) -> bool {
         let (basis, epochs) = (&self.basis, cache::epochs());
         !self.is_retired.get()
             && basis.times.contains(&snapshot::statement_start())
@@ -298,94 +297,8 @@ fn load_user(model: &Model, id: &str) -> Result<Rc<Rights>> {
 }
 
 /// An entry learns of a change through the entries that it was built from, so those have to be in the cache still.
-fn keep_if_whole(losses: u64, insert: impl FnOnce(&mut cache::Entries) -> Option<Rc<Rights>>) {
+pub(super) fn keep_if_whole(losses: u64, insert: impl FnOnce(&mut cache::Entries) -> Option<Rc<Rights>>) {
     if losses == cache::losses() {
         cache::keep(|entries| insert(entries).iter().for_each(|replaced| replaced.retire()));
     }
-}
-
-/// `whole`, cut to `scope` and `patterns` until `until`.
-pub fn confine(
-    whole: &Rights,
-    description: String,
-    scope: &Scope,
-    patterns: Option<Vec<Pattern>>,
-    until: Instant,
-) -> Result<Access> {
-    let confinement =
-        Confinement { description, scope: scope.clone(), patterns, whole: whole.access.clone() };
-    match tree::chain(scope)? {
-        Some(chain) if until > snapshot::statement_start() => {
-            Access::confined(confinement, &chain, until, &tree::chain)
-        }
-        _ => Ok(nothing()),
-    }
-}
-
-/// What a key or an impersonation that has ended holds: not even what any user may do.
-fn nothing() -> Access {
-    let description = "ended key or impersonation".to_owned();
-    let limit =
-        Confinement { description, scope: Scope::global(), patterns: Some(Vec::new()), whole: Rc::default() };
-    Access { confinement: Some(limit), ..Access::default() }
-}
-
-fn borrowed(id: Uuid, load: impl FnOnce() -> Result<Option<(Access, Basis)>>) -> Result<Rc<Rights>> {
-    freshness::catch_up()?;
-    if let Some(rights) =
-        cache::look_up(|entries| entries.borrowed.get(&id).filter(|r| r.is_current()).cloned())
-    {
-        return Ok(rights);
-    }
-    let losses = cache::losses();
-    let (access, basis) = load()?.unwrap_or_else(|| (nothing(), Basis::new(&nothing(), Instant::NEVER)));
-    let rights = Rights::new(access, basis);
-    keep_if_whole(losses, |entries| entries.borrowed.insert(id, rights.clone()));
-    Ok(rights)
-}
-
-/// The creator's current rights, cut to the key's limits.
-pub fn key(model: &Model, id: Uuid) -> Result<Rc<Rights>> {
-    borrowed(id, || {
-        let Some(key) = rows::get::<Key>(&[&id])? else { return Ok(None) };
-        let creator = user(model, &key.user_id)?;
-        let read = |names: &Vec<String>| names.iter().map(|name| model.permissions.pattern(name)).collect();
-        let patterns = key.permissions.as_ref().map(read).transpose()?;
-        let access = confine(
-            &creator,
-            format!("API key {}", quoted(&key.name)),
-            &key.scope,
-            patterns,
-            key.expires_at,
-        )?;
-        let tree = Some(cache::epochs().tree);
-        let basis = Basis { source: Some(creator), tree, ..Basis::new(&access, key.expires_at) };
-        Ok(Some((access, basis)))
-    })
-}
-
-/// The target's rights in the impersonation's scope, if its starter may have them now.
-pub fn impersonated(model: &Model, record: &Impersonation) -> Result<Access> {
-    let (starter, target) = (user(model, &record.starter)?, user(model, &record.user_id)?);
-    let access = confine(&target, "impersonation".to_owned(), &record.scope, None, record.expires_at)?;
-    let chain = tree::chain(&record.scope)?.unwrap_or_else(crate::model::scope::Chain::global);
-    let delegate = Delegate { model, access: &starter.access };
-    delegate.may_impersonate(&access, &chain, &tree::chain, snapshot::statement_start())?;
-    Ok(access)
-}
-
-pub fn impersonation(model: &Model, id: Uuid) -> Result<Rc<Rights>> {
-    borrowed(id, || {
-        let Some(record) = rows::get::<Impersonation>(&[&id])? else { return Ok(None) };
-        let access = match impersonated(model, &record) {
-            Err(refusal) if refusal.kind == crate::error::Kind::Denied => nothing(),
-            other => other?,
-        };
-        // It rests on two users and the tree, so it is worked out again after any change and for each statement.
-        let now = snapshot::statement_start();
-        let anything = Some(cache::epochs().anything);
-        let basis =
-            Basis { times: now..Instant(now.0 + 1), anything, ..Basis::new(&access, record.expires_at) };
-        Ok(Some((access, basis)))
-    })
 }

@@ -28,6 +28,7 @@ fn a_tenants_role_lives_only_inside_its_scope() {
         ("create_role('x', 'org/1', '{}')", "22023"),
         ("create_role('x', 'org/1', '[\"note.nope\"]')", "42704"),
         ("create_role('a/b', 'org/1', '[]')", "22P02"),
+        ("create_role('x', 'org/1', to_jsonb(array_fill('note.read'::text, '{20001}')))", "54000"),
         ("alter_role('viewer', 'org/1', '[]')", "42704"),
         ("alter_role('note taker', 'org/1', '[]', '{note taker}')", "22023"),
         ("drop_role('note taker', 'org/1')", "2BP01"),
@@ -106,6 +107,7 @@ fn a_refused_manifest_names_its_line_and_changes_nothing() {
     );
     t.fails("adam", &apply(&MANIFEST.replace("selector: owner", "selector: "), false), "22023");
     t.fails("adam", &apply(&MANIFEST.replace(", scope: org/1", ""), false), "22023");
+    says(t.fails("adam", &apply(&format!("{MANIFEST}---{MANIFEST}"), false), "22023"), "declared twice");
     t.app.run("BEGIN READ ONLY; SELECT rbac.act_as('adam')");
     t.app.fails(&apply(MANIFEST, true), "25006");
     assert_eq!(t.app.value("SELECT count(scope) FROM rbac.roles"), "0");
