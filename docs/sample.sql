@@ -1,5 +1,6 @@
--- The app that the examples in these pages run on. Run it as a superuser, with a login role called app.
-CREATE EXTENSION pg_rbac;
+-- The app that the examples in these pages run on. Run it as a superuser, in an empty database.
+CREATE EXTENSION IF NOT EXISTS pg_rbac;
+SELECT 'CREATE ROLE app LOGIN' WHERE to_regrole('app') IS NULL \gexec
 SELECT count(*) FROM rbac.apply('
 scopes:
   org: {id: bigint, create: true, creator_role: owner, delete: org.delete}

@@ -1,8 +1,7 @@
 //! Runs the SQL of each page in psql, from top to bottom.
 //!
 //! A statement that ends in `-- => value` must print that, and one that ends in `-- => error SQLSTATE` must fail so.
-//! Every other must succeed. A `text` block is the output of the statement before it. SQL inside `<!-- test:` is
-//! run, and not shown.
+//! Every other must succeed. A `text` block is the output of the statement before it.
 
 use crate::read;
 use crate::support::Db;
@@ -19,9 +18,9 @@ fn statements(page: &str) -> Vec<Statement> {
     let (mut all, mut open, mut block) = (Vec::<Statement>::new(), Statement::default(), "");
     for line in page.lines() {
         match (block, line) {
-            ("", "```sql" | "<!-- test:") => block = "sql",
+            ("", "```sql") => block = "sql",
             ("", "```text") => block = "text",
-            (_, "```" | "-->") => block = "",
+            (_, "```") => block = "",
             ("text", _) => {
                 let expected = all.last_mut().unwrap().expected.get_or_insert_default();
                 *expected += &format!("{line}\n");
@@ -31,7 +30,7 @@ fn statements(page: &str) -> Vec<Statement> {
                     line.split_once("-- => ").map_or((line, None), |(sql, value)| (sql, Some(value)));
                 open.sql += &format!("{sql}\n");
                 open.expected = expected.map(str::to_owned);
-                if sql.trim_end().ends_with(';') || sql.ends_with("\\gset") {
+                if sql.split("  -- ").next().unwrap().trim_end().ends_with(';') || sql.ends_with("\\gset") {
                     all.push(std::mem::take(&mut open));
                 }
             }
@@ -43,7 +42,8 @@ fn statements(page: &str) -> Vec<Statement> {
 }
 
 fn run(path: &str) {
-    let (page, db) = (read(path), Db::empty(""));
+    // The role is there already, because all tests share it.
+    let (page, db) = (read(path).replace("CREATE ROLE app LOGIN;", ""), Db::empty(""));
     if page.contains("(sample.sql)") {
         db.psql(".", &read("docs/sample.sql"));
     }
