@@ -21,42 +21,6 @@ CREATE DOMAIN rbac_internal.trusted_as_app AS boolean;
 CREATE DOMAIN rbac_internal.trusted_as_admin AS boolean;
 COMMENT ON DOMAIN rbac_internal.trusted_as_app IS 'USAGE on this lets a role assert identities. See rbac.trust.';
 COMMENT ON DOMAIN rbac_internal.trusted_as_admin IS 'USAGE on this lets a role migrate, and act as the system. See rbac.trust.';
-CREATE FUNCTION rbac.trust(db_role regrole, trust_level text)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_trust';
-COMMENT ON FUNCTION rbac.trust(regrole, text) IS
-    'Lets a database role assert identities (app), or also migrate and act as the system (admin).';
-CREATE FUNCTION rbac.distrust(db_role regrole)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_distrust';
-COMMENT ON FUNCTION rbac.distrust(regrole) IS
-    'Takes away the trust that was given to a database role.';
-CREATE FUNCTION rbac.act_as(user_id text, seal boolean DEFAULT false)
-    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as';
-COMMENT ON FUNCTION rbac.act_as(text, boolean) IS
-    'Sets the identity for this transaction, and returns it. NULL or empty is anonymous. A sealed identity cannot'
-    ' change.';
-CREATE FUNCTION rbac.act_as_key(token text, seal boolean DEFAULT false)
-    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as_key';
-COMMENT ON FUNCTION rbac.act_as_key(text, boolean) IS
-    'Takes an API key''s identity for this transaction, and returns its creator''s id. Any database role may call'
-    ' it.';
-CREATE FUNCTION rbac.act_as_system()
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as_system';
-COMMENT ON FUNCTION rbac.act_as_system() IS
-    'Makes every check pass while the current role is trusted as admin, until the transaction or the calling '
-    'SECURITY DEFINER function ends.';
-CREATE FUNCTION rbac.current_user_id()
-    RETURNS text LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_current_user_id';
-COMMENT ON FUNCTION rbac.current_user_id() IS
-    'The acting user''s id, or NULL.';
-CREATE FUNCTION rbac.whoami()
-    RETURNS jsonb LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_whoami';
-COMMENT ON FUNCTION rbac.whoami() IS
-    'The identity, the database role and its trust.';
-CREATE FUNCTION rbac.sync_user(user_id text, home text, groups text[] DEFAULT NULL, provider text DEFAULT NULL)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_sync_user';
-COMMENT ON FUNCTION rbac.sync_user(text, text, text[], text) IS
-    'At sign-in, stores a user''s home scope and replaces their memberships of external groups. NULL is no '
-    'groups.';
 CREATE FUNCTION rbac.can(permission text, scope text DEFAULT 'global', labels jsonb DEFAULT NULL)
     RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_can';
 COMMENT ON FUNCTION rbac.can(text, text, jsonb) IS
@@ -174,6 +138,142 @@ CREATE FUNCTION rbac_internal.scope_ids(permission text, scope_type text, with_s
     RETURNS anyarray LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_scope_ids';
 CREATE FUNCTION rbac_internal.label_values(permission text, scope_type text, key text, anyelement)
     RETURNS anyarray LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_label_values';
+CREATE FUNCTION rbac_internal.scope_id_at(permission text, scope_type text, place integer, places integer, anyelement)
+    RETURNS anyelement LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_scope_id_at';
+CREATE FUNCTION rbac.create_scope(scope text, parent text DEFAULT 'global')
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_create_scope';
+COMMENT ON FUNCTION rbac.create_scope(text, text) IS
+    'Creates a scope. A user who does so gets its creator_role.';
+CREATE FUNCTION rbac.move_scope(scope text, parent text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_move_scope';
+COMMENT ON FUNCTION rbac.move_scope(text, text) IS
+    'Moves a scope, and all below it, to another parent.';
+CREATE FUNCTION rbac.drop_scope(scope text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_drop_scope';
+COMMENT ON FUNCTION rbac.drop_scope(text) IS
+    'Drops a scope and all below it, with their bindings, roles, groups, keys and invitations.';
+CREATE FUNCTION rbac.grant_role(
+    user_id text, role text, scope text, resource text DEFAULT NULL, selector text DEFAULT NULL,
+    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_grant_role';
+COMMENT ON FUNCTION rbac.grant_role(text, text, text, text, text, timestamptz, text) IS
+    'Gives a user a role at a scope, optionally narrowed or until a time. Granting it again replaces the expiry.';
+CREATE FUNCTION rbac.revoke_role(user_id text, role text, scope text, reason text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_role';
+COMMENT ON FUNCTION rbac.revoke_role(text, text, text, text) IS
+    'Takes a role at a scope from a user, with every narrowed variant.';
+CREATE FUNCTION rbac.set_role(user_id text, role text, scope text, reason text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_set_role';
+COMMENT ON FUNCTION rbac.set_role(text, text, text, text) IS
+    'Makes a role the user''s only one at a scope, atomically.';
+CREATE FUNCTION rbac.remove_member(user_id text, scope text, reason text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_remove_member';
+COMMENT ON FUNCTION rbac.remove_member(text, text, text) IS
+    'Removes a user''s bindings, group memberships and keys at and below a scope. Anyone may remove themselves.';
+CREATE FUNCTION rbac.transfer_role(role text, to_user text, scope text, keep_role text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_transfer_role';
+COMMENT ON FUNCTION rbac.transfer_role(text, text, text, text) IS
+    'Passes a role that the caller holds to another user, and leaves the caller with keep_role.';
+CREATE FUNCTION rbac.bootstrap(user_id text, role text, scope text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_bootstrap';
+COMMENT ON FUNCTION rbac.bootstrap(text, text, text) IS
+    'Makes a binding that can never be changed or removed. With a NULL user it takes the oldest holder, or '
+    'promotes one. System only.';
+CREATE FUNCTION rbac.create_group(group_name text, scope text, external boolean DEFAULT false)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_create_group';
+COMMENT ON FUNCTION rbac.create_group(text, text, boolean) IS
+    'Creates a group in a scope. An external group''s members come from rbac.sync_user.';
+CREATE FUNCTION rbac.drop_group(group_name text, scope text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_drop_group';
+COMMENT ON FUNCTION rbac.drop_group(text, text) IS
+    'Drops a group, with its memberships and bindings.';
+CREATE FUNCTION rbac.add_to_group(user_id text, group_name text, scope text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_add_to_group';
+COMMENT ON FUNCTION rbac.add_to_group(text, text, text) IS
+    'Adds a user to a group of that scope.';
+CREATE FUNCTION rbac.remove_from_group(user_id text, group_name text, scope text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_remove_from_group';
+COMMENT ON FUNCTION rbac.remove_from_group(text, text, text) IS
+    'Removes a user from a group of that scope.';
+CREATE FUNCTION rbac.nest_group(group_name text, parent_group text, scope text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_nest_group';
+COMMENT ON FUNCTION rbac.nest_group(text, text, text) IS
+    'Makes a group a member of another group of the same scope.';
+CREATE FUNCTION rbac.unnest_group(group_name text, parent_group text, scope text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_unnest_group';
+COMMENT ON FUNCTION rbac.unnest_group(text, text, text) IS
+    'Takes a group out of another.';
+CREATE FUNCTION rbac.grant_group_role(
+    group_name text, role text, scope text, resource text DEFAULT NULL, selector text DEFAULT NULL,
+    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_grant_group_role';
+COMMENT ON FUNCTION rbac.grant_group_role(text, text, text, text, text, timestamptz, text) IS
+    'Gives a role at a scope to the nearest group of that name, at or above the scope.';
+CREATE FUNCTION rbac.revoke_group_role(group_name text, role text, scope text, reason text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_group_role';
+COMMENT ON FUNCTION rbac.revoke_group_role(text, text, text, text) IS
+    'Takes a role at a scope from a group, with every narrowed variant.';
+CREATE FUNCTION rbac.create_role(role text, scope text, permissions jsonb, inherits text[] DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_create_role';
+COMMENT ON FUNCTION rbac.create_role(text, text, jsonb, text[]) IS
+    'Creates a tenant''s own role, which is visible only inside its scope.';
+CREATE FUNCTION rbac.alter_role(role text, scope text, permissions jsonb, inherits text[] DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_alter_role';
+COMMENT ON FUNCTION rbac.alter_role(text, text, jsonb, text[]) IS
+    'Replaces the whole definition of a tenant''s role.';
+CREATE FUNCTION rbac.drop_role(role text, scope text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_drop_role';
+COMMENT ON FUNCTION rbac.drop_role(text, text) IS
+    'Drops a tenant''s role that nothing uses.';
+CREATE FUNCTION rbac.apply_manifest(manifest text, dry_run boolean DEFAULT false)
+    RETURNS SETOF text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_apply_manifest';
+COMMENT ON FUNCTION rbac.apply_manifest(text, boolean) IS
+    'Applies YAML or JSON documents of kind Role and RoleBinding. Returns one line for each change.';
+CREATE FUNCTION rbac.invite(email text, role text, scope text)
+    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_invite';
+COMMENT ON FUNCTION rbac.invite(text, text, text) IS
+    'Creates an invitation, and returns its token once. The app sends the mail.';
+CREATE FUNCTION rbac.resend_invitation(id uuid)
+    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_resend_invitation';
+COMMENT ON FUNCTION rbac.resend_invitation(uuid) IS
+    'Gives an invitation a new token and a new expiry, and voids the old token.';
+CREATE FUNCTION rbac.revoke_invitation(id uuid)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_invitation';
+COMMENT ON FUNCTION rbac.revoke_invitation(uuid) IS
+    'Withdraws an invitation.';
+CREATE FUNCTION rbac.accept_invitation(token text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_accept_invitation';
+COMMENT ON FUNCTION rbac.accept_invitation(text) IS
+    'Gives the acting user an invitation''s role, if its inviter still may. The token works once.';
+CREATE FUNCTION rbac.create_key(
+    name text, scope text, permissions text[] DEFAULT NULL, expires_at timestamptz DEFAULT NULL)
+    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_create_key';
+COMMENT ON FUNCTION rbac.create_key(text, text, text[], timestamptz) IS
+    'Creates an API key with the acting user''s current rights, cut to these limits. Returns its token once.';
+CREATE FUNCTION rbac.revoke_key(id uuid)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_key';
+COMMENT ON FUNCTION rbac.revoke_key(uuid) IS
+    'Revokes an API key.';
+CREATE FUNCTION rbac.start_impersonation(user_id text, reason text, duration interval, scope text)
+    RETURNS uuid LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_start_impersonation';
+COMMENT ON FUNCTION rbac.start_impersonation(text, text, interval, text) IS
+    'Records an impersonation, and returns its id. It can be used once this has committed.';
+CREATE FUNCTION rbac.impersonate(id uuid, seal boolean DEFAULT false)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_impersonate';
+COMMENT ON FUNCTION rbac.impersonate(uuid, boolean) IS
+    'Acts as the target of an impersonation that the acting user started, for this transaction.';
+CREATE FUNCTION rbac.end_impersonation(id uuid)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_end_impersonation';
+COMMENT ON FUNCTION rbac.end_impersonation(uuid) IS
+    'Ends an impersonation.';
+CREATE FUNCTION rbac.log_event(action text, scope text, details jsonb DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_log_event';
+COMMENT ON FUNCTION rbac.log_event(text, text, jsonb) IS
+    'Adds an event of the app''s own to the audit log. It needs a trusted login role.';
+CREATE FUNCTION rbac.prune_audit(before timestamptz)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_prune_audit';
+COMMENT ON FUNCTION rbac.prune_audit(timestamptz) IS
+    'Deletes the audit entries from before a time, and logs that. System only.';
 CREATE TABLE rbac_internal.model (
     version bigint PRIMARY KEY,  -- random, and new for each document
     document text NOT NULL
@@ -202,7 +302,7 @@ CREATE TABLE rbac_internal.bindings (
     is_bootstrap boolean NOT NULL,
     created_at timestamptz NOT NULL,
     reason text,
-    PRIMARY KEY (holder, is_group, scope, role, variant)
+    PRIMARY KEY (holder, is_group, scope, role, variant) INCLUDE (role_owner, expires_at, by_system)
 ) USING heap;
 CREATE INDEX bindings_by_scope ON rbac_internal.bindings (scope, role);
 COMMENT ON TABLE rbac_internal.bindings IS 'Who holds which role where.';
@@ -429,6 +529,91 @@ CREATE EVENT TRIGGER pg_rbac_after_drop ON sql_drop
 COMMENT ON EVENT TRIGGER pg_rbac_before_ddl IS 'Lets the type of a protected column change, and keeps a needed column.';
 COMMENT ON EVENT TRIGGER pg_rbac_after_ddl IS 'Covers new partitions, and follows renamed columns.';
 COMMENT ON EVENT TRIGGER pg_rbac_after_drop IS 'Forgets dropped tables, columns and role types.';
+CREATE FUNCTION rbac.trust(db_role regrole, trust_level text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_trust';
+COMMENT ON FUNCTION rbac.trust(regrole, text) IS
+    'Lets a database role assert identities (app), or also migrate and act as the system (admin).';
+CREATE FUNCTION rbac.distrust(db_role regrole)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_distrust';
+COMMENT ON FUNCTION rbac.distrust(regrole) IS
+    'Takes away the trust that was given to a database role.';
+CREATE FUNCTION rbac.act_as(user_id text, seal boolean DEFAULT false)
+    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as';
+COMMENT ON FUNCTION rbac.act_as(text, boolean) IS
+    'Sets the identity for this transaction, and returns it. NULL or empty is anonymous. A sealed identity cannot'
+    ' change.';
+CREATE FUNCTION rbac.act_as_key(token text, seal boolean DEFAULT false)
+    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as_key';
+COMMENT ON FUNCTION rbac.act_as_key(text, boolean) IS
+    'Takes an API key''s identity for this transaction, and returns its creator''s id. Any database role may call'
+    ' it.';
+CREATE FUNCTION rbac.act_as_system()
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as_system';
+COMMENT ON FUNCTION rbac.act_as_system() IS
+    'Makes every check pass while the current role is trusted as admin, until the transaction or the calling '
+    'SECURITY DEFINER function ends.';
+CREATE FUNCTION rbac.current_user_id()
+    RETURNS text LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_current_user_id';
+COMMENT ON FUNCTION rbac.current_user_id() IS
+    'The acting user''s id, or NULL.';
+CREATE FUNCTION rbac.whoami()
+    RETURNS jsonb LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_whoami';
+COMMENT ON FUNCTION rbac.whoami() IS
+    'The identity, the database role and its trust.';
+CREATE FUNCTION rbac.sync_user(user_id text, home text, groups text[] DEFAULT NULL, provider text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_sync_user';
+COMMENT ON FUNCTION rbac.sync_user(text, text, text[], text) IS
+    'At sign-in, stores a user''s home scope and replaces their memberships of external groups. NULL is no '
+    'groups.';
+CREATE FUNCTION rbac.apply(model text, dry_run boolean DEFAULT false)
+    RETURNS SETOF text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_apply';
+COMMENT ON FUNCTION rbac.apply(text, boolean) IS
+    'Makes the database match a JSON or YAML model, atomically. Returns one line for each change.';
+CREATE FUNCTION rbac.apply(model jsonb, dry_run boolean DEFAULT false)
+    RETURNS SETOF text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_apply_jsonb';
+COMMENT ON FUNCTION rbac.apply(jsonb, boolean) IS
+    'Makes the database match a model given as jsonb. Returns one line for each change.';
+CREATE FUNCTION rbac.export()
+    RETURNS jsonb LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_export';
+COMMENT ON FUNCTION rbac.export() IS
+    'The model as a document. Applying it changes nothing.';
+CREATE FUNCTION rbac.rename_role(old_name text, new_name text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_rename_role';
+COMMENT ON FUNCTION rbac.rename_role(text, text) IS
+    'Renames a role of the model, and keeps its bindings.';
+CREATE FUNCTION rbac.matrix()
+    RETURNS TABLE (permission text, role text, allowed boolean, selector text) LANGUAGE c STABLE PARALLEL SAFE
+    AS 'MODULE_PATHNAME', 'rbac_matrix';
+COMMENT ON FUNCTION rbac.matrix() IS
+    'One row for each permission and model role. A selector means that it is allowed only on matching rows.';
+CREATE FUNCTION rbac.role_can(role text, permission text)
+    RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_role_can';
+COMMENT ON FUNCTION rbac.role_can(text, text) IS
+    'Whether a model role has a permission on every row.';
+CREATE FUNCTION rbac.role_at_least(role text, minimum text)
+    RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_role_at_least';
+COMMENT ON FUNCTION rbac.role_at_least(text, text) IS
+    'Whether a model role''s level is at least that of another.';
+CREATE FUNCTION rbac.create_role_type(type_name text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_create_role_type';
+COMMENT ON FUNCTION rbac.create_role_type(text) IS
+    'Creates an enum of the ranked roles, lowest first, which rbac.apply then keeps in step.';
+CREATE FUNCTION rbac_internal.check_role(value text)
+    RETURNS boolean LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_check_role';
+CREATE DOMAIN rbac.role AS text CHECK (rbac_internal.check_role(VALUE));
+COMMENT ON DOMAIN rbac.role IS 'A role name. Only its syntax is checked.';
+CREATE FUNCTION rbac_internal.check_permission(value text)
+    RETURNS boolean LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_check_permission';
+CREATE DOMAIN rbac.permission AS text CHECK (rbac_internal.check_permission(VALUE));
+COMMENT ON DOMAIN rbac.permission IS 'resource.action, or a wildcard. Only its syntax is checked.';
+CREATE FUNCTION rbac_internal.check_scope(value text)
+    RETURNS boolean LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_check_scope';
+CREATE DOMAIN rbac.scope AS text CHECK (rbac_internal.check_scope(VALUE));
+COMMENT ON DOMAIN rbac.scope IS 'global, or type/id. Only its syntax is checked.';
+CREATE FUNCTION rbac_internal.check_selector(value text)
+    RETURNS boolean LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_check_selector';
+CREATE DOMAIN rbac.selector AS text CHECK (rbac_internal.check_selector(VALUE));
+COMMENT ON DOMAIN rbac.selector IS 'A label selector. Only its syntax is checked.';
 CREATE FUNCTION rbac_internal.sees_everywhere(purposes text[])
     RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_sees_everywhere';
 CREATE FUNCTION rbac_internal.visible_scopes(purposes text[])
@@ -527,189 +712,6 @@ FROM rbac_internal.audit
 WHERE rbac_internal.audit_visible(tenant, incarnations, actor, actor_role, action)
 ORDER BY at DESC;
 COMMENT ON VIEW rbac.audit_log IS 'The entries that the caller''s audit permission shows, newest first, with sensitive keys filtered.';
-CREATE FUNCTION rbac.apply(model text, dry_run boolean DEFAULT false)
-    RETURNS SETOF text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_apply';
-COMMENT ON FUNCTION rbac.apply(text, boolean) IS
-    'Makes the database match a JSON or YAML model, atomically. Returns one line for each change.';
-CREATE FUNCTION rbac.apply(model jsonb, dry_run boolean DEFAULT false)
-    RETURNS SETOF text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_apply_jsonb';
-COMMENT ON FUNCTION rbac.apply(jsonb, boolean) IS
-    'Makes the database match a model given as jsonb. Returns one line for each change.';
-CREATE FUNCTION rbac.export()
-    RETURNS jsonb LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_export';
-COMMENT ON FUNCTION rbac.export() IS
-    'The model as a document. Applying it changes nothing.';
-CREATE FUNCTION rbac.rename_role(old_name text, new_name text)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_rename_role';
-COMMENT ON FUNCTION rbac.rename_role(text, text) IS
-    'Renames a role of the model, and keeps its bindings.';
-CREATE FUNCTION rbac.matrix()
-    RETURNS TABLE (permission text, role text, allowed boolean, selector text) LANGUAGE c STABLE PARALLEL SAFE
-    AS 'MODULE_PATHNAME', 'rbac_matrix';
-COMMENT ON FUNCTION rbac.matrix() IS
-    'One row for each permission and model role. A selector means that it is allowed only on matching rows.';
-CREATE FUNCTION rbac.role_can(role text, permission text)
-    RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_role_can';
-COMMENT ON FUNCTION rbac.role_can(text, text) IS
-    'Whether a model role has a permission on every row.';
-CREATE FUNCTION rbac.role_at_least(role text, minimum text)
-    RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_role_at_least';
-COMMENT ON FUNCTION rbac.role_at_least(text, text) IS
-    'Whether a model role''s level is at least that of another.';
-CREATE FUNCTION rbac.create_role_type(type_name text)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_create_role_type';
-COMMENT ON FUNCTION rbac.create_role_type(text) IS
-    'Creates an enum of the ranked roles, lowest first, which rbac.apply then keeps in step.';
-CREATE FUNCTION rbac_internal.check_role(value text)
-    RETURNS boolean LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_check_role';
-CREATE DOMAIN rbac.role AS text CHECK (rbac_internal.check_role(VALUE));
-COMMENT ON DOMAIN rbac.role IS 'A role name. Only its syntax is checked.';
-CREATE FUNCTION rbac_internal.check_permission(value text)
-    RETURNS boolean LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_check_permission';
-CREATE DOMAIN rbac.permission AS text CHECK (rbac_internal.check_permission(VALUE));
-COMMENT ON DOMAIN rbac.permission IS 'resource.action, or a wildcard. Only its syntax is checked.';
-CREATE FUNCTION rbac_internal.check_scope(value text)
-    RETURNS boolean LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_check_scope';
-CREATE DOMAIN rbac.scope AS text CHECK (rbac_internal.check_scope(VALUE));
-COMMENT ON DOMAIN rbac.scope IS 'global, or type/id. Only its syntax is checked.';
-CREATE FUNCTION rbac_internal.check_selector(value text)
-    RETURNS boolean LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_check_selector';
-CREATE DOMAIN rbac.selector AS text CHECK (rbac_internal.check_selector(VALUE));
-COMMENT ON DOMAIN rbac.selector IS 'A label selector. Only its syntax is checked.';
-CREATE FUNCTION rbac.create_scope(scope text, parent text DEFAULT 'global')
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_create_scope';
-COMMENT ON FUNCTION rbac.create_scope(text, text) IS
-    'Creates a scope. A user who does so gets its creator_role.';
-CREATE FUNCTION rbac.move_scope(scope text, parent text)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_move_scope';
-COMMENT ON FUNCTION rbac.move_scope(text, text) IS
-    'Moves a scope, and all below it, to another parent.';
-CREATE FUNCTION rbac.drop_scope(scope text)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_drop_scope';
-COMMENT ON FUNCTION rbac.drop_scope(text) IS
-    'Drops a scope and all below it, with their bindings, roles, groups, keys and invitations.';
-CREATE FUNCTION rbac.grant_role(
-    user_id text, role text, scope text, resource text DEFAULT NULL, selector text DEFAULT NULL,
-    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_grant_role';
-COMMENT ON FUNCTION rbac.grant_role(text, text, text, text, text, timestamptz, text) IS
-    'Gives a user a role at a scope, optionally narrowed or until a time. Granting it again replaces the expiry.';
-CREATE FUNCTION rbac.revoke_role(user_id text, role text, scope text, reason text DEFAULT NULL)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_role';
-COMMENT ON FUNCTION rbac.revoke_role(text, text, text, text) IS
-    'Takes a role at a scope from a user, with every narrowed variant.';
-CREATE FUNCTION rbac.set_role(user_id text, role text, scope text, reason text DEFAULT NULL)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_set_role';
-COMMENT ON FUNCTION rbac.set_role(text, text, text, text) IS
-    'Makes a role the user''s only one at a scope, atomically.';
-CREATE FUNCTION rbac.remove_member(user_id text, scope text, reason text DEFAULT NULL)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_remove_member';
-COMMENT ON FUNCTION rbac.remove_member(text, text, text) IS
-    'Removes a user''s bindings, group memberships and keys at and below a scope. Anyone may remove themselves.';
-CREATE FUNCTION rbac.transfer_role(role text, to_user text, scope text, keep_role text DEFAULT NULL)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_transfer_role';
-COMMENT ON FUNCTION rbac.transfer_role(text, text, text, text) IS
-    'Passes a role that the caller holds to another user, and leaves the caller with keep_role.';
-CREATE FUNCTION rbac.bootstrap(user_id text, role text, scope text)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_bootstrap';
-COMMENT ON FUNCTION rbac.bootstrap(text, text, text) IS
-    'Makes a binding that can never be changed or removed. With a NULL user it takes the oldest holder, or '
-    'promotes one. System only.';
-CREATE FUNCTION rbac.create_group(group_name text, scope text, external boolean DEFAULT false)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_create_group';
-COMMENT ON FUNCTION rbac.create_group(text, text, boolean) IS
-    'Creates a group in a scope. An external group''s members come from rbac.sync_user.';
-CREATE FUNCTION rbac.drop_group(group_name text, scope text)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_drop_group';
-COMMENT ON FUNCTION rbac.drop_group(text, text) IS
-    'Drops a group, with its memberships and bindings.';
-CREATE FUNCTION rbac.add_to_group(user_id text, group_name text, scope text)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_add_to_group';
-COMMENT ON FUNCTION rbac.add_to_group(text, text, text) IS
-    'Adds a user to a group of that scope.';
-CREATE FUNCTION rbac.remove_from_group(user_id text, group_name text, scope text)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_remove_from_group';
-COMMENT ON FUNCTION rbac.remove_from_group(text, text, text) IS
-    'Removes a user from a group of that scope.';
-CREATE FUNCTION rbac.nest_group(group_name text, parent_group text, scope text)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_nest_group';
-COMMENT ON FUNCTION rbac.nest_group(text, text, text) IS
-    'Makes a group a member of another group of the same scope.';
-CREATE FUNCTION rbac.unnest_group(group_name text, parent_group text, scope text)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_unnest_group';
-COMMENT ON FUNCTION rbac.unnest_group(text, text, text) IS
-    'Takes a group out of another.';
-CREATE FUNCTION rbac.grant_group_role(
-    group_name text, role text, scope text, resource text DEFAULT NULL, selector text DEFAULT NULL,
-    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_grant_group_role';
-COMMENT ON FUNCTION rbac.grant_group_role(text, text, text, text, text, timestamptz, text) IS
-    'Gives a role at a scope to the nearest group of that name, at or above the scope.';
-CREATE FUNCTION rbac.revoke_group_role(group_name text, role text, scope text, reason text DEFAULT NULL)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_group_role';
-COMMENT ON FUNCTION rbac.revoke_group_role(text, text, text, text) IS
-    'Takes a role at a scope from a group, with every narrowed variant.';
-CREATE FUNCTION rbac.create_role(role text, scope text, permissions jsonb, inherits text[] DEFAULT NULL)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_create_role';
-COMMENT ON FUNCTION rbac.create_role(text, text, jsonb, text[]) IS
-    'Creates a tenant''s own role, which is visible only inside its scope.';
-CREATE FUNCTION rbac.alter_role(role text, scope text, permissions jsonb, inherits text[] DEFAULT NULL)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_alter_role';
-COMMENT ON FUNCTION rbac.alter_role(text, text, jsonb, text[]) IS
-    'Replaces the whole definition of a tenant''s role.';
-CREATE FUNCTION rbac.drop_role(role text, scope text)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_drop_role';
-COMMENT ON FUNCTION rbac.drop_role(text, text) IS
-    'Drops a tenant''s role that nothing uses.';
-CREATE FUNCTION rbac.apply_manifest(manifest text, dry_run boolean DEFAULT false)
-    RETURNS SETOF text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_apply_manifest';
-COMMENT ON FUNCTION rbac.apply_manifest(text, boolean) IS
-    'Applies YAML or JSON documents of kind Role and RoleBinding. Returns one line for each change.';
-CREATE FUNCTION rbac.invite(email text, role text, scope text)
-    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_invite';
-COMMENT ON FUNCTION rbac.invite(text, text, text) IS
-    'Creates an invitation, and returns its token once. The app sends the mail.';
-CREATE FUNCTION rbac.resend_invitation(id uuid)
-    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_resend_invitation';
-COMMENT ON FUNCTION rbac.resend_invitation(uuid) IS
-    'Gives an invitation a new token and a new expiry, and voids the old token.';
-CREATE FUNCTION rbac.revoke_invitation(id uuid)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_invitation';
-COMMENT ON FUNCTION rbac.revoke_invitation(uuid) IS
-    'Withdraws an invitation.';
-CREATE FUNCTION rbac.accept_invitation(token text)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_accept_invitation';
-COMMENT ON FUNCTION rbac.accept_invitation(text) IS
-    'Gives the acting user an invitation''s role, if its inviter still may. The token works once.';
-CREATE FUNCTION rbac.create_key(
-    name text, scope text, permissions text[] DEFAULT NULL, expires_at timestamptz DEFAULT NULL)
-    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_create_key';
-COMMENT ON FUNCTION rbac.create_key(text, text, text[], timestamptz) IS
-    'Creates an API key with the acting user''s current rights, cut to these limits. Returns its token once.';
-CREATE FUNCTION rbac.revoke_key(id uuid)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_key';
-COMMENT ON FUNCTION rbac.revoke_key(uuid) IS
-    'Revokes an API key.';
-CREATE FUNCTION rbac.start_impersonation(user_id text, reason text, duration interval, scope text)
-    RETURNS uuid LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_start_impersonation';
-COMMENT ON FUNCTION rbac.start_impersonation(text, text, interval, text) IS
-    'Records an impersonation, and returns its id. It can be used once this has committed.';
-CREATE FUNCTION rbac.impersonate(id uuid, seal boolean DEFAULT false)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_impersonate';
-COMMENT ON FUNCTION rbac.impersonate(uuid, boolean) IS
-    'Acts as the target of an impersonation that the acting user started, for this transaction.';
-CREATE FUNCTION rbac.end_impersonation(id uuid)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_end_impersonation';
-COMMENT ON FUNCTION rbac.end_impersonation(uuid) IS
-    'Ends an impersonation.';
-CREATE FUNCTION rbac.log_event(action text, scope text, details jsonb DEFAULT NULL)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_log_event';
-COMMENT ON FUNCTION rbac.log_event(text, text, jsonb) IS
-    'Adds an event of the app''s own to the audit log. It needs a trusted login role.';
-CREATE FUNCTION rbac.prune_audit(before timestamptz)
-    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_prune_audit';
-COMMENT ON FUNCTION rbac.prune_audit(timestamptz) IS
-    'Deletes the audit entries from before a time, and logs that. System only.';
 DO $$
 DECLARE
     granted record;
