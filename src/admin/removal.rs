@@ -28,14 +28,15 @@ impl Change<'_> {
             provider: None,
             idp_groups: Vec::new(),
         };
-        let stored = rows::get::<User>(&[&user])?;
-        let implied = || (!subject::implicit_grants(&self.model, None).is_empty()).then(homeless);
-        Ok(stored.or_else(implied).filter(|user| !user.is_removed))
+        Ok(Some(rows::get::<User>(&[&user])?.unwrap_or_else(homeless)).filter(|user| !user.is_removed))
     }
 
     /// Each scope at or below `top` where the user has a binding, a group, a key or their home.
     pub fn footprint(&self, user: &str, top: &Scope) -> Result<BTreeSet<Scope>> {
-        let mut scopes: BTreeSet<Scope> = self.presence(user)?.map(|user| user.home).into_iter().collect();
+        let mut scopes = BTreeSet::new();
+        if rows::get::<User>(&[&user])?.is_some() || !subject::implicit_grants(&self.model, None).is_empty() {
+            scopes.extend(self.presence(user)?.map(|user| user.home));
+        }
         scopes.extend(
             rows::find::<Binding>(Rel::BindingsKey, &[&user, &false])?
                 .into_iter()
@@ -96,7 +97,11 @@ impl Change<'_> {
             self.ask(top, |delegate| delegate.may_touch(&rights.access, chain, Touch::Other))
         })?;
 
-        let scopes = self.footprint(user, top.scope())?;
+        let mut scopes = self.footprint(user, top.scope())?;
+        // A user with no home is marked as removed too, so that an implicit role added later passes them by.
+        if top.scope().is_global() && !scopes.is_empty() {
+            scopes.insert(Scope::global());
+        }
         for scope in &scopes {
             let Some(at) = self.step(top, scope)? else { continue };
             self.edit(&at, holder, Edit::Remove, Vec::clear)?;

@@ -90,6 +90,16 @@ fn users_with_no_home_hold_a_global_implicit_role_and_a_lost_home_does_not_give_
 }
 
 #[test]
+fn a_removed_user_does_not_gain_an_implicit_role_that_is_added_later() {
+    let mut t = App::new();
+    let remove = "SELECT rbac.remove_member('vic', 'global'), rbac.remove_member('stranger', 'global')";
+    assert_eq!([t.root.rows(remove), t.root.rows(remove)], [["t|f"], ["f|f"]]);
+    let model = model_with("pinner: {", "pinner: {implicit: true, at: [global], ");
+    t.root.run(&format!("SELECT rbac.apply({})", crate::support::literal(&model)));
+    assert_eq!(["vic", "stranger"].map(|user| t.notes(user)), ["", "1 2 3 4"]);
+}
+
+#[test]
 fn a_group_further_down_cannot_capture_what_is_granted_to_its_namesake() {
     let mut t = App::new();
     t.root.run("SELECT rbac.create_group('sre', 'org/1'), rbac.add_to_group('sam', 'sre', 'org/1'), rbac.grant_group_role('sre', 'viewer', 'project/11')");

@@ -167,8 +167,13 @@ fn create_group(dice: &mut Dice, world: &mut World) -> Option<String> {
         _ => likely_home(dice, world),
     };
     let (group, external) = (Group { name: dice.pick(&GROUPS).to_owned(), scope }, dice.percent(35));
+    // Even the system cannot put a group above its namesake.
+    if world.groups.keys().any(|other| other.name == group.name && world.within(&other.scope, &group.scope)) {
+        return None;
+    }
     let sql = call("create_group", &[&group.name, &group.scope, &external.to_string()]);
-    world.groups.insert(group, external).is_none().then_some(sql)
+    world.groups.insert(group, external);
+    Some(sql)
 }
 
 fn drop_group(dice: &mut Dice, world: &mut World) -> Option<String> {

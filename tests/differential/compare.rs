@@ -165,8 +165,11 @@ impl Comparison<'_> {
         let mut visible = scopes.clone();
         visible.retain(|scope| definition.owner.as_ref().is_none_or(|owner| world.within(scope, owner)));
         if definition.owner.is_some() {
-            // A tenant's role has a name only for the tenant's members.
-            visible.retain(|scope| world.roles.keys().any(|role| world.has_role(actor, role, scope)));
+            // A tenant's role has a name only for the tenant's members, and a global role makes no member.
+            let mut local = world.clone();
+            local.bindings.retain(|binding| binding.scope != GLOBAL);
+            local.roles.values_mut().for_each(|role| role.implicit = false);
+            visible.retain(|scope| local.roles.keys().any(|role| local.has_role(actor, role, scope)));
         }
         let sql = format!("SELECT s FROM unnest({}) s WHERE rbac.has_role('{role}', s)", array(&visible));
         self.expect(

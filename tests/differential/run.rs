@@ -189,7 +189,7 @@ impl<'a> Run<'a> {
         let Some(binding) = changes::new_binding(&mut self.dice, &self.pending) else { return };
         let (Holder::User(user), mut next) = (binding.holder.clone(), self.pending.clone()) else { return };
         let sql = changes::bind(&mut next, Binding { expires: -1, ..binding }, "now() + '80 ms'");
-        if next.flaw().is_some() {
+        if (World { now: -2, ..next.clone() }).flaw().is_some() {
             return;
         }
         self.write(&format!("BEGIN; {sql}"));

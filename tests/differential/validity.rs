@@ -48,7 +48,9 @@ impl World {
             {
                 return Some(format!("the role cannot be bound there: {binding:?}"));
             }
-            if !self.may_hold_at(&binding.holder, &binding.scope) {
+            // A user's expired binding gives nothing, so it does not stand in the way of their home.
+            let is_spent = matches!(binding.holder, Holder::User(_)) && binding.expires <= self.now;
+            if !is_spent && !self.may_hold_at(&binding.holder, &binding.scope) {
                 return Some(format!("the holder can hold nothing there: {binding:?}"));
             }
             if !self.has_required_role(binding) {
@@ -69,8 +71,8 @@ impl World {
         self.bindings.retain(|binding| binding.holder != me || !before.within(&binding.scope, scope));
         self.memberships.retain(|(member, group)| *member != me || !before.within(&group.scope, scope));
         self.keys.retain(|_, key| key.user != user || !before.within(&key.scope, scope));
-        if scope == GLOBAL {
-            // A user with no home loses the implicit roles too.
+        if scope == GLOBAL && (*self != before || !before.held(user, GLOBAL).is_empty()) {
+            // A user with no home loses the implicit roles too, and those of later models.
             self.homes.entry(user.to_owned()).or_insert(Home { scope: GLOBAL.to_owned(), removed: true });
         }
         if let Some(home) = self.homes.get_mut(user) {

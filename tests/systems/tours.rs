@@ -102,7 +102,7 @@ fn wardengate_shows_manifests_explanations_and_guardrails() {
             "decision: ALLOW",
             "decision: DENY",
             "ERROR:  permission denied to hand out role \"licensing\"",
-            "ERROR:  \"alice\" would hold something at global",
+            "ERROR:  \"alice\" would hold something outside their home scope",
             "root|start_impersonation|bill|ticket 4711",
             "bill|3",
             "ERROR:  permission denied for operation \"impersonate\"",
