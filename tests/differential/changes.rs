@@ -53,8 +53,15 @@ pub fn create_scope(dice: &mut Dice, world: &mut World) -> Option<String> {
 
 fn move_scope(dice: &mut Dice, world: &mut World) -> Option<String> {
     let scope = dice.any(world.parents.keys().cloned())?;
+    let meets_namesake = |parent: &str| {
+        let mut moved = world.groups.keys().filter(|group| world.within(&group.scope, &scope));
+        moved.any(|group| world.groups.keys().any(|g| g.name == group.name && world.within(parent, &g.scope)))
+    };
     let fits = |parent: &String| {
-        may_contain(parent, &scope) && !world.within(parent, &scope) && *parent != world.parents[&scope]
+        may_contain(parent, &scope)
+            && !world.within(parent, &scope)
+            && *parent != world.parents[&scope]
+            && !meets_namesake(parent)
     };
     let parent = dice.any(world.scopes().into_iter().filter(fits))?;
     world.parents.insert(scope.clone(), parent.clone());
