@@ -39,7 +39,7 @@ impl Check {
     }
 }
 
-fn own_bindings(user: &str) -> Result<Vec<Binding>> {
+pub fn own_bindings(user: &str) -> Result<Vec<Binding>> {
     rows::find(Rel::BindingsKey, &[&user, &false])
 }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::json;
 
+use super::invariants::own_bindings;
 use super::{Change, Edit, Holder, Standing};
 use crate::decide::delegation::{Delegate, Touch};
 use crate::error::{Result, error, quoted};
@@ -11,37 +12,31 @@ use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
 use crate::store::catalog::Rel;
 use crate::store::identity::Identity;
-use crate::store::records::{Binding, Key, Membership, User};
+use crate::store::records::{Key, Membership, User};
 use crate::store::{groups, rows, subject, tree};
+
+/// The row that stands for having no home.
+fn homeless(user: &str) -> User {
+    User {
+        user_id: user.to_owned(),
+        home: Scope::global(),
+        is_removed: false,
+        provider: None,
+        idp_groups: Vec::new(),
+    }
+}
 
 impl Change<'_> {
     fn is_self(&self, user: &str) -> bool {
         matches!(&self.actor, Identity::User(actor) if **actor == *user)
     }
 
-    /// The user's row, or the one that stands for having no home, if removing them would change it.
-    fn presence(&self, user: &str) -> Result<Option<User>> {
-        let homeless = || User {
-            user_id: user.to_owned(),
-            home: Scope::global(),
-            is_removed: false,
-            provider: None,
-            idp_groups: Vec::new(),
-        };
-        Ok(Some(rows::get::<User>(&[&user])?.unwrap_or_else(homeless)).filter(|user| !user.is_removed))
-    }
-
     /// Each scope at or below `top` where the user has a binding, a group, a key or their home.
     pub fn footprint(&self, user: &str, top: &Scope) -> Result<BTreeSet<Scope>> {
-        let mut scopes = BTreeSet::new();
-        if rows::get::<User>(&[&user])?.is_some() || !subject::implicit_grants(&self.model, None).is_empty() {
-            scopes.extend(self.presence(user)?.map(|user| user.home));
-        }
-        scopes.extend(
-            rows::find::<Binding>(Rel::BindingsKey, &[&user, &false])?
-                .into_iter()
-                .map(|binding| binding.scope),
-        );
+        let implied = || (!subject::implicit_grants(&self.model, None).is_empty()).then(|| homeless(user));
+        let present = rows::get::<User>(&[&user])?.or_else(implied).filter(|user| !user.is_removed);
+        let mut scopes: BTreeSet<Scope> = present.map(|user| user.home).into_iter().collect();
+        scopes.extend(own_bindings(user)?.into_iter().map(|binding| binding.scope));
         scopes.extend(groups::joined_by(user, false)?.into_iter().map(|group| group.scope));
         scopes.extend(rows::find::<Key>(Rel::KeysByUser, &[&user])?.into_iter().map(|key| key.scope));
         let inside = scopes.into_iter().map(|scope| Ok(tree::is_within(&scope, top)?.then_some(scope)));
@@ -115,7 +110,8 @@ impl Change<'_> {
             }
             let keys = rows::filter(Rel::KeysByUser, &[&user], |key: &Key| key.scope == *scope)?;
             keys.iter().try_for_each(|key| rows::delete(self.latest, key))?;
-            let home = self.presence(user)?.filter(|user| user.home == *scope);
+            let row = rows::get::<User>(&[&user])?.unwrap_or_else(|| homeless(user));
+            let home = (!row.is_removed && row.home == *scope).then_some(row);
             if let Some(home) = &home {
                 rows::put(self.latest, &User { is_removed: true, idp_groups: Vec::new(), ..home.clone() })?;
             }
