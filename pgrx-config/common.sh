@@ -4,6 +4,8 @@
 #   PG                PostgreSQL major version (15)
 #   PG_RBAC_CACHE     downloads and tools, shared by all of a user's checkouts
 #   PG_RBAC_HOME      private PostgreSQL trees that hold this checkout's builds
+#   PG_RBAC_SERVER    an installation of PostgreSQL $PG to test on, in place of the download
+#   PG_RBAC_RELEASE   a released version to test, in place of the working tree
 #   CARGO_TARGET_DIR  cargo's build cache (target/make)
 
 set -euo pipefail

@@ -23,7 +23,10 @@ impl Conn {
 
     pub(super) fn try_open(socket_dir: &Path, database: &str, role: &str) -> Result<Self, postgres::Error> {
         let (sender, notices) = mpsc::channel();
+        // The superuser only sets tests up, which would take too long under a setting such as debug_discard_caches.
+        let options = std::env::var("PG_RBAC_OPTIONS").ok().filter(|_| role != "postgres");
         let client = postgres::Config::new()
+            .options(&options.unwrap_or_default())
             .host_path(socket_dir)
             .dbname(database)
             .user(role)

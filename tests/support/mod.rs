@@ -22,6 +22,12 @@ pub fn literal(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))
 }
 
+/// Asserts that the message, the detail or the hint says something.
+#[track_caller]
+pub fn says(error: DbError, expected: &str) {
+    assert!(error.to_string().contains(expected), "expected {expected:?} in:\n{error}");
+}
+
 /// Runs a program that has to succeed, and returns its standard output without the final newline.
 #[track_caller]
 pub fn output(command: &mut Command) -> String {
