@@ -74,12 +74,19 @@ CREATE FUNCTION rbac_internal.after_drop()
     RETURNS event_trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_after_drop';
 
 CREATE EVENT TRIGGER pg_rbac_before_ddl ON ddl_command_start
-    WHEN TAG IN ('ALTER TABLE') EXECUTE FUNCTION rbac_internal.before_ddl();
+    WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'DROP TABLE', 'REFRESH MATERIALIZED VIEW')
+    EXECUTE FUNCTION rbac_internal.before_ddl();
+-- PostgreSQL also lets ALTER VIEW and its kin rename a table's column.
 CREATE EVENT TRIGGER pg_rbac_after_ddl ON ddl_command_end
-    WHEN TAG IN ('ALTER TABLE', 'CREATE TABLE', 'CREATE SCHEMA') EXECUTE FUNCTION rbac_internal.after_ddl();
-CREATE EVENT TRIGGER pg_rbac_after_drop ON sql_drop
-    WHEN TAG IN ('ALTER TABLE', 'DROP TABLE', 'DROP SCHEMA', 'DROP TYPE', 'DROP DOMAIN', 'DROP OWNED', 'DROP EXTENSION')
-    EXECUTE FUNCTION rbac_internal.after_drop();
-COMMENT ON EVENT TRIGGER pg_rbac_before_ddl IS 'Lets the type of a protected column change, and keeps a needed column.';
-COMMENT ON EVENT TRIGGER pg_rbac_after_ddl IS 'Covers new partitions, and follows renamed columns.';
-COMMENT ON EVENT TRIGGER pg_rbac_after_drop IS 'Forgets dropped tables, columns and role types.';
+    WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'REFRESH MATERIALIZED VIEW', 'CREATE TABLE', 'CREATE FOREIGN TABLE',
+                 'CREATE SCHEMA', 'ALTER POLICY', 'CREATE TRIGGER', 'ALTER TRIGGER', 'ALTER TYPE', 'ALTER VIEW',
+                 'ALTER MATERIALIZED VIEW')
+    EXECUTE FUNCTION rbac_internal.after_ddl();
+CREATE EVENT TRIGGER pg_rbac_after_drop ON sql_drop EXECUTE FUNCTION rbac_internal.after_drop();
+-- Migration and data-load tools set session_replication_role.
+ALTER EVENT TRIGGER pg_rbac_before_ddl ENABLE ALWAYS;
+ALTER EVENT TRIGGER pg_rbac_after_ddl ENABLE ALWAYS;
+ALTER EVENT TRIGGER pg_rbac_after_drop ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER pg_rbac_before_ddl IS 'Prepares for a change to a protected or tracked table, and for a refresh.';
+COMMENT ON EVENT TRIGGER pg_rbac_after_ddl IS 'Keeps protection and tracking in step with a changed table.';
+COMMENT ON EVENT TRIGGER pg_rbac_after_drop IS 'Follows dropped tables, columns, policies, triggers and role types.';

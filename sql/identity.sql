@@ -28,6 +28,13 @@ COMMENT ON FUNCTION rbac.act_as_system() IS
     'Makes every check pass while the current role is trusted as admin, until the transaction or the calling '
     'SECURITY DEFINER function ends.';
 
+-- An overload, and not a default: the form above cannot be dropped from under the app's views and functions.
+CREATE FUNCTION rbac.act_as_system(despite_seal boolean)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as_system_under_seal';
+COMMENT ON FUNCTION rbac.act_as_system(boolean) IS
+    'With true, it also works under a sealed identity, but only inside a SECURITY DEFINER function of a role that is '
+    'trusted as admin.';
+
 CREATE FUNCTION rbac.current_user_id()
     RETURNS text LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_current_user_id';
 COMMENT ON FUNCTION rbac.current_user_id() IS

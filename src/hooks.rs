@@ -3,19 +3,23 @@
 //! A hook that calls on to PostgreSQL holds nothing that needs dropping, so an error can jump straight over it.
 //! What it had begun is put right by the abort callbacks.
 
-use std::cell::Cell;
 use std::ffi::{c_char, c_int, c_void};
 use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, Datum, Oid, QueryDesc, SubXactEvent, XactEvent};
 
 use crate::admin::statement;
-use crate::error::error;
-use crate::host;
+use crate::admin::tracking::rescan;
+use crate::error::Result;
+use crate::host::ddl::{self, foreign_keys, repair};
+use crate::host::reading;
+use crate::pg::analyzed::Analyzed;
+use crate::pg::executor::Execution;
 use crate::pg::report::boundary;
-use crate::planner::{joins, paths, variants};
-use crate::store::changes::{self, Subject};
-use crate::store::{cache, catalog, freshness, identity, locks, settings};
+use crate::pg::{session, spi};
+use crate::planner::{joins, paths, unforced, variants};
+use crate::store::identity::{running, state, workers};
+use crate::store::{catalog, changes, freshness, locks, settings};
 
 /// PostgreSQL's own steps, without pgrx's guard.
 mod standard {
@@ -43,11 +47,23 @@ mod standard {
             count: u64,
         );
         pub fn standard_ExecutorFinish(statement: *mut QueryDesc);
+        pub fn standard_ProcessUtility(
+            statement: *mut pg_sys::PlannedStmt,
+            text: *const c_char,
+            is_shared: bool,
+            context: pg_sys::ProcessUtilityContext::Type,
+            values: pg_sys::ParamListInfo,
+            environment: *mut pg_sys::QueryEnvironment,
+            receiver: *mut pg_sys::DestReceiver,
+            completion: *mut pg_sys::QueryCompletion,
+        );
     }
 }
 
 /// The hooks that other extensions had set.
 struct Earlier {
+    analysis: pg_sys::post_parse_analyze_hook_type,
+    utility: pg_sys::ProcessUtility_hook_type,
     planner: pg_sys::planner_hook_type,
     paths: pg_sys::set_rel_pathlist_hook_type,
     joins: pg_sys::set_join_pathlist_hook_type,
@@ -59,11 +75,6 @@ struct Earlier {
 
 static EARLIER: OnceLock<Earlier> = OnceLock::new();
 
-thread_local! {
-    /// Whether the last statement to run was a SQL function's, and stopped after one row to go on later.
-    static IS_PAUSED: Cell<bool> = const { Cell::new(false) };
-}
-
 fn earlier<T>(pick: impl FnOnce(&Earlier) -> Option<T>) -> Option<T> {
     EARLIER.get().and_then(pick)
 }
@@ -71,10 +82,13 @@ fn earlier<T>(pick: impl FnOnce(&Earlier) -> Option<T>) -> Option<T> {
 pub fn install() {
     crate::pg::report::trace_only_real_panics();
     settings::define();
+    state::library_loaded();
     let nothing = std::ptr::null_mut();
     // SAFETY: this runs once, as the library loads, and each hook calls the one that it replaces.
     unsafe {
         EARLIER.get_or_init(|| Earlier {
+            analysis: (&raw mut pg_sys::post_parse_analyze_hook).replace(Some(analyzed)),
+            utility: (&raw mut pg_sys::ProcessUtility_hook).replace(Some(utility)),
             planner: (&raw mut pg_sys::planner_hook).replace(Some(plan)),
             paths: (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(paths_made)),
             joins: (&raw mut pg_sys::set_join_pathlist_hook).replace(Some(join_paths_made)),
@@ -89,6 +103,51 @@ pub fn install() {
     }
 }
 
+unsafe extern "C-unwind" fn analyzed(
+    parser: *mut pg_sys::ParseState,
+    query: *mut pg_sys::Query,
+    jumble: *mut pg_sys::JumbleState,
+) {
+    // SAFETY: the arguments are PostgreSQL's, and are passed on as they came.
+    unsafe {
+        if let Some(hook) = earlier(|hooks| hooks.analysis) {
+            hook(parser, query, jumble);
+        }
+        let statement = Analyzed::new(parser, query);
+        if statement.is_our_own() {
+            boundary(|| statement.exempt(|_| Ok(true)));
+        } else if foreign_keys::is_validation(&statement) {
+            boundary(|| foreign_keys::show_every_row(&statement));
+        }
+    }
+}
+
+#[allow(clippy::too_many_arguments, reason = "it is PostgreSQL's signature")]
+unsafe extern "C-unwind" fn utility(
+    statement: *mut pg_sys::PlannedStmt,
+    text: *const c_char,
+    is_shared: bool,
+    context: pg_sys::ProcessUtilityContext::Type,
+    values: pg_sys::ParamListInfo,
+    environment: *mut pg_sys::QueryEnvironment,
+    receiver: *mut pg_sys::DestReceiver,
+    completion: *mut pg_sys::QueryCompletion,
+) {
+    // SAFETY: the arguments are PostgreSQL's, and are passed on as they came.
+    unsafe {
+        let is_truncate = (*(*statement).utilityStmt).type_ == pg_sys::NodeTag::T_TruncateStmt;
+        let (next, entered) = (
+            earlier(|hooks| hooks.utility).unwrap_or(standard::standard_ProcessUtility),
+            running::enter_utility(),
+        );
+        next(statement, text, is_shared, context, values, environment, receiver, completion);
+        if is_truncate {
+            boundary(rescan::finish_truncation);
+        }
+        running::leave(entered);
+    }
+}
+
 unsafe extern "C-unwind" fn plan(
     query: *mut pg_sys::Query,
     text: *const c_char,
@@ -97,7 +156,8 @@ unsafe extern "C-unwind" fn plan(
 ) -> *mut pg_sys::PlannedStmt {
     // SAFETY: the arguments are PostgreSQL's, and are passed on as they came.
     unsafe {
-        let source = variants::source_of(query);
+        let (entered, has_row_security) = (running::enter_planning(), (*query).hasRowSecurity);
+        let source = boundary(|| Ok(variants::source_of(query)));
         let plan = earlier(|hooks| hooks.planner).unwrap_or(standard::standard_planner)(
             query, text, options, values,
         );
@@ -106,6 +166,10 @@ unsafe extern "C-unwind" fn plan(
                 variants::keep_source(plan, source, options);
                 Ok(())
             });
+        }
+        running::leave(entered);
+        if has_row_security || (*plan).dependsOnRole {
+            unforced::planned();
         }
         plan
     }
@@ -154,23 +218,45 @@ unsafe extern "C-unwind" fn join_paths_made(
 unsafe extern "C-unwind" fn start(statement: *mut QueryDesc, flags: c_int) {
     // SAFETY: the arguments are PostgreSQL's, and the statement has not been started.
     unsafe {
-        boundary(|| variants::choose(statement, flags));
+        let entered = boundary(|| {
+            let entered = running::enter_start(Execution::new(statement));
+            variants::choose(statement, flags).map(|()| entered)
+        });
         earlier(|hooks| hooks.start).unwrap_or(standard::standard_ExecutorStart)(statement, flags);
+        boundary(|| {
+            running::leave_start(entered);
+            Ok(())
+        });
     }
 }
 
-/// Runs one step of the executor as a statement: see [`statement`].
+/// Runs one step of the executor, under the statement's own identity. Its changes are then judged: see [`statement`].
 ///
 /// # Safety
-/// The caller is a hook, and `step` holds nothing that needs dropping.
+/// The caller is a hook that was given `of`, and `step` holds nothing that needs dropping.
 #[inline]
-unsafe fn as_statement(step: impl FnOnce() + Copy) {
-    freshness::next_generation();
-    statement::started();
-    step();
-    if statement::ended() {
-        // SAFETY: the caller's promise.
-        unsafe { boundary(statement::settle_ended) }
+unsafe fn as_step(of: *mut QueryDesc, is_finishing: bool, step: impl FnOnce() + Copy) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let execution = Execution::new(of);
+        let entered = boundary(|| {
+            let (entered, is_first) = running::enter_step(execution, is_finishing);
+            if is_first && !is_finishing {
+                reading::check(execution)?;
+            }
+            if !is_finishing && execution.needs_parallel_mode() && !session::is_in_parallel_mode() {
+                workers::publish();
+            }
+            Ok(entered)
+        });
+        freshness::next_generation();
+        statement::started();
+        step();
+        unforced::discard_plans();
+        boundary(|| {
+            running::leave_step(entered)?;
+            if statement::ended() { statement::settle_ended() } else { Ok(()) }
+        })
     }
 }
 
@@ -182,33 +268,21 @@ unsafe extern "C-unwind" fn run(
 ) {
     // SAFETY: the arguments are PostgreSQL's, and are passed on as they came.
     unsafe {
-        if (*(*statement).plannedstmt).parallelModeNeeded {
-            boundary(|| {
-                if !pg_sys::IsInParallelMode() {
-                    identity::publish_for_workers();
-                }
-                Ok(())
-            });
-        }
         let next = earlier(|hooks| hooks.run).unwrap_or(standard::standard_ExecutorRun);
         #[cfg(not(feature = "pg18"))]
-        as_statement(|| next(statement, direction, count, once));
+        as_step(statement, false, || next(statement, direction, count, once));
         #[cfg(feature = "pg18")]
-        as_statement(|| next(statement, direction, count));
-        let is_in_sql_function = (*statement)
-            .dest
-            .as_ref()
-            .is_some_and(|dest| dest.mydest == pg_sys::CommandDest::DestSQLFunction);
-        IS_PAUSED.set(is_in_sql_function && count == 1 && (*(*statement).estate).es_processed == 1);
+        as_step(statement, false, || next(statement, direction, count));
     }
 }
 
 /// AFTER triggers fire in this step.
 unsafe extern "C-unwind" fn finish(statement: *mut QueryDesc) {
-    IS_PAUSED.set(false);
     // SAFETY: the argument is PostgreSQL's, and is passed on as it came.
     unsafe {
-        as_statement(|| earlier(|hooks| hooks.finish).unwrap_or(standard::standard_ExecutorFinish)(statement))
+        as_step(statement, true, || {
+            earlier(|hooks| hooks.finish).unwrap_or(standard::standard_ExecutorFinish)(statement)
+        })
     }
 }
 
@@ -218,47 +292,49 @@ unsafe extern "C-unwind" fn definer_event(
     function: *mut pg_sys::FmgrInfo,
     private: *mut Datum,
 ) {
-    let ends_system = if event == pg_sys::FmgrHookEventType::FHET_START {
-        identity::definer_entered();
-        false
-    } else {
-        identity::definer_left()
-    };
-    // SAFETY: the arguments are PostgreSQL's, and are passed on as they came. The function has returned by FHET_END.
+    // SAFETY: the arguments are PostgreSQL's, and are passed on as they came.
     unsafe {
+        if event == pg_sys::FmgrHookEventType::FHET_START {
+            state::function_entered((*function).fn_oid);
+            unforced::discard_plans();
+        } else {
+            state::function_left();
+        }
         if let Some(hook) = earlier(|hooks| hooks.function) {
             hook(event, function, private);
         }
-        // Its other rows would be read without the system's rights, and silently go missing.
-        if ends_system
-            && event == pg_sys::FmgrHookEventType::FHET_END
-            && (*function).fn_retset
-            && IS_PAUSED.get()
-        {
-            boundary(|| {
-                Err(error!(
-                    State,
-                    "a function that calls rbac.act_as_system cannot return its rows one at a time"
-                )
-                .hint("Call it in FROM, or write it in PL/pgSQL."))
-            })
-        }
     }
+}
+
+/// Finishes what was put off until the commit. That may write to the app's tables, and so give rise to more.
+fn before_commit() -> Result<()> {
+    while repair::before_commit()? | rescan::before_commit()? | statement::before_commit()? {
+        spi::fire_deferred_triggers();
+    }
+    Ok(())
+}
+
+/// Forgets what this subtransaction and later ones had begun. Zero is the whole transaction.
+fn roll_back(subtransaction: u32) {
+    running::roll_back(subtransaction);
+    statement::roll_back(subtransaction);
+    rescan::roll_back(subtransaction);
+    ddl::roll_back(subtransaction);
+    unforced::discard_plans();
 }
 
 unsafe extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_void) {
     match event {
         // SAFETY: PostgreSQL calls this, and an error here still aborts the transaction.
         XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => unsafe {
-            boundary(statement::before_commit)
+            boundary(before_commit)
         },
         XactEvent::XACT_EVENT_PARALLEL_PRE_COMMIT => {}
         _ => {
-            identity::transaction_ended();
+            state::transaction_ended();
             freshness::transaction_ended();
             locks::transaction_ended();
-            statement::transaction_ended();
-            host::expected::forget_since(0);
+            roll_back(0);
         }
     }
 }
@@ -270,17 +346,15 @@ unsafe extern "C-unwind" fn subtransaction_event(
     _: *mut c_void,
 ) {
     if event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
-        identity::subtransaction_aborted(subtransaction);
+        state::subtransaction_aborted(subtransaction);
         changes::subtransaction_aborted();
         locks::subtransaction_aborted();
-        statement::subtransaction_aborted(subtransaction);
-        host::expected::forget_since(subtransaction);
+        roll_back(subtransaction);
     }
 }
 
-/// One of our tables may have been truncated, rewritten or dropped, which no snapshot shows.
 unsafe extern "C-unwind" fn relation_changed(_: Datum, relation: Oid) {
     if catalog::invalidate((relation != Oid::INVALID).then_some(relation)) {
-        cache::forget(&Subject::Everything);
+        freshness::table_changed();
     }
 }

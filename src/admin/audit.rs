@@ -156,7 +156,7 @@ pub fn log_event(action: &str, scope: &str, details: Option<Json>) -> Result<()>
         Redactor::without_keys().redact(details)?;
     }
     Latest::run(|latest| {
-        let change = Change::new(latest, "log_event", identity::current()?)?;
+        let change = Change::new(latest, "log_event", identity::latest()?)?;
         let actor = change.actor.user().map(|user| subject::user(&change.model, user)).transpose()?;
         let chain = tree::existing(&change.scope(scope)?)?;
         let at = Standing { actor: actor.map(|rights| rights.access.clone()), ..Standing::of_system(chain) };
@@ -165,10 +165,10 @@ pub fn log_event(action: &str, scope: &str, details: Option<Json>) -> Result<()>
 }
 
 pub fn prune(change: &Change<'_>, before: Instant) -> Result<bool> {
-    let (table, catalog) = catalog::open(Rel::Audit, pg_sys::RowExclusiveLock)?;
+    let table = catalog::open(Rel::Audit, pg_sys::RowExclusiveLock)?;
     let mut count = 0u64;
     table.scan(
-        catalog.id(Rel::AuditKey),
+        Rel::AuditKey.id()?,
         &[Bound::Below(&Uuid(first_id(before)))],
         Versions::Visible,
         &mut |row| {

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use serde_json::{Value, json};
 
 use super::invariants::{self, Check};
-use super::mirror::Members;
+use super::tracking::Members;
 use super::{Change, Standing};
 use crate::decide::access::Grant;
 use crate::decide::delegation::Touch;
@@ -88,6 +88,13 @@ pub fn require_bindable(role: &Role, at: &Standing) -> Result<()> {
     }
     Err(error!(Invalid, "role \"{}\" cannot be bound at {}", role.name, at.scope())
         .detail(format!("It can be bound at: {}.", listing(role.at.iter().flatten()))))
+}
+
+impl Standing {
+    /// The table that a change to users' bindings here has to be written to, unless it came from there.
+    pub(super) fn table_to_write_through(&self) -> Result<Option<Members>> {
+        if self.follows_rows { Ok(None) } else { Members::of_type(self.scope().type_name()) }
+    }
 }
 
 impl Binding {
@@ -219,11 +226,11 @@ impl Change<'_> {
         } else {
             self.guard_invariants(at, &holder.id, edit, &gained, &lost)?;
             write()?;
-            if let Some(members) = Members::mirroring(at.scope())? {
+            if let Some(members) = at.table_to_write_through()? {
                 added.iter().try_for_each(|binding| members.require_expressible(binding))?;
                 // The table's own key would refuse a second row at once, and not say why.
                 invariants::one_role(self, &holder.id, at.scope(), &after)?;
-                members.make_equal(at.scope(), &holder.id, &after)?;
+                members.write_change(self, (at.scope(), &holder.id), &before, &after)?;
             }
         }
         let state = |bindings: &[Binding]| json!({holder.kind(): holder.name, "bindings": bindings.iter().map(Binding::json).collect::<Value>()});

@@ -78,7 +78,7 @@ impl Change<'_> {
 /// Takes the target's identity for this transaction. It writes nothing.
 pub fn impersonate(id: Uuid, seal: bool) -> Result<()> {
     let refusal = |why: &str| super::denied("impersonate").detail(why);
-    let starter = match identity::current()? {
+    let starter = match identity::latest()? {
         Identity::User(user) => user,
         Identity::Impersonation { .. } => return Err(refusal("Impersonations do not nest.")),
         other => {
@@ -103,7 +103,10 @@ pub fn impersonate(id: Uuid, seal: bool) -> Result<()> {
         }
         Some((record, false)) => {
             borrowed::impersonated(&model, &record)?;
-            identity::assert(Identity::Impersonation { id, starter, user: record.user_id.into() }, seal)
+            identity::state::assert(
+                Identity::Impersonation { id, starter, user: record.user_id.into() },
+                seal,
+            )
         }
     }
 }

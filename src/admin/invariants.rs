@@ -10,6 +10,7 @@ use crate::store::catalog::Rel;
 use crate::store::records::{Binding, User};
 use crate::store::{groups, roles, rows, tree};
 
+#[derive(Clone)]
 pub enum Check {
     /// A user was given something at a scope: their home, one role per member, and `max_holders`.
     Member { user: String, scope: Scope },

@@ -2,16 +2,14 @@
 
 use serde_json::json;
 
-use super::mirror::Members;
+use super::tracking::Members;
 use super::{Change, references, role_types, stranded};
 use crate::error::{Result, error};
 use crate::model::names::{self, fold};
 use crate::model::{Model, diff};
 use crate::pg;
 use crate::pg::snapshot::Latest;
-use crate::store::attachments::{self, MemberTracking};
 use crate::store::catalog::Rel;
-use crate::store::host_table::HostTable;
 use crate::store::locks::Mode;
 use crate::store::records::{Binding, Invitation, StoredModel, TenantRole};
 use crate::store::{cache, rows};
@@ -100,9 +98,6 @@ impl Change<'_> {
             rows::put(self.latest, &TenantRole { inherits, ..role })?;
         }
         role_types::rename(old, new)?;
-        for (table, tracking) in attachments::all::<MemberTracking>()? {
-            Members { table: HostTable::get(table)?, tracking }.rename_role(old, new)?;
-        }
-        Ok(())
+        Members::all()?.iter().try_for_each(|members| members.rename_role(self, old, new))
     }
 }

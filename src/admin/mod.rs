@@ -10,7 +10,6 @@ pub mod keys;
 pub mod manifest;
 pub mod members;
 pub mod migrate;
-pub mod mirror;
 mod references;
 pub mod removal;
 pub mod role_types;
@@ -18,6 +17,7 @@ pub mod scopes;
 pub mod statement;
 mod stranded;
 pub mod tenant_roles;
+pub mod tracking;
 pub mod users;
 
 use std::rc::Rc;
@@ -57,6 +57,8 @@ pub struct Standing {
     authority: Option<Rc<Access>>,
     /// The actor's own rights, for the audit log.
     actor: Option<Rc<Access>>,
+    /// Whether the change comes from a tracked table's rows, and so is not written through to them.
+    follows_rows: bool,
 }
 
 impl Standing {
@@ -71,7 +73,11 @@ impl Standing {
 
     /// For the system, where a wider lock already covers the scope.
     pub fn of_system(chain: Chain) -> Self {
-        Self { chain, authority: None, actor: None }
+        Self { chain, authority: None, actor: None, follows_rows: false }
+    }
+
+    fn following_rows(&self) -> Self {
+        Self { follows_rows: true, ..self.clone() }
     }
 }
 
@@ -79,14 +85,25 @@ fn denied(action: &str) -> Error {
     error!(Denied, "permission denied for rbac.{action}")
 }
 
-/// The current identity, if `admits` it or it is the system.
-fn admit(action: &str, admits: fn(&Identity) -> bool) -> Result<Identity> {
-    let actor = identity::current()?;
+/// The caller, as an actor.
+fn caller() -> Result<Identity> {
+    let caller = identity::latest()?;
+    Ok(if caller.is_system()? { Identity::System } else { caller })
+}
+
+fn is_user_or_key(actor: &Identity) -> bool {
+    matches!(actor, Identity::User(_) | Identity::Key { .. })
+}
+
+/// The actor, if `admits` it or it is the system.
+fn admit(action: &str, actor: Identity, admits: fn(&Identity) -> bool) -> Result<Identity> {
     let refusal = |why: &str| Err(denied(action).detail(why));
     match actor {
-        _ if actor.is_system()? => Ok(Identity::System),
+        Identity::System => Ok(actor),
         _ if admits(&actor) => Ok(actor),
-        Identity::None | Identity::Anonymous | Identity::System => Err(actor.explain_refusal(denied(action))),
+        Identity::None | Identity::Anonymous | Identity::Refresh => {
+            Err(actor.explain_refusal(denied(action)))
+        }
         Identity::Impersonation { .. } => refusal("An impersonation cannot change access."),
         Identity::Key { .. } => refusal("An API key cannot do this."),
         Identity::User(_) => refusal("Only the system may do this, and an identity is set."),
@@ -97,7 +114,7 @@ fn admit(action: &str, admits: fn(&Identity) -> bool) -> Result<Identity> {
 fn logging_refusals<T>(action: &str, result: Result<T>) -> Result<T> {
     result.inspect_err(|refusal| {
         if matches!(refusal.kind, Kind::Denied | Kind::Invariant | Kind::Token) {
-            let identity = identity::current().unwrap_or_default();
+            let identity = identity::latest().unwrap_or_default();
             let role = session::role_name(session::current_role());
             let message =
                 format!("pg_rbac refused {action} by {identity} as database role \"{role}\": {refusal}");
@@ -114,13 +131,23 @@ pub fn run_if<T>(
 ) -> Result<T> {
     logging_refusals(
         action,
-        admit(action, admits).and_then(|actor| run_as(action, actor, Mode::Shared, work)),
+        admit(action, caller()?, admits).and_then(|actor| run_as(action, actor, Mode::Shared, work)),
     )
 }
 
 /// Runs a change by the system, a user or a key.
 pub fn run<T>(action: &'static str, work: impl FnOnce(&Change<'_>) -> Result<T>) -> Result<T> {
-    run_if(action, |actor| matches!(actor, Identity::User(_) | Identity::Key { .. }), work)
+    run_by(action, &caller()?, work)
+}
+
+/// As [`run`], for whoever has written a tracked row.
+fn run_by<T>(
+    action: &'static str,
+    actor: &Identity,
+    work: impl FnOnce(&Change<'_>) -> Result<T>,
+) -> Result<T> {
+    let admitted = admit(action, actor.clone(), is_user_or_key);
+    logging_refusals(action, admitted.and_then(|actor| run_as(action, actor, Mode::Shared, work)))
 }
 
 /// Runs a change that only the system may make.
@@ -137,7 +164,7 @@ pub fn migrate<T>(
 
 pub fn require_system(action: &str) -> Result<()> {
     let hint = "Connect as a role that is trusted as admin, with no identity, or call rbac.act_as_system().";
-    admit(action, |_| false)
+    admit(action, caller()?, |_| false)
         .map(drop)
         .map_err(|refusal| if refusal.kind == Kind::Denied { refusal.hint(hint) } else { refusal })
 }
@@ -151,9 +178,11 @@ pub fn run_as<T>(
 ) -> Result<T> {
     snapshot::require_writable(&crate::pg::c_string(&format!("rbac.{action}()")));
     statement::within_change(|| {
-        Latest::run(|latest| {
-            locks::model(latest, model_lock)?;
-            work(&Change::new(latest, action, actor)?)
+        tracking::holding_echoes(|| {
+            Latest::run(|latest| {
+                locks::model(latest, model_lock)?;
+                work(&Change::new(latest, action, actor)?)
+            })
         })
     })
 }
@@ -226,7 +255,7 @@ impl<'a> Change<'a> {
                 locked = Some(tenant.clone());
             } else {
                 let actor = rights.map(|rights| rights.access.clone());
-                return Ok(Standing { authority: actor.clone(), chain, actor });
+                return Ok(Standing { authority: actor.clone(), chain, actor, follows_rows: false });
             }
         }
     }

@@ -5,8 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::{Value, json};
 
 use super::invariants::Check;
-use super::mirror::Members;
-use super::{Change, Edit, Holder, Standing};
+use super::{Change, Edit, Holder, Standing, tracking};
 use crate::decide::access::Grant;
 use crate::decide::delegation::{self, Touch};
 use crate::error::{Result, error, listing, quoted};
@@ -91,6 +90,7 @@ impl Change<'_> {
             }
             None => {}
         }
+        let is_reused = tree::was_dropped(scope)?;
         let at = Standing { chain: self.insert_scope(scope, &above.chain)?, ..above };
         self.log(&at, Some(scope.as_str()), None, Some(json!({"parent": parent.as_str()})))?;
         if let Some((user, role)) = self.actor.user().zip(self.model.scopes.of(scope)?.creator_role.as_ref())
@@ -98,6 +98,9 @@ impl Change<'_> {
             let creator = Holder::user(user)?;
             let binding = self.plain_binding(&at, &creator, self.model.role(role)?)?;
             self.edit(&at.exempt(), &creator, Edit::ChangeRole, |held| binding.add_to(held))?;
+        }
+        if is_reused {
+            tracking::reclaim(self, scope)?;
         }
         Ok(true)
     }
@@ -229,7 +232,11 @@ impl Change<'_> {
 
     /// Drops a scope, all below it, and all that is stored in them.
     pub fn drop_scope(&self, scope: &Scope) -> Result<bool> {
-        let at = self.enter_to_delete(scope)?;
+        self.erase_subtree(&self.enter_to_delete(scope)?).map(|()| true)
+    }
+
+    pub(super) fn erase_subtree(&self, at: &Standing) -> Result<()> {
+        let scope = at.scope();
         let subtree: Vec<StoredScope> =
             rows::get(&[scope])?.into_iter().chain(tree::descendants(scope)?).collect();
         for stored in subtree.iter().rev() {
@@ -239,7 +246,7 @@ impl Change<'_> {
             rows::delete(self.latest, &TenantLock { tenant: scope.clone() })?;
             locks::forget_tenant(scope);
         }
-        Ok(true)
+        Ok(())
     }
 
     fn erase_scope(&self, at: &Standing, stored: &StoredScope) -> Result<()> {
@@ -252,7 +259,7 @@ impl Change<'_> {
         };
         let described = bindings.iter().map(describe).collect::<Result<Vec<Value>>>()?;
         if !bindings.is_empty() {
-            Members::mirroring(scope)?.map_or(Ok(()), |members| members.delete_scope(scope))?;
+            at.table_to_write_through()?.map_or(Ok(()), |members| members.withdraw_scope(self, scope))?;
         }
         let groups = groups::of_scope(scope)?;
         groups.iter().try_for_each(|group| self.erase_group(group))?;

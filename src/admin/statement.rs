@@ -1,16 +1,19 @@
 //! Putting the invariants off until the end of the statement that made a change.
 //!
 //! The statement is the innermost one that the executor is running. A change made outside any, or in a
-//! subtransaction that began inside it, is judged as its own call ends.
+//! subtransaction that began inside it, is judged as its own call ends. What TRUNCATE or DDL does to a tracked table
+//! is judged at the commit.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use super::invariants::Check;
-use super::{Change, logging_refusals};
+use super::{Change, logging_refusals, tracking};
 use crate::error::Result;
+use crate::pg::agenda::Agenda;
 use crate::pg::snapshot::{self, Latest};
 use crate::store::identity::Identity;
 
+#[derive(Clone)]
 struct Pending {
     check: Check,
     action: &'static str,
@@ -24,6 +27,9 @@ thread_local! {
     /// The subtransaction of each running statement, outermost first.
     static RUNNING: RefCell<Vec<u32>> = const { RefCell::new(Vec::new()) };
     static PENDING: RefCell<Vec<Pending>> = const { RefCell::new(Vec::new()) };
+    static AT_COMMIT: Agenda<Pending> = const { Agenda::new() };
+    /// Whether calls leave their checks pending, for whoever has set this to deal with.
+    static IS_COLLECTING: Cell<bool> = const { Cell::new(false) };
 }
 
 impl Change<'_> {
@@ -38,10 +44,41 @@ impl Change<'_> {
 pub(super) fn within_change<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     let earlier = PENDING.with_borrow(Vec::len);
     let result = work()?;
-    if RUNNING.with_borrow(|running| running.last() != Some(&snapshot::subtransaction())) {
+    if !IS_COLLECTING.get()
+        && RUNNING.with_borrow(|running| running.last() != Some(&snapshot::subtransaction()))
+    {
         settle(earlier)?;
     }
     Ok(result)
+}
+
+/// Runs a change. The invariants that `is_held_back` picks are returned, and not judged.
+fn holding_back(is_held_back: fn(&Check) -> bool, work: impl FnOnce() -> Result<()>) -> Result<Vec<Pending>> {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_COLLECTING.set(self.0);
+        }
+    }
+    within_change(|| {
+        let (earlier, _restore) = (PENDING.with_borrow(Vec::len), Restore(IS_COLLECTING.replace(true)));
+        work()?;
+        Ok(PENDING.with_borrow_mut(|all| {
+            all.extract_if(earlier.., |pending| is_held_back(&pending.check)).collect()
+        }))
+    })
+}
+
+/// Runs a change whose invariants are judged at the commit. What has lost a required role still goes at once.
+pub(super) fn judged_at_commit(work: impl FnOnce() -> Result<()>) -> Result<()> {
+    let held = holding_back(|check| !check.changes_state(), work)?;
+    AT_COMMIT.with(|agenda| held.into_iter().for_each(|pending| agenda.add(pending)));
+    Ok(())
+}
+
+/// Runs a change that may leave scopes with fewer than their `min_holders`.
+pub fn despite_minimums(work: impl FnOnce() -> Result<()>) -> Result<()> {
+    holding_back(|check| matches!(check, Check::Minimum { .. }), work).map(drop)
 }
 
 /// Runs the checks from position `first` on, and those that they give rise to.
@@ -49,9 +86,11 @@ fn settle(first: usize) -> Result<()> {
     while PENDING.with_borrow(Vec::len) > first {
         let mut due = PENDING.with_borrow_mut(|all| all.split_off(first));
         due.sort_by_key(|pending| pending.check.changes_state());
-        Latest::run(|latest| {
-            due.into_iter().try_for_each(|Pending { check, action, actor, .. }| {
-                crate::pg::scratch(|| check.run(&Change::new(latest, action, actor)?))
+        tracking::holding_echoes(|| {
+            Latest::run(|latest| {
+                due.into_iter().try_for_each(|Pending { check, action, actor, .. }| {
+                    crate::pg::scratch(|| check.run(&Change::new(latest, action, actor)?))
+                })
             })
         })?;
     }
@@ -82,9 +121,17 @@ pub fn settle_ended() -> Result<()> {
     )
 }
 
-/// Nothing commits unjudged, whatever ran the statement.
-pub fn before_commit() -> Result<()> {
-    settle_from(0)
+/// Nothing commits unjudged, whatever ran the statement. Returns whether there was anything to judge.
+pub fn before_commit() -> Result<bool> {
+    let waiting = AT_COMMIT.with(Agenda::take);
+    let has_work = PENDING.with_borrow_mut(|all| {
+        all.extend(waiting.iter().map(|pending| Pending::clone(pending)));
+        !all.is_empty()
+    });
+    if !has_work || !crate::store::catalog::is_installed() {
+        return Ok(false);
+    }
+    settle_from(0).map(|()| true)
 }
 
 fn settle_from(first: usize) -> Result<()> {
@@ -92,12 +139,9 @@ fn settle_from(first: usize) -> Result<()> {
     action.map_or(Ok(()), |action| logging_refusals(action, settle(first)))
 }
 
-pub fn subtransaction_aborted(subtransaction: u32) {
+/// Zero is the whole transaction.
+pub fn roll_back(subtransaction: u32) {
     RUNNING.with_borrow_mut(|running| running.retain(|started_in| *started_in < subtransaction));
     PENDING.with_borrow_mut(|all| all.retain(|pending| pending.subtransaction < subtransaction));
-}
-
-pub fn transaction_ended() {
-    RUNNING.with_borrow_mut(Vec::clear);
-    PENDING.take();
+    AT_COMMIT.with(|agenda| agenda.roll_back(subtransaction));
 }

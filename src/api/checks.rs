@@ -42,7 +42,7 @@ impl<'a> Target<'a> {
         let caller = identity::current()?;
         caller
             .rights(self.model)?
-            .map_or(Ok(caller == Identity::System), |rights| self.allows(&rights, permission))
+            .map_or(Ok(caller.passes_every_check()), |rights| self.allows(&rights, permission))
     }
 }
 
@@ -86,14 +86,14 @@ fn has_role(role: &str, scope: Option<&str>) -> Result<bool> {
     let rights = caller.rights(&model)?;
     // To a stranger, a tenant's own role reads like a name that nobody declared. A global role makes no member.
     let is_inside = |chain: &&Chain| {
-        rights.as_ref().map_or(caller == Identity::System, |rights| {
+        rights.as_ref().map_or(caller.passes_every_check(), |rights| {
             let delegate = Delegate { model: &model, access: &rights.access };
             rights.access.at(chain).any(|grant| !grant.scope.is_global())
                 || delegate.holds(Operation::Inspect, chain)
         })
     };
     let role = roles::visible(&model, role, chain.as_ref().filter(is_inside).unwrap_or(&Chain::global()))?;
-    Ok(caller == Identity::System
+    Ok(caller.passes_every_check()
         || rights.zip(chain).is_some_and(|(rights, chain)| rights.access.has_role(&role, &chain)))
 }
 
@@ -103,7 +103,7 @@ fn my_permissions(scope: Option<&str>) -> Result<SetOf<String>> {
     let within = caller.rights(&model)?.zip(chain);
     let holds = |permission: &&Permission| match &within {
         Some((rights, chain)) => rights.access.allows(**permission, chain, None),
-        None => caller == Identity::System,
+        None => caller.passes_every_check(),
     };
     let mut names: Vec<String> =
         model.permissions.all().iter().filter(holds).map(|p| model.permissions.name(*p).to_owned()).collect();
@@ -125,7 +125,7 @@ fn my_scopes(permission: &str, scope_type: &str) -> Result<SetOf<String>> {
                 .map(|(id, _)| kind.scope(*id).to_string())
                 .collect()
         })?,
-        None if caller == Identity::System => tree::of_type(kind)?.iter().map(ToString::to_string).collect(),
+        None if caller.passes_every_check() => tree::of_type(kind)?.iter().map(ToString::to_string).collect(),
         None => Vec::new(),
     };
     Ok(SetOf::new(scopes))

@@ -57,7 +57,8 @@ fn without_user(question: &Question<'_>, caller: &Identity) -> Explanation {
         Some(NearMiss { kind, problem: problem.to_owned(), fix: fix.to_owned() })
     };
     match caller {
-        Identity::System => question.settled(true, "rbac.act_as_system is in effect", None),
+        Identity::System => question.settled(true, "the session is acting as the system", None),
+        Identity::Refresh => question.settled(true, "the system is refreshing a materialized view", None),
         Identity::None => {
             let problem = "no identity is set, so every check is false, also for a table's owner";
             let fix = "call rbac.act_as in the same transaction (in autocommit it is gone by the next statement), \

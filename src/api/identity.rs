@@ -12,7 +12,7 @@ use crate::pg::spi::identifier;
 use crate::pg::{session, snapshot};
 use crate::store::catalog::Rel;
 use crate::store::host_table::sql;
-use crate::store::identity::{self, Identity};
+use crate::store::identity::{self, Identity, running, state};
 use crate::store::locks::Mode;
 use crate::store::records::Key;
 use crate::store::trust::Trust;
@@ -68,20 +68,24 @@ fn act_as(user_id: Option<&str>, seal: bool) -> Result<Option<&str>> {
     Trust::App.require(session::current_role(), "act_as")?;
     let user =
         user_id.filter(|user| !user.is_empty()).map(|user| names::opaque("user id", user)).transpose()?;
-    identity::assert(user.map_or(Identity::Anonymous, |user| Identity::User(user.into())), seal)?;
+    state::assert(user.map_or(Identity::Anonymous, |user| Identity::User(user.into())), seal)?;
     Ok(user)
 }
 
 fn act_as_key(token: Option<&str>, seal: bool) -> Result<String> {
     let key = rows::first::<Key>(Rel::KeysByHash, &[&token::hash(token.unwrap_or_default())])?;
     let key = key.filter(|key| key.expires_at > snapshot::statement_start()).ok_or_else(token::rejection)?;
-    identity::assert(Identity::Key { id: key.id, user: key.user_id.as_str().into() }, seal)?;
+    state::assert(Identity::Key { id: key.id, user: key.user_id.as_str().into() }, seal)?;
     Ok(key.user_id)
 }
 
 fn act_as_system() -> Result<bool> {
+    act_as_system_under_seal(false)
+}
+
+fn act_as_system_under_seal(despite_seal: bool) -> Result<bool> {
     Trust::Admin.require(session::current_role(), "act_as_system")?;
-    identity::act_as_system().map(|()| true)
+    state::act_as_system(despite_seal).map(|()| true)
 }
 
 /// A key or an impersonation that has ended is nobody.
@@ -100,7 +104,7 @@ fn whoami() -> Result<Json> {
     let (kind, key, impersonator) = match &caller {
         Identity::None => ("none", None, None),
         Identity::Anonymous => ("anonymous", None, None),
-        Identity::System => ("system", None, None),
+        Identity::System | Identity::Refresh => ("system", None, None),
         Identity::User(_) => ("user", None, None),
         Identity::Key { id, .. } => ("key", Some(id.to_string()), None),
         Identity::Impersonation { starter, .. } => ("impersonation", None, Some(starter.as_ref())),
@@ -110,7 +114,7 @@ fn whoami() -> Result<Json> {
         "user_id": current_user_id()?,
         "key_id": key,
         "impersonator": impersonator,
-        "sealed": identity::is_sealed(),
+        "sealed": state::is_sealed(),
         "system": caller.is_system()?,
         "db_role": session::role_name(role),
         "trust": Trust::of(role)?.map(Trust::name),
@@ -121,8 +125,8 @@ fn whoami() -> Result<Json> {
 fn sync_user(user_id: &str, home: &str, groups: Option<Vec<String>>, provider: Option<&str>) -> Result<bool> {
     Trust::App.require(session::current_role(), "sync_user")?;
     // Where claims are read, a trusted login that has none yet is anonymous, and is the one that signs users in.
-    let caller = identity::current()?;
-    if caller != Identity::System && (identity::is_asserted() || caller.user().is_some()) {
+    let caller = identity::latest()?;
+    if caller != Identity::System && (running::source().is_asserted() || caller.user().is_some()) {
         return Err(error!(Denied, "permission denied for rbac.sync_user")
             .detail("An identity is set.")
             .hint("Call it at sign-in, before rbac.act_as."));
@@ -138,6 +142,7 @@ export! {
     act_as(user_id, seal);
     act_as_key(token, seal);
     act_as_system();
+    act_as_system_under_seal(despite_seal);
     current_user_id();
     whoami();
     sync_user(user_id, home, groups, provider);

@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use super::checks::Target;
 use crate::admin::Holder;
+use crate::admin::tracking::Users;
 use crate::decide::access::Grant;
 use crate::decide::delegation::{self, Delegate};
 use crate::error::{Result, error};
@@ -14,9 +15,7 @@ use crate::model::settings::Operation;
 use crate::pg::call::{SetOf, export};
 use crate::pg::jsonb::Jsonb;
 use crate::pg::{self, session};
-use crate::store::attachments::{self, UserTracking};
 use crate::store::catalog::Rel;
-use crate::store::host_table::HostTable;
 use crate::store::identity::{self, Identity};
 use crate::store::records::{Binding, Membership, User};
 use crate::store::subject::{self, Rights};
@@ -90,14 +89,9 @@ fn known_users(users: &mut BTreeSet<String>) -> Result<()> {
             .into_iter()
             .map(|row| row.member),
     );
-    for (table, tracking) in attachments::all::<UserTracking>()? {
-        users.extend(
-            HostTable::get(table)?
-                .read_all(&[tracking.id_column])?
-                .iter()
-                .filter_map(|row| row.get(0))
-                .map(str::to_owned),
-        );
+    for table in Users::all()? {
+        table.require_whole()?;
+        users.extend(table.ids_in(&table.table)?);
     }
     Ok(())
 }

@@ -6,10 +6,11 @@ use crate::host::protect::Request;
 use crate::host::{self, ddl, doctor};
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::{Json, Name, Relation};
+use crate::pg::ddl::Ddl;
 use crate::pg::session;
 use crate::pg::snapshot::Latest;
-use crate::pg::trigger::{Ddl, Event, Proceed, Trigger};
-use crate::store::attachments::MemberTracking;
+use crate::pg::trigger::{Event, Proceed, Trigger};
+use crate::store::attachments::{MemberTracking, ScopeTracking, UserTracking};
 use crate::store::catalog::{Catalog, Rel};
 use crate::store::locks::Mode;
 use crate::store::{changes, records};
@@ -89,15 +90,15 @@ fn doctor() -> Result<SetOf<doctor::Finding>> {
 }
 
 fn follow_scopes(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
-    host::scopes::follow(&trigger).map(|()| trigger.proceed())
+    host::follow::<ScopeTracking>(&trigger).map(|()| trigger.proceed())
 }
 
 fn follow_members(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
-    host::members::follow(&trigger).map(|()| trigger.proceed())
+    host::follow::<MemberTracking>(&trigger).map(|()| trigger.proceed())
 }
 
 fn follow_users(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
-    host::users::follow(&trigger).map(|()| trigger.proceed())
+    host::follow::<UserTracking>(&trigger).map(|()| trigger.proceed())
 }
 
 fn guard_columns(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
@@ -124,12 +125,11 @@ fn note_change(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
 
 /// A privilege on our tables, such as pg_write_all_data gives, is not enough to write them.
 fn guard_state(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
-    let catalog = Catalog::get()?;
-    if trigger.table().0 == catalog.id(Rel::Audit) && trigger.event() != Event::Insert {
+    if trigger.table().0 == Rel::Audit.id()? && trigger.event() != Event::Insert {
         return Err(error!(Denied, "the audit log is append-only")
             .hint("Use rbac.prune_audit to remove old entries."));
     }
-    if !session::has_rights_of(session::current_role(), catalog.owner) {
+    if !session::has_rights_of(session::current_role(), Catalog::get()?.owner) {
         return Err(error!(Denied, "pg_rbac's tables change only through its functions"));
     }
     Ok(trigger.proceed())
@@ -144,7 +144,7 @@ fn after_ddl(statement: Ddl) -> Result<bool> {
 }
 
 fn after_drop(_statement: Ddl) -> Result<bool> {
-    ddl::dropped().map(|()| false)
+    ddl::after_drop().map(|()| false)
 }
 
 export! {

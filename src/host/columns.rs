@@ -6,7 +6,7 @@ use super::settings_for;
 use crate::error::{Result, error, quoted};
 use crate::pg::session;
 use crate::pg::trigger::Trigger;
-use crate::store::attachments::Protection;
+use crate::store::attachments::{Protection, SYSTEM_ONLY};
 use crate::store::host_table::HostTable;
 
 /// Fires when the user lacks the permission in its argument, and refuses a change to any column that needs that.
@@ -23,9 +23,11 @@ pub fn guard(trigger: &Trigger<'_>) -> Result<()> {
     else {
         return Ok(());
     };
-    let why = lacked.map_or("Only its protected columns can be changed.".to_owned(), |name| {
-        format!("This needs permission {name}.")
-    });
+    let why = match lacked.as_deref() {
+        None => "Only its protected columns can be changed.".to_owned(),
+        Some(SYSTEM_ONLY) => "Only the system may do this.".to_owned(),
+        Some(name) => format!("This needs permission {name}."),
+    };
     Err(error!(
         Denied,
         "permission denied to change column {} of table {}",

@@ -1,41 +1,28 @@
 //! Making a table's policies and triggers match its settings.
 
-use std::cell::Cell;
-
-use super::policy::{Blueprint, POLICY_NAMES};
+use super::ddl::repair;
+use super::policy::{self, Blueprint, POLICY_NAMES};
 use crate::error::Result;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::identifier;
 use crate::store::attachments::{self, Settings};
 use crate::store::host_table::{self, HostTable, sql};
 
-thread_local! {
-    static IS_RUNNING: Cell<bool> = const { Cell::new(false) };
-}
-
-/// Whether the DDL that is running is our own, which the event triggers leave alone.
-pub fn is_running() -> bool {
-    IS_RUNNING.get()
-}
-
 fn run(statements: &[String]) -> Result<()> {
-    struct Restore(bool);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            IS_RUNNING.set(self.0);
-        }
-    }
-    let _restore = Restore(IS_RUNNING.replace(true));
     statements.iter().try_for_each(|statement| sql(statement, &[]).map(drop))
 }
 
-/// Our triggers on a table: the name, whether it is enabled, and whether it is a partition's copy.
+/// Our triggers on a table: the name, and whether it is enabled.
 pub const OWN_TRIGGERS: &str = "
-    SELECT tgname, tgenabled IN ('O', 'A'), tgparentid <> 0 FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
+    SELECT tgname, tgenabled IN ('O', 'A') FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
     WHERE tgrelid = $1 AND pronamespace = 'rbac_internal'::regnamespace";
 
 /// Drops our policies and triggers. Row-level security stays on, so the tables are closed meanwhile.
 pub fn strip(family: &[HostTable]) -> Result<()> {
+    // One that was renamed still has our function, and one that was replaced still has our name.
+    const DROPPABLE_TRIGGERS: &str = "
+        SELECT tgname, pronamespace = 'rbac_internal'::regnamespace FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
+        WHERE tgrelid = $1 AND tgparentid = 0";
     let names: Vec<String> = POLICY_NAMES.map(str::to_owned).into();
     let mut statements = Vec::new();
     for table in family {
@@ -45,8 +32,9 @@ pub fn strip(family: &[HostTable]) -> Result<()> {
             &[&table.id.0, &names],
         )?;
         statements.extend(policies.iter().map(|row| drop("POLICY", row.text(0))));
-        let triggers = sql(OWN_TRIGGERS, &[&table.id.0])?;
-        statements.extend(triggers.iter().filter(|row| !row.is(2)).map(|row| drop("TRIGGER", row.text(0))));
+        let triggers = sql(DROPPABLE_TRIGGERS, &[&table.id.0])?;
+        let ours = triggers.iter().filter(|row| row.is(1) || policy::is_our_name(row.text(0)));
+        statements.extend(ours.map(|row| drop("TRIGGER", row.text(0))));
     }
     run(&statements)
 }
@@ -78,6 +66,7 @@ pub fn reinstall(latest: &Latest, top: &HostTable) -> Result<Vec<String>> {
         );
     }
     run(&statements)?;
+    family.iter().for_each(|table| repair::rewritten(table.id));
     latest.renew();
     Ok(statements)
 }

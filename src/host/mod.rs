@@ -3,25 +3,29 @@
 pub mod columns;
 pub mod ddl;
 pub mod doctor;
-pub mod expected;
 mod install;
-pub mod members;
+mod members;
 mod policy;
 pub mod protect;
-pub mod scopes;
-pub mod users;
+pub mod reading;
+mod scopes;
+mod users;
+
+use std::rc::Rc;
 
 use pgrx::pg_sys;
 use serde_json::json;
 
 use crate::admin::Change;
+use crate::admin::tracking::{Follow, Tracked, Users};
 use crate::error::{Result, error, quoted};
 use crate::model::scope::ScopeType;
 use crate::pg::datum::Relation;
 use crate::pg::session;
-use crate::pg::snapshot::Latest;
-use crate::pg::trigger::Trigger;
+use crate::pg::snapshot::{self, Latest};
+use crate::pg::trigger::{Event, Trigger};
 use crate::store::attachments::{self, MemberTracking, ScopeTracking, Settings, UserTracking};
+use crate::store::ended::{self, Ended};
 use crate::store::host_table::{self, HostTable};
 
 impl Change<'_> {
@@ -67,12 +71,75 @@ impl Change<'_> {
         Ok((changed, statements))
     }
 
+    /// As [`Change::attach`], for a tracking that starts or is set again.
+    fn track<S: Settings>(&self, tracked: &Tracked<S>) -> Result<bool> {
+        ddl::require_followable::<S>(tracked.table.id, &tracked.table)?;
+        Ok(self.attach(&tracked.table, Some(&tracked.tracking))?.0)
+    }
+
+    /// Whether a tracking is about to start after it had stopped. What is stored then came from a table, and is not
+    /// to be kept or written back as what was made by hand is. `running` is the table that has it now.
+    fn is_restart<S: Settings>(&self, subject: &str, running: Option<(Relation, S)>) -> Result<bool> {
+        let has_ended = ended::all(S::KIND)?.iter().any(|ended| ended.subject == subject);
+        ended::forget(self.latest, S::KIND, subject)?;
+        running.map_or(Ok(has_ended), |(table, settings)| {
+            Ok(HostTable::get(table)?.lost_column(&settings).is_some())
+        })
+    }
+
     /// Removes a table's tracking triggers. Its scopes and bindings stay.
     pub fn untrack(&self, relation: Relation) -> Result<bool> {
         let table = self.claim(relation)?;
+        let users = Users::governing(relation)?.filter(|users| users.lost_column().is_none());
+        let strangers = users.map(|_| Users::strangers()).transpose()?;
+        end_tracking(self.latest, relation, &table.name, false, strangers.map(Vec::from_iter))?;
         let scopes = self.attach::<ScopeTracking>(&table, None)?.0;
         let members = self.attach::<MemberTracking>(&table, None)?.0;
         Ok(self.attach::<UserTracking>(&table, None)?.0 || scopes || members)
+    }
+}
+
+/// Records that each tracking of a table is about to end.
+fn end_tracking(
+    latest: &Latest,
+    table: Relation,
+    name: &str,
+    was_dropped: bool,
+    strangers: Option<Vec<String>>,
+) -> Result<()> {
+    let subjects = [
+        (
+            ScopeTracking::KIND,
+            attachments::get::<ScopeTracking>(table)?.map(|tracking| tracking.scope_type),
+            None,
+        ),
+        (
+            MemberTracking::KIND,
+            attachments::get::<MemberTracking>(table)?.map(|tracking| tracking.scope_type),
+            None,
+        ),
+        (UserTracking::KIND, attachments::get::<UserTracking>(table)?.map(|_| name.to_owned()), strangers),
+    ];
+    for (kind, subject, strangers) in subjects {
+        let Some(subject) = subject else { continue };
+        let (kind, table, at) = (kind.to_owned(), name.to_owned(), snapshot::clock().0);
+        ended::record(latest, &Ended { kind, subject, table, at, was_dropped, strangers })?;
+    }
+    Ok(())
+}
+
+/// The trigger behind the track functions.
+pub fn follow<S: Settings + 'static>(trigger: &Trigger<'_>) -> Result<()>
+where
+    Tracked<S>: Follow,
+{
+    let tracked = trigger.once_per_statement(|| {
+        let tracked = settings_for::<S>(trigger).map(|(table, tracking)| Tracked { table, tracking })?;
+        tracked.require_whole().map(|()| Rc::new(tracked))
+    })?;
+    match trigger.event() {
+        Event::Truncate => tracked.truncate(trigger.table()),
+        _ => tracked.row_written(trigger),
     }
 }
 

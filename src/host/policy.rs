@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use crate::error::Result;
+use crate::pg::datum::Relation;
 use crate::pg::spi::{identifier, literal};
-use crate::store::attachments::{MemberTracking, Protection, ScopeTracking, UserTracking};
+use crate::store::attachments::{MemberTracking, Protection, SYSTEM_ONLY, ScopeTracking, UserTracking};
 use crate::store::host_table::{self, HostTable};
 
 /// jsonb_build_object takes at most 100 arguments.
@@ -18,6 +19,27 @@ pub struct Policy {
 }
 
 pub const POLICY_NAMES: [&str; 4] = ["rbac_select", "rbac_insert", "rbac_update", "rbac_delete"];
+
+/// Whether a policy or a trigger of this name is one that we write.
+pub fn is_our_name(name: &str) -> bool {
+    const TRIGGERS: [&str; 5] =
+        ["rbac_scopes", "rbac_members", "rbac_users", "rbac_statement", "rbac_new_row"];
+    POLICY_NAMES.contains(&name)
+        || TRIGGERS.contains(&name.trim_end_matches("_truncate"))
+        || name.starts_with(COLUMN_GUARD)
+}
+
+const COLUMN_GUARD: &str = "0_rbac_columns_";
+
+/// The tables with a policy that calls one of our functions: the protected ones, and those protected by hand.
+pub fn tables_with_checks() -> Result<Vec<Relation>> {
+    const TABLES: &str = "
+        SELECT DISTINCT polrelid FROM pg_proc p
+        JOIN pg_depend d ON (refclassid, refobjid, classid) = ('pg_proc'::regclass, p.oid, 'pg_policy'::regclass)
+        JOIN pg_policy ON pg_policy.oid = objid
+        WHERE pronamespace = 'rbac'::regnamespace";
+    Ok(host_table::sql(TABLES, &[])?.iter().map(|row| Relation(row.oid(0))).collect())
+}
 
 pub struct Trigger {
     pub name: String,
@@ -53,7 +75,8 @@ impl Trigger {
 }
 
 /// All the settings that govern one table.
-pub struct Blueprint {
+pub struct Blueprint<'a> {
+    pub table: &'a HostTable,
     pub protection: Option<Protection>,
     pub scopes: Option<ScopeTracking>,
     pub members: Option<MemberTracking>,
@@ -80,6 +103,14 @@ impl Protection {
     }
 
     fn check(&self, permission: &str, row: &str) -> String {
+        if permission == SYSTEM_ONLY {
+            let is_system = "rbac.whoami() ->> 'kind' = 'system'";
+            return if row.is_empty() {
+                format!("(SELECT {is_system} AS can)")
+            } else {
+                format!("({is_system})")
+            };
+        }
         let (permission, kind) = (literal(permission), literal(&self.scope_type));
         match (self.scope_column.as_deref().map(identifier), self.labels(row)) {
             (Some(id), Some(labels)) => format!("rbac.can_in({permission}, {kind}, {row}{id}, {labels})"),
@@ -109,9 +140,10 @@ impl ScopeTracking {
     }
 }
 
-impl Blueprint {
-    pub fn of(table: &HostTable) -> Result<Self> {
+impl<'a> Blueprint<'a> {
+    pub fn of(table: &'a HostTable) -> Result<Self> {
         Ok(Self {
+            table,
             protection: host_table::governing(table.id)?.map(|(_, settings)| settings),
             scopes: host_table::governing(table.id)?.map(|(_, settings)| settings),
             members: host_table::governing(table.id)?.map(|(_, settings)| settings),
@@ -119,19 +151,29 @@ impl Blueprint {
         })
     }
 
+    pub fn is_tracked(&self) -> bool {
+        self.scopes.is_some() || self.members.is_some() || self.users.is_some()
+    }
+
+    /// A table that has lost a column which its protection needs gets no policy, and so is closed.
+    pub fn usable_protection(&self) -> Option<&Protection> {
+        self.protection.as_ref().filter(|protection| self.table.lost_column(*protection).is_none())
+    }
+
     /// The tracking, if each row is the very scope that it is protected by. That scope is not there yet while the
     /// row is being inserted.
     pub fn own_scope(&self) -> Option<&ScopeTracking> {
-        let (protection, tracking) = self.protection.as_ref().zip(self.scopes.as_ref())?;
+        let (protection, tracking) = self.usable_protection().zip(self.scopes.as_ref())?;
         let is_same = protection.scope_type == tracking.scope_type
             && protection.scope_column.as_ref() == Some(&tracking.id_column);
-        is_same.then_some(tracking)
+        (is_same && self.table.lost_column(tracking).is_none()).then_some(tracking)
     }
 
     pub fn policies(&self) -> Vec<Policy> {
-        let Some(protection) = &self.protection else { return Vec::new() };
+        let Some(protection) = self.usable_protection() else { return Vec::new() };
         let commands = &protection.commands;
-        let stored_or_new = |permission: &String| match self.own_scope() {
+        let stored_or_new = |permission: &String| match self.own_scope().filter(|_| permission != SYSTEM_ONLY)
+        {
             Some(tracking) => {
                 let (kind, id) = (literal(&tracking.scope_type), identifier(&tracking.id_column));
                 let labels = protection.labels("").unwrap_or("NULL".to_owned());
@@ -197,7 +239,7 @@ impl Blueprint {
         if self.own_scope().is_some() {
             triggers.push(Trigger::new("rbac_new_row", "BEFORE INSERT", true, "mark_new_row"));
         }
-        triggers.extend(self.protection.iter().flat_map(column_guards));
+        triggers.extend(self.usable_protection().into_iter().flat_map(column_guards));
         triggers
     }
 }
@@ -219,7 +261,7 @@ fn column_guards(protection: &Protection) -> Vec<Trigger> {
         let argument = permission.map_or(String::new(), |permission| literal(permission));
         let action = format!("{condition}EXECUTE FUNCTION rbac_internal.guard_columns({argument})");
         Trigger {
-            name: format!("0_rbac_columns_{number}"),
+            name: format!("{COLUMN_GUARD}{number}"),
             events: "BEFORE UPDATE",
             for_each_row: true,
             action,

@@ -14,7 +14,7 @@ use crate::model::{Model, document};
 use crate::pg::datum::Relation;
 use crate::pg::report;
 use crate::pg::spi::identifier;
-use crate::store::attachments::{self, Commands, Protection};
+use crate::store::attachments::{self, Commands, Protection, SYSTEM_ONLY};
 use crate::store::host_table::{HostTable, sql};
 
 pub struct Request<'a> {
@@ -97,7 +97,7 @@ impl Change<'_> {
             let action = match fields.get(command) {
                 Some(place) if place.is_null() => return Ok(None),
                 Some(place) if place.as_bool().is_some() => {
-                    return Err(place.invalid("expected an action, or null"));
+                    return Err(place.invalid("expected an action, \"system\" or null"));
                 }
                 Some(place) => place.text()?,
                 None => default,
@@ -105,9 +105,11 @@ impl Change<'_> {
             let name = if action.contains('.') { action.to_owned() } else { format!("{resource}.{action}") };
             match permissions.get(&name) {
                 Ok(permission) => Ok(Some(permissions.name(permission).to_owned())),
+                // A model that declares an action of this name keeps its meaning.
+                Err(_) if action == SYSTEM_ONLY => Ok(Some(SYSTEM_ONLY.to_owned())),
                 Err(_) if command == "insert" && is_own_scope && fields.get(command).is_none() => Ok(None),
                 Err(cause) => Err(cause.detail(format!(
-                    "{} needs it. In actions, \"{command}\" can name another action, or be null to close the command.",
+                    "{} needs it. In actions, \"{command}\" can name another action, be \"system\" to keep the command for the system, or be null to close it.",
                     command.to_uppercase()
                 ))),
             }
@@ -171,6 +173,7 @@ impl Change<'_> {
         let mut protection = attachments::get::<Protection>(relation)?.ok_or_else(|| {
             error!(Invalid, "table {} is not protected", table.name).hint("Call rbac.protect on it first.")
         })?;
+        validate(&self.model, &table, &protection)?;
         let column = table.column(column)?.name.clone();
         match permission {
             Some(name) => {

@@ -44,11 +44,6 @@ pub fn owner(relation: Oid) -> Option<Oid> {
     }
 }
 
-pub fn has_column(relation: Oid, name: &str) -> bool {
-    // SAFETY: the name outlives the call.
-    unsafe { pg_sys::get_attnum(relation, super::c_string(name).as_ptr()) > 0 }
-}
-
 pub fn comment(relation: Oid) -> Option<String> {
     // SAFETY: the result is null or a C string.
     unsafe {
@@ -64,4 +59,20 @@ pub fn base_type(of: Oid) -> Oid {
     }
     // SAFETY: it raises an error for an unknown type.
     unsafe { pg_sys::getBaseType(of) }
+}
+
+pub fn is_security_definer(function: Oid) -> bool {
+    // SAFETY: a row of this cache is a row of pg_proc, and it is read before it is released.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache1(SysCacheIdentifier::PROCOID as i32, function.into());
+        let is_definer = tuple
+            .as_ref()
+            .map(|_| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(tuple)).prosecdef);
+        is_definer.inspect(|_| pg_sys::ReleaseSysCache(tuple)) == Some(true)
+    }
+}
+
+pub fn schema_of(relation: Oid) -> Option<Oid> {
+    // SAFETY: it takes any id.
+    found(unsafe { pg_sys::get_rel_namespace(relation) })
 }

@@ -3,8 +3,12 @@
 //! Two facts make most calls here sound, and the safety comments do not repeat them. A backend has one thread.
 //! pgrx turns an error inside any `pg_sys` call into a panic, which unwinds to [`report::boundary`].
 
+pub mod agenda;
+pub mod analyzed;
 pub mod call;
 pub mod datum;
+pub mod ddl;
+pub mod executor;
 pub mod jsonb;
 pub mod lookup;
 pub mod node;
@@ -14,6 +18,7 @@ pub mod session;
 pub mod snapshot;
 pub mod spi;
 pub mod table;
+pub mod thrown;
 pub mod trigger;
 
 use std::ffi::CString;

@@ -111,3 +111,43 @@ pub fn equals_any(operator: Oid, collation: Oid, value: *mut Node, list: *mut No
     };
     allocate(condition).cast()
 }
+
+/// Whether `is_wanted` holds for a node of a query, at any level. It does not recurse, so a deep expression costs no stack.
+///
+/// # Safety
+/// `query` is a query that has been analyzed.
+pub unsafe fn any_in_query(query: *mut pg_sys::Query, is_wanted: impl Fn(*mut Node) -> bool) -> bool {
+    unsafe extern "C-unwind" fn collect(child: *mut Node, waiting: *mut std::ffi::c_void) -> bool {
+        // SAFETY: the context is the list below, which nothing else borrows during the walker's call.
+        unsafe { (*waiting.cast::<Vec<*mut Node>>()).extend((!child.is_null()).then_some(child)) };
+        false
+    }
+    let mut waiting: Vec<*mut Node> = vec![query.cast()];
+    while let Some(next) = waiting.pop() {
+        if is_wanted(next) {
+            return true;
+        }
+        let list = (&raw mut waiting).cast();
+        // SAFETY: each walker takes the kind of node that it is given, and passes on the nodes directly below it.
+        unsafe {
+            match (*next).type_ {
+                NodeTag::T_Var | NodeTag::T_Const => false,
+                NodeTag::T_Query => pg_sys::query_tree_walker(next.cast(), Some(collect), list, 0),
+                _ => pg_sys::expression_tree_walker(next, Some(collect), list),
+            }
+        };
+    }
+    false
+}
+
+/// The entries of a list of object ids.
+///
+/// # Safety
+/// `list` is null (empty) or such a list.
+pub unsafe fn ids(list: *mut List) -> Vec<Oid> {
+    // SAFETY: a list has `length` cells.
+    unsafe {
+        let Some(list) = list.as_ref() else { return Vec::new() };
+        (0..list.length as usize).map(|at| (*list.elements.add(at)).oid_value).collect()
+    }
+}

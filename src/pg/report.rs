@@ -1,10 +1,12 @@
 //! Handing errors and messages to PostgreSQL.
 
 use std::ffi::{c_char, c_int};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use pgrx::{PgSqlErrorCode, pg_sys};
 
 use super::c_string;
+use super::thrown::Thrown;
 use crate::error::{Error, Kind, Result};
 
 // pgrx's own reporting adds a Rust backtrace to DETAIL, which would change our messages.
@@ -74,17 +76,27 @@ impl Report {
     }
 }
 
+enum Failure {
+    Ours(Report),
+    Passing(Thrown),
+}
+
 /// Runs Rust code for PostgreSQL. An `Err`, a panic or an error from `pg_sys` is thrown after Rust has unwound.
 ///
 /// # Safety
 /// The caller was called by PostgreSQL, and holds nothing that needs dropping.
 #[inline]
 pub unsafe fn boundary<T: Copy>(work: impl FnOnce() -> Result<T>) -> T {
-    // SAFETY: the caller's promise is what both the guard and `emit` need.
+    let caught = || match catch_unwind(AssertUnwindSafe(work)) {
+        Ok(outcome) => outcome.map_err(|error| Failure::Ours(Report::new(&error))),
+        Err(panic) => Err(Failure::Passing(*panic.downcast().unwrap_or_else(|other| resume_unwind(other)))),
+    };
+    // SAFETY: the caller's promise is what the guard and both ways of throwing need.
     unsafe {
-        match pg_sys::panic::pgrx_extern_c_guard(|| work().map_err(|error| Report::new(&error))) {
+        match pg_sys::panic::pgrx_extern_c_guard(caught) {
             Ok(value) => value,
-            Err(report) => {
+            Err(Failure::Passing(thrown)) => thrown.rethrow(),
+            Err(Failure::Ours(report)) => {
                 report.emit(pg_sys::PGERROR);
                 // errfinish does not return at ERROR.
                 std::process::abort()

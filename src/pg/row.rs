@@ -57,14 +57,38 @@ impl Row<'_> {
     }
 
     /// A host table's column, by name, as its type prints it.
-    pub fn printed(&self, name: &str) -> Result<Option<String>> {
+    ///
+    /// # Safety
+    /// `table` is the open table that the row is of.
+    pub(super) unsafe fn printed(&self, table: pg_sys::Relation, name: &str) -> Result<Option<String>> {
         let column =
             self.description.iter().position(|attribute| !attribute.attisdropped && attribute.name() == name);
-        let (attribute, datum) = column
+        let (attribute, stored) = column
             .and_then(|at| self.datum(at))
             .ok_or_else(|| error!(State, "tracked column \"{name}\" is missing"))?;
-        // SAFETY: the datum has its column's type.
-        datum.map(|datum| unsafe { super::datum::printed(datum, attribute.atttypid) }).transpose()
+        let print = |datum: Option<Datum>| {
+            // SAFETY: each datum has the column's type.
+            datum.map(|datum| unsafe { super::datum::printed(datum, attribute.atttypid) }).transpose()
+        };
+        if attribute.attgenerated as u8 != b'v' {
+            return print(stored);
+        }
+        // A virtual generated column is stored as NULL.
+        // SAFETY: the column's expression reads only this table's row. Its value is printed before its memory is freed.
+        unsafe {
+            let expression = pg_sys::build_column_default(table, attribute.attnum.into());
+            let (executor, mut is_null) = (pg_sys::CreateExecutorState(), false);
+            let context = pg_sys::CreateExprContext(executor);
+            (*context).ecxt_scantuple = self.slot;
+            let value = pg_sys::ExecEvalExprSwitchContext(
+                pg_sys::ExecPrepareExpr(expression.cast(), executor),
+                context,
+                &mut is_null,
+            );
+            let printed = print((!is_null).then_some(value));
+            pg_sys::FreeExecutorState(executor);
+            printed
+        }
     }
 
     /// The columns whose stored value differs in `other`, another row of the same table. Generated ones are left out.

@@ -12,6 +12,8 @@ mod unguarded {
         pub safe fn GetUserId() -> pgrx::pg_sys::Oid;
         pub safe fn GetSessionUserId() -> pgrx::pg_sys::Oid;
         pub safe fn InLocalUserIdChange() -> bool;
+        pub safe fn InNoForceRLSOperation() -> bool;
+        pub safe fn IsInParallelMode() -> bool;
     }
 }
 
@@ -27,6 +29,22 @@ pub fn login_role() -> Oid {
 
 pub fn in_security_definer() -> bool {
     unguarded::InLocalUserIdChange()
+}
+
+/// Whether PostgreSQL is checking or cascading a foreign key, for which tables' owners skip their policies.
+#[inline]
+pub fn is_force_lifted() -> bool {
+    unguarded::InNoForceRLSOperation()
+}
+
+pub fn is_in_parallel_mode() -> bool {
+    unguarded::IsInParallelMode()
+}
+
+/// False while a client's own statement is being planned, and true for all that it then runs.
+pub fn is_inside_statement() -> bool {
+    // SAFETY: a plain variable.
+    !unsafe { pg_sys::ActivePortal }.is_null()
 }
 
 pub fn role_name(role: Oid) -> String {
@@ -63,8 +81,13 @@ pub fn may_use_type(role: Oid, marker: Oid) -> bool {
 
 /// Whether row-level security binds the current role on a table.
 pub fn is_under_row_security(table: Oid) -> bool {
+    is_under_row_security_as(table, Oid::INVALID)
+}
+
+/// An invalid `role` is the current one.
+pub fn is_under_row_security_as(table: Oid, role: Oid) -> bool {
     // SAFETY: a catalog look-up that takes any id.
-    let state = unsafe { pg_sys::check_enable_rls(table, Oid::INVALID, true) };
+    let state = unsafe { pg_sys::check_enable_rls(table, role, true) };
     state == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
 }
 
@@ -72,6 +95,15 @@ pub fn is_under_row_security(table: Oid) -> bool {
 pub fn is_installing() -> bool {
     // SAFETY: two plain variables.
     unsafe { pg_sys::creating_extension || pg_sys::IsBinaryUpgrade }
+}
+
+/// Whether a superuser is running the script that pg_dump writes, which starts with these three settings.
+pub fn is_restoring() -> bool {
+    let is = |name: &CStr, value: &[u8]| with_setting(name, |set| set == value);
+    is(c"row_security", b"off")
+        && is(c"check_function_bodies", b"off")
+        && is(c"search_path", b"")
+        && is_superuser(current_role())
 }
 
 pub fn is_parallel_worker() -> bool {
@@ -106,15 +138,16 @@ pub fn set(name: &CStr, value: &str, action: pg_sys::GucAction::Type) {
     };
 }
 
-/// Runs `work` as `role` under `search_path`. As for foreign keys, a table's owner is then exempt from FORCE
-/// ROW LEVEL SECURITY. After an error, the abort restores both.
+/// Runs `work` as `role` under `search_path`. After an error, the abort restores both.
 pub fn run_as<T>(role: Oid, search_path: &str, work: impl FnOnce() -> T) -> T {
     let (mut outer, mut flags) = (Oid::INVALID, 0);
     // SAFETY: this is the protocol of SECURITY DEFINER functions.
     unsafe {
         pg_sys::GetUserIdAndSecContext(&mut outer, &mut flags);
-        let added = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_NOFORCE_RLS;
-        pg_sys::SetUserIdAndSecContext(role, flags | added as i32);
+        // A cascade may have called us, and what it has lifted is not ours to pass on.
+        let inner =
+            flags & !(pg_sys::SECURITY_NOFORCE_RLS as i32) | pg_sys::SECURITY_LOCAL_USERID_CHANGE as i32;
+        pg_sys::SetUserIdAndSecContext(role, inner);
         let level = pg_sys::NewGUCNestLevel();
         set(c"search_path", search_path, pg_sys::GucAction::GUC_ACTION_SAVE);
         set(c"standard_conforming_strings", "on", pg_sys::GucAction::GUC_ACTION_SAVE);
@@ -134,4 +167,22 @@ pub fn lock_object(class: Oid, object: u32, kind: u16, mode: u32) {
 pub fn lock_table(table: Oid, mode: u32) {
     // SAFETY: the lock manager takes any id.
     unsafe { pg_sys::LockRelationOid(table, mode as i32) }
+}
+
+/// Whether this transaction holds a table's lock in exactly this mode.
+pub fn holds_lock(table: Oid, mode: u32) -> bool {
+    // SAFETY: this is SET_LOCKTAG_RELATION, and the lock manager takes any tag.
+    unsafe {
+        let tag = pg_sys::LOCKTAG {
+            locktag_field1: pg_sys::MyDatabaseId.to_u32(),
+            locktag_field2: table.to_u32(),
+            locktag_type: pg_sys::LockTagType::LOCKTAG_RELATION as u8,
+            locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+            ..Default::default()
+        };
+        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        return pg_sys::LockHeldByMe(&tag, mode as i32);
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        return pg_sys::LockHeldByMe(&tag, mode as i32, false);
+    }
 }

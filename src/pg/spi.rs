@@ -1,13 +1,31 @@
 //! Running SQL, and writing names and text into it. No check comes through here.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::ffi::{c_char, c_int, c_long};
 
 use pgrx::pg_sys::{self, Datum, Oid};
 use rustc_hash::FxHashMap;
 
 use super::datum::{self, ToSql};
-use super::{c_string, snapshot};
+use super::thrown::intact;
+use super::{c_string, node, snapshot};
 use crate::error::{Result, error};
+
+// These run the app's triggers and functions.
+unsafe extern "C-unwind" {
+    fn SPI_prepare(text: *const c_char, count: c_int, types: *mut Oid) -> pg_sys::SPIPlanPtr;
+    fn SPI_execute_snapshot(
+        plan: pg_sys::SPIPlanPtr,
+        values: *mut Datum,
+        nulls: *const c_char,
+        snapshot: pg_sys::Snapshot,
+        crosscheck: pg_sys::Snapshot,
+        is_read_only: bool,
+        fires_triggers: bool,
+        most_rows: c_long,
+    ) -> c_int;
+    fn AfterTriggerFireDeferred();
+}
 
 /// One row of a result, as text.
 pub struct Row(Vec<Option<String>>);
@@ -24,6 +42,11 @@ impl Row {
 
     pub fn is(&self, column: usize) -> bool {
         self.text(column) == "t"
+    }
+
+    /// Whether a column such as `xmin` names the current transaction.
+    pub fn is_own_transaction(&self, column: usize) -> bool {
+        snapshot::is_own_transaction(self.oid(column).to_u32())
     }
 
     pub fn oid(&self, column: usize) -> Oid {
@@ -43,10 +66,45 @@ const MOST_KEPT_PLANS: usize = 256;
 
 thread_local! {
     static PLANS: RefCell<FxHashMap<String, pg_sys::SPIPlanPtr>> = RefCell::default();
+    /// The address of the text of the statement that [`query_every_row`] is preparing or running.
+    static EXEMPT_TEXT: Cell<*const c_char> = const { Cell::new(std::ptr::null()) };
+}
+
+/// Whether the statement being analyzed from `text` is one of [`query_every_row`]'s. It compares addresses, so no
+/// other statement can pass for one.
+pub fn is_exempt(text: *const c_char) -> bool {
+    !text.is_null() && text == EXEMPT_TEXT.get()
+}
+
+fn exempting<T>(text: Option<*const c_char>, work: impl FnOnce() -> T) -> T {
+    struct Restore(*const c_char);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            EXEMPT_TEXT.set(self.0);
+        }
+    }
+    let _restore = Restore(EXEMPT_TEXT.replace(text.unwrap_or(std::ptr::null())));
+    work()
+}
+
+/// Fires the deferred triggers that were queued after PostgreSQL's own last round before a commit.
+pub fn fire_deferred_triggers() {
+    // SAFETY: the caller is at the top of a transaction that is about to commit.
+    unsafe { intact(|| AfterTriggerFireDeferred()) }
 }
 
 /// Runs one statement. One with parameters keeps its plan, so its text must always come with the same types.
 pub fn query(sees: Sees, sql: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
+    run(sees, sql, parameters, false)
+}
+
+/// As [`query`], but the tables that the statement itself names are exempt from their policies. Whatever it calls,
+/// such as a trigger, is not: see [`super::analyzed`].
+pub fn query_every_row(sql: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
+    run(Sees::Latest, sql, parameters, true)
+}
+
+fn run(sees: Sees, sql: &str, parameters: &[&dyn ToSql], is_exempt: bool) -> Result<Vec<Row>> {
     let active = snapshot::active()?;
     // SAFETY: the arrays have one entry for each parameter of the plan, and the result is read before SPI_finish
     // frees it. After an error, the abort closes the connection.
@@ -63,17 +121,25 @@ pub fn query(sees: Sees, sql: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row
             Sees::Transaction => std::ptr::null_mut(),
         };
         let view = pg_sys::RegisterSnapshot(view);
-        let (plan, values, nulls) = (prepare(sql, parameters), values.as_mut_ptr(), nulls.as_ptr().cast());
-        let status = pg_sys::SPI_execute_snapshot(
-            plan,
-            values,
-            nulls,
-            view,
-            std::ptr::null_mut(),
-            is_parallel,
-            true,
-            0,
-        );
+        let (plan, values, nulls) =
+            (prepare(sql, parameters, is_exempt), values.as_mut_ptr(), nulls.as_ptr().cast());
+        // A plan that has been invalidated is analyzed again, from its own copy of the text.
+        let source = node::items(pg_sys::SPI_plan_get_plan_sources(plan)).pop().filter(|_| is_exempt);
+        let status =
+            exempting(source.map(|source| (*source.cast::<pg_sys::CachedPlanSource>()).query_string), || {
+                intact(|| {
+                    SPI_execute_snapshot(
+                        plan,
+                        values,
+                        nulls,
+                        view,
+                        std::ptr::null_mut(),
+                        is_parallel,
+                        true,
+                        0,
+                    )
+                })
+            });
         pg_sys::UnregisterSnapshot(view);
         let table = pg_sys::SPI_tuptable;
         let rows = (0..if table.is_null() { 0 } else { (*table).numvals as usize }).map(|row| {
@@ -96,14 +162,16 @@ pub fn query(sees: Sees, sql: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row
 
 /// # Safety
 /// SPI is connected.
-unsafe fn prepare(sql: &str, parameters: &[&dyn ToSql]) -> pg_sys::SPIPlanPtr {
+unsafe fn prepare(sql: &str, parameters: &[&dyn ToSql], is_exempt: bool) -> pg_sys::SPIPlanPtr {
     if let Some(plan) = PLANS.with_borrow(|plans| plans.get(sql).copied()) {
         return plan;
     }
     let mut types: Vec<Oid> = parameters.iter().map(|value| value.sql_type()).collect();
     // SAFETY: SPI copies the text and the types. A kept plan lives as long as the backend.
     unsafe {
-        let plan = pg_sys::SPI_prepare(c_string(sql).as_ptr(), types.len() as i32, types.as_mut_ptr());
+        let text = c_string(sql);
+        let (text, count, types) = (text.as_ptr(), types.len() as i32, types.as_mut_ptr());
+        let plan = exempting(is_exempt.then_some(text), || intact(|| SPI_prepare(text, count, types)));
         let keep = !parameters.is_empty() && PLANS.with_borrow(|plans| plans.len() < MOST_KEPT_PLANS);
         if keep && pg_sys::SPI_keepplan(plan) == 0 {
             PLANS.with_borrow_mut(|plans| plans.insert(sql.to_owned(), plan));

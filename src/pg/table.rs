@@ -79,6 +79,15 @@ impl Table {
         (!relation.is_null()).then(|| Self(relation))
     }
 
+    /// Whether it is a plain table without a single page, as one is after TRUNCATE.
+    pub fn has_no_pages(&self) -> bool {
+        // SAFETY: the table is open, and a plain one has storage.
+        unsafe {
+            (*(*self.0).rd_rel).relkind as u8 == pg_sys::RELKIND_RELATION
+                && pg_sys::RelationGetNumberOfBlocksInFork(self.0, pg_sys::ForkNumber::MAIN_FORKNUM) == 0
+        }
+    }
+
     /// Visits rows in index order until `visit` returns false. The bounds have the types of the index's columns.
     pub fn scan(
         &self,

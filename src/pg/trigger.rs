@@ -1,4 +1,4 @@
-//! What triggers and event triggers are told.
+//! What triggers are told.
 
 use std::marker::PhantomData;
 
@@ -70,6 +70,34 @@ impl<'a> Trigger<'a> {
         }
     }
 
+    /// The given columns of the old row and of the new, as text.
+    pub fn values(&self, columns: &[String]) -> Result<[Option<Vec<Option<String>>>; 2]> {
+        let read = |row: Option<Row<'_>>| {
+            let printed = |row: Row<'_>| {
+                // SAFETY: both rows are of the trigger's table, which is open.
+                columns.iter().map(|name| unsafe { row.printed(self.data.tg_relation, name) }).collect()
+            };
+            row.map(printed).transpose()
+        };
+        Ok([read(self.old())?, read(self.new_row())?])
+    }
+
+    /// Whether the new row is still as it was written. An earlier trigger may have changed or deleted it.
+    pub fn is_new_row_current(&self) -> bool {
+        let Some(mut address) = self.new_row().map(|row| row.address().0) else { return false };
+        // SAFETY: the table is open, the address is of a row that this transaction wrote, and the slot is the table's kind.
+        unsafe {
+            let table = self.data.tg_relation;
+            let Some(fetch) = (*(*table).rd_tableam).tuple_fetch_row_version else { return false };
+            let (slot, address) = (pg_sys::table_slot_create(table, std::ptr::null_mut()), &raw mut address);
+            let is_current = pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                fetch(table, address, &raw mut pg_sys::SnapshotSelfData, slot)
+            });
+            pg_sys::ExecDropSingleTupleTableSlot(slot);
+            is_current
+        }
+    }
+
     /// A value that is made once for each statement that fires this trigger. A function always asks for one type.
     pub fn once_per_statement<T: Clone>(&self, make: impl FnOnce() -> Result<T>) -> Result<T> {
         // SAFETY: `fn_extra` is null or the `T` stored here, and lives as long as `fn_mcxt`.
@@ -104,114 +132,5 @@ pub struct Proceed<'a>(pg_sys::HeapTuple, PhantomData<&'a ()>);
 impl Return for Proceed<'_> {
     unsafe fn write(self, _: FunctionCallInfo) -> Datum {
         self.0.into()
-    }
-}
-
-/// The part of a DDL statement that matters to a protected or tracked table.
-pub enum Ddl {
-    Alter {
-        table: Relation,
-        changes: Vec<Alteration>,
-    },
-    RenameColumn {
-        table: Relation,
-        old: String,
-        new: String,
-    },
-    /// It may have made a partition or an inheritance child.
-    Create,
-    Other,
-}
-
-pub enum Alteration {
-    Retype(String),
-    DropColumn {
-        column: String,
-        cascade: bool,
-    },
-    /// A partition or an inheritance child has joined its parent, or left it.
-    Kinship {
-        parent: Relation,
-        child: Relation,
-        has_joined: bool,
-    },
-}
-
-impl Argument<'_> for Ddl {
-    unsafe fn read(fcinfo: FunctionCallInfo, _: usize, _: &str) -> Result<Self> {
-        // SAFETY: the context of a call is null or a node, and an event trigger's has the statement's parse tree.
-        unsafe {
-            let data = node::cast::<pg_sys::EventTriggerData>((*fcinfo).context, NodeTag::T_EventTriggerData);
-            let data = data.ok_or_else(|| error!(State, "this function runs only as an event trigger"))?;
-            Ok(read_statement(data.parsetree).unwrap_or(Self::Other))
-        }
-    }
-}
-
-/// # Safety
-/// `name` is null or a RangeVar.
-unsafe fn resolve(name: *mut pg_sys::RangeVar) -> Option<Relation> {
-    let (unlocked, missing_ok) = (pg_sys::NoLock as i32, pg_sys::RVROption::RVR_MISSING_OK);
-    // SAFETY: the caller's promise.
-    let id = unsafe {
-        pg_sys::RangeVarGetRelidExtended(name.as_ref()?, unlocked, missing_ok, None, std::ptr::null_mut())
-    };
-    (id != pg_sys::InvalidOid).then_some(Relation(id))
-}
-
-/// # Safety
-/// `statement` is a parse tree.
-unsafe fn read_statement(statement: *mut pg_sys::Node) -> Option<Ddl> {
-    // SAFETY: each node is read as its tag says.
-    unsafe {
-        if let Some(alter) = node::cast::<pg_sys::AlterTableStmt>(statement, NodeTag::T_AlterTableStmt) {
-            let table = resolve(alter.relation)?;
-            let changes =
-                node::items(alter.cmds).into_iter().filter_map(|command| read_alteration(table, command));
-            return Some(Ddl::Alter { table, changes: changes.collect() });
-        }
-        if let Some(rename) = node::cast::<pg_sys::RenameStmt>(statement, NodeTag::T_RenameStmt) {
-            let table = resolve(rename.relation)
-                .filter(|_| rename.renameType == pg_sys::ObjectType::OBJECT_COLUMN)?;
-            return Some(Ddl::RenameColumn {
-                table,
-                old: datum::owned(rename.subname),
-                new: datum::owned(rename.newname),
-            });
-        }
-        let create = node::cast::<pg_sys::CreateStmt>(statement, NodeTag::T_CreateStmt);
-        let has_parents = create.is_some_and(|create| !create.inhRelations.is_null());
-        (has_parents || (*statement).type_ == NodeTag::T_CreateSchemaStmt).then_some(Ddl::Create)
-    }
-}
-
-/// # Safety
-/// `command` is a node of an ALTER TABLE's parse tree.
-unsafe fn read_alteration(table: Relation, command: *mut pg_sys::Node) -> Option<Alteration> {
-    use pg_sys::AlterTableType as Kind;
-    // SAFETY: each kind of command has the fields that are read for it.
-    unsafe {
-        let command = node::cast::<pg_sys::AlterTableCmd>(command, NodeTag::T_AlterTableCmd)?;
-        match command.subtype {
-            Kind::AT_AlterColumnType => Some(Alteration::Retype(datum::owned(command.name))),
-            Kind::AT_DropColumn => {
-                let cascade = command.behavior == pg_sys::DropBehavior::DROP_CASCADE;
-                Some(Alteration::DropColumn { column: datum::owned(command.name), cascade })
-            }
-            Kind::AT_AddInherit | Kind::AT_DropInherit => {
-                let has_joined = command.subtype == Kind::AT_AddInherit;
-                Some(Alteration::Kinship { parent: resolve(command.def.cast())?, child: table, has_joined })
-            }
-            Kind::AT_AttachPartition | Kind::AT_DetachPartition | Kind::AT_DetachPartitionFinalize => {
-                let child =
-                    resolve(node::cast::<pg_sys::PartitionCmd>(command.def, NodeTag::T_PartitionCmd)?.name)?;
-                Some(Alteration::Kinship {
-                    parent: table,
-                    child,
-                    has_joined: command.subtype == Kind::AT_AttachPartition,
-                })
-            }
-            _ => None,
-        }
     }
 }

@@ -7,7 +7,7 @@ use super::row::Verdict;
 use crate::error::{Kind, Result};
 use crate::model::scope::IdKind;
 use crate::store::cache;
-use crate::store::identity::{self, Identity};
+use crate::store::identity;
 
 /// A column on which a check might be answered by an index.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -82,7 +82,7 @@ impl Dimension {
                     .scopes
                     .find(scope_type)
                     .is_some_and(|found| !found.is_global() && found.id == *kind);
-                (fits && identity::current()? != Identity::System).then_some(1)
+                (fits && !identity::current()?.passes_every_check()).then_some(1)
             }
             Self::AuditTenant => lists::visible_tenants()?.map(|tenants| tenants.len()),
             Self::Scope { .. } if self.class()? == Class::UNLISTED => None,

@@ -15,8 +15,7 @@ use crate::store::identity;
 /// A plan that searches for a list is replaced when it starts for a caller whom no list describes: see
 /// [`super::variants`]. So this is only reached when the identity changes after that start, and it fails closed.
 fn unlistable() -> Error {
-    error!(State, "the identity changed while this statement was running")
-        .hint("Set the identity in a statement of its own, before the query starts or the cursor is opened.")
+    identity::running::changed()
 }
 
 /// `None` for a value that no column of that type can hold.

@@ -15,4 +15,5 @@ pub mod paths;
 mod row;
 mod simplify;
 mod support;
+pub mod unforced;
 pub mod variants;

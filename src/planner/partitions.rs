@@ -13,6 +13,7 @@ use crate::pg::lookup;
 use crate::pg::{node, snapshot};
 use crate::store::catalog::Catalog;
 use crate::store::host_table::id_kind;
+use crate::store::identity::running;
 
 unsafe extern "C-unwind" {
     fn has_partition_attrs(
@@ -77,7 +78,7 @@ pub unsafe fn pruning_condition(
         let is_read = query.filter(|query| query.commandType == pg_sys::CmdType::CMD_SELECT);
         let id = arguments[ID_POSITION];
         if is_read.and_then(|query| is_partition_key(query, id)) != Some(true)
-            || !variants::sees_planning()
+            || !running::is_planning()
             || !snapshot::is_set()
         {
             return Ok(None);
@@ -121,5 +122,78 @@ pub unsafe fn pruning_condition(
             node::copy(id),
             node::allocate(list).cast(),
         )))
+    }
+}
+
+/// Takes each step for `key IS NOT NULL` out of a plan's run-time pruning.
+///
+/// PostgreSQL has two ways to say that a value is in the default partition of a range. That step uses one and a
+/// list of values the other, so together they prune the default partition, rows and all. The step is of no use by
+/// then: it was applied when the plan was made.
+///
+/// # Safety
+/// `plan` was just made.
+pub unsafe fn keep_default_partitions(plan: *mut pg_sys::PlannedStmt) {
+    // SAFETY: each list holds the nodes that plannodes.h names, and a step is replaced by one with the same id.
+    unsafe {
+        let hierarchies = prunings(plan).into_iter().flat_map(|pruning| node::items((*pruning).prune_infos));
+        for table in hierarchies.flat_map(|tables| node::items(tables.cast())) {
+            let table = &mut *table.cast::<pg_sys::PartitionedRelPruneInfo>();
+            for steps in [&mut table.initial_pruning_steps, &mut table.exec_pruning_steps] {
+                *steps = node::list(node::items(*steps).into_iter().map(|step| {
+                    match node::cast::<pg_sys::PartitionPruneStepOp>(step, NodeTag::T_PartitionPruneStepOp) {
+                        Some(test) if test.exprs.is_null() && test.nullkeys.is_null() => {
+                            step_that_keeps_all(test.step.step_id)
+                        }
+                        _ => step,
+                    }
+                }));
+            }
+        }
+    }
+}
+
+fn step_that_keeps_all(step_id: i32) -> *mut Node {
+    node::allocate(pg_sys::PartitionPruneStepCombine {
+        step: pg_sys::PartitionPruneStep { type_: NodeTag::T_PartitionPruneStepCombine, step_id },
+        combineOp: pg_sys::PartitionPruneCombineOp::PARTPRUNE_COMBINE_INTERSECT,
+        source_stepids: std::ptr::null_mut(),
+    })
+    .cast()
+}
+
+/// # Safety
+/// `plan` is a plan.
+#[cfg(feature = "pg18")]
+unsafe fn prunings(plan: *mut pg_sys::PlannedStmt) -> Vec<*mut pg_sys::PartitionPruneInfo> {
+    // SAFETY: the caller's promise.
+    unsafe { node::items((*plan).partPruneInfos) }.into_iter().map(<*mut Node>::cast).collect()
+}
+
+/// # Safety
+/// `plan` is a plan.
+#[cfg(not(feature = "pg18"))]
+unsafe fn prunings(plan: *mut pg_sys::PlannedStmt) -> Vec<*mut pg_sys::PartitionPruneInfo> {
+    // SAFETY: each node is null or a plan node, and is read as its tag says.
+    unsafe {
+        let (mut found, mut waiting) = (Vec::new(), node::items((*plan).subplans));
+        waiting.push((*plan).planTree.cast());
+        while let Some(next) = waiting.pop() {
+            let Some(step) = next.cast::<pg_sys::Plan>().as_ref() else { continue };
+            waiting.extend([step.lefttree, step.righttree].map(<*mut pg_sys::Plan>::cast));
+            if let Some(append) = node::cast::<pg_sys::Append>(next, NodeTag::T_Append) {
+                found.push(append.part_prune_info);
+                waiting.extend(node::items(append.appendplans));
+            } else if let Some(merge) = node::cast::<pg_sys::MergeAppend>(next, NodeTag::T_MergeAppend) {
+                found.push(merge.part_prune_info);
+                waiting.extend(node::items(merge.mergeplans));
+            } else if let Some(scan) = node::cast::<pg_sys::SubqueryScan>(next, NodeTag::T_SubqueryScan) {
+                waiting.push(scan.subplan.cast());
+            } else if let Some(scan) = node::cast::<pg_sys::CustomScan>(next, NodeTag::T_CustomScan) {
+                waiting.extend(node::items(scan.custom_plans));
+            }
+        }
+        found.retain(|pruning| !pruning.is_null());
+        found
     }
 }

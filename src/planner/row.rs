@@ -34,7 +34,7 @@ impl Verdict {
         let model = cache::model()?;
         let (permission, kind) = (model.permissions.get(permission)?, model.scopes.get(scope_type)?);
         let verdict = match identity::current()? {
-            Identity::System => Self::Everything,
+            caller if caller.passes_every_check() => Self::Everything,
             other => other
                 .rights(&model)?
                 .map_or(Self::Nothing, |rights| Self::Within(rights.reach(&model, permission, kind))),
@@ -286,7 +286,7 @@ fn can_create(scope_type: &str, parent: Option<&str>) -> Result<bool> {
     match caller.rights(&model)? {
         Some(_) if matches!(caller, Identity::Impersonation { .. }) => Ok(false),
         Some(rights) => Ok(open_parent(&model, &rights, kind, parent)?.is_some()),
-        None => Ok(caller == Identity::System),
+        None => Ok(caller.passes_every_check()),
     }
 }
 

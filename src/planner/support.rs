@@ -14,6 +14,7 @@ use crate::pg::report::boundary;
 use crate::pg::{node, session, snapshot};
 use crate::store::catalog::Catalog;
 use crate::store::host_table::id_kind;
+use crate::store::identity::running;
 use crate::store::trust::Trust;
 
 /// The function that a request is about.
@@ -67,6 +68,21 @@ unsafe fn answer(fcinfo: FunctionCallInfo, form: Form) -> Result<Datum> {
             _ => std::ptr::null_mut(),
         };
         Ok(answer.into())
+    }
+}
+
+/// Whether the plan being made may have to serve a caller whom no list for `dimension` describes.
+///
+/// That can only be the plan that loads the library: it began before the hook was set, so it cannot be replaced.
+/// And it has to be made inside another statement, such as a SQL function that plans all of its body and then
+/// sets the identity. A list of scopes describes everyone but the system.
+fn may_outgrow(dimension: &Dimension) -> Result<bool> {
+    if running::is_planning() || !session::is_inside_statement() {
+        return Ok(false);
+    }
+    match dimension {
+        Dimension::Scope { .. } | Dimension::SomeScope { .. } => Trust::Admin.is_in(session::current_role()),
+        Dimension::Label { .. } | Dimension::AuditTenant => Ok(true),
     }
 }
 
@@ -124,9 +140,7 @@ impl Check {
 
     /// The present caller's class. The plan is marked as made for it.
     fn assume(&self, dimension: &Dimension) -> Result<Class> {
-        // The plan that loads the library cannot be replaced, and this role may be the system by the time it runs.
-        let may_turn_system = !variants::sees_planning() && Trust::Admin.is_in(session::current_role())?;
-        let class = if may_turn_system { Class::UNLISTED } else { dimension.class()? };
+        let class = if may_outgrow(dimension)? { Class::UNLISTED } else { dimension.class()? };
         let Some(assumption) = Assumption::new(dimension, class) else { return Ok(Class::UNLISTED) };
         // SAFETY: the root is the planner's.
         unsafe { variants::record(self.root, assumption) };

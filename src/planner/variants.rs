@@ -5,16 +5,27 @@
 //! - the query that it was made from, as a last range table entry that no plan node reads;
 //! - the other plans made from that query, in that entry's unused `values_lists`.
 //!
-//! They all read the same tables, so whatever invalidates or locks the first plan does so for the rest.
+//! PostgreSQL locks and watches only what the first plan uses, so another is kept only if it uses nothing more.
 
 use std::cell::Cell;
-use std::ffi::{CStr, c_void};
+use std::ffi::{CStr, c_char, c_void};
 
-use pgrx::pg_sys::{self, Node, NodeTag, PlannedStmt, Query, RangeTblEntry};
+use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlannedStmt, Query, RangeTblEntry};
+use rustc_hash::FxHashSet;
 
 use super::breadth::Assumption;
 use crate::error::Result;
-use crate::pg::{self, node, snapshot};
+use crate::pg::{self, node, snapshot, thrown};
+
+// Planning runs the app's immutable functions.
+unsafe extern "C-unwind" {
+    fn pg_plan_query(
+        query: *mut Query,
+        text: *const c_char,
+        options: i32,
+        values: pg_sys::ParamListInfo,
+    ) -> *mut PlannedStmt;
+}
 
 const ASSUMPTION_CACHE_ID: i32 = -0x7262_6163;
 const SOURCE_ALIAS: &CStr = c"*pg_rbac source*";
@@ -47,39 +58,22 @@ unsafe fn assumptions(items: *mut pg_sys::List) -> impl Iterator<Item = Assumpti
     items.filter(|item| item.cacheId == ASSUMPTION_CACHE_ID).map(|item| Assumption(item.hashValue))
 }
 
-/// Finds a call of any function that is not built in: a check, or something that may be inlined as one.
-unsafe extern "C-unwind" fn calls_added_function(tree: *mut Node, nothing: *mut c_void) -> bool {
-    // SAFETY: this is a walker, called with null or a node. It is called by PostgreSQL or from `source_of`.
-    unsafe {
-        pg::report::boundary(|| {
-            Ok(match tree.as_ref().map(|tree| tree.type_) {
-                None | Some(NodeTag::T_Var | NodeTag::T_Const) => false,
-                Some(NodeTag::T_Query) => {
-                    pg_sys::query_tree_walker(tree.cast(), Some(calls_added_function), nothing, 0)
-                }
-                Some(NodeTag::T_FuncExpr)
-                    if (*tree.cast::<pg_sys::FuncExpr>()).funcid.to_u32() >= pg_sys::FirstNormalObjectId =>
-                {
-                    true
-                }
-                Some(_) => pg_sys::expression_tree_walker(tree, Some(calls_added_function), nothing),
-            })
-        })
-    }
-}
-
 /// A copy of `query` if its plan may come to depend on the caller, and else null. The planner destroys its input.
 ///
 /// # Safety
-/// `query` is about to be planned, and the caller holds nothing that needs dropping.
+/// `query` is about to be planned.
 pub unsafe fn source_of(query: *mut Query) -> *mut Query {
-    SEES_PLANNING.set(true);
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller's promise, and each node is read as its tag says.
     unsafe {
+        // Any function that is not built in may be a check, or be inlined as one.
+        let calls_added_function = |tree: *mut Node| {
+            node::cast::<pg_sys::FuncExpr>(tree, NodeTag::T_FuncExpr)
+                .is_some_and(|call| call.funcid.to_u32() >= pg_sys::FirstNormalObjectId)
+        };
         let reads_tables = !(*query).rtable.is_null() || (*query).hasSubLinks;
-        let may_check = reads_tables
-            && ((*query).hasRowSecurity || calls_added_function(query.cast(), std::ptr::null_mut()));
-        pg::report::boundary(|| Ok(if may_check { node::copy(query) } else { std::ptr::null_mut() }))
+        let may_check =
+            reads_tables && ((*query).hasRowSecurity || node::any_in_query(query, calls_added_function));
+        if may_check { node::copy(query) } else { std::ptr::null_mut() }
     }
 }
 
@@ -89,6 +83,7 @@ pub unsafe fn keep_source(plan: *mut PlannedStmt, source: *mut Query, options: i
     // SAFETY: an entry of this kind is skipped by the executor, and nothing refers to its position.
     unsafe {
         if assumptions((*plan).invalItems).next().is_some() {
+            super::partitions::keep_default_partitions(plan);
             let entry = RangeTblEntry {
                 type_: NodeTag::T_RangeTblEntry,
                 rtekind: pg_sys::RTEKind::RTE_SUBQUERY,
@@ -126,14 +121,22 @@ unsafe fn suits_caller(plan: *mut PlannedStmt) -> Result<bool> {
     Ok(true)
 }
 
-thread_local! {
-    static HAS_RESET_PLANS: Cell<bool> = const { Cell::new(false) };
-    static SEES_PLANNING: Cell<bool> = const { Cell::new(false) };
+/// The relations whose changes invalidate a plan, and each lock that is taken before it runs.
+///
+/// # Safety
+/// `plan` is a plan.
+unsafe fn uses(plan: *mut PlannedStmt) -> FxHashSet<(Oid, Option<i32>)> {
+    // SAFETY: the one list holds ids, and the other range table entries.
+    unsafe {
+        let entries = node::items((*plan).rtable).into_iter().map(|entry| &*entry.cast::<RangeTblEntry>());
+        let tables = entries.filter(|entry| entry.rtekind == pg_sys::RTEKind::RTE_RELATION);
+        let watched = node::ids((*plan).relationOids).into_iter().map(|id| (id, None));
+        watched.chain(tables.map(|entry| (entry.relid, Some(entry.rellockmode)))).collect()
+    }
 }
 
-/// False while the query that loaded the library is being planned, which began before the hook was set.
-pub fn sees_planning() -> bool {
-    SEES_PLANNING.get()
+thread_local! {
+    static HAS_RESET_PLANS: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Points a statement that is about to start at the plan for its caller's class, and makes that plan if need be.
@@ -166,14 +169,11 @@ pub unsafe fn choose(statement: *mut pg_sys::QueryDesc, flags: i32) -> Result<()
         let options =
             (*entry).ctelevelsup as i32 | if scrolls { pg_sys::CURSOR_OPT_SCROLL as i32 } else { 0 };
         (*statement).plannedstmt = pg::scratch(|| {
-            let plan = pg_sys::pg_plan_query(
-                node::copy((*entry).subquery),
-                (*statement).sourceText,
-                options,
-                std::ptr::null_mut(),
-            );
+            let (source, text) = (node::copy((*entry).subquery), (*statement).sourceText);
+            let plan = thrown::intact(|| pg_plan_query(source, text, options, std::ptr::null_mut()));
+            let is_lasting = !(*plan).transientPlan && !(*plan).dependsOnRole;
             let keep =
-                !scrolls && !(*plan).transientPlan && !(*plan).dependsOnRole && kept.len() < MOST_VARIANTS;
+                !scrolls && is_lasting && kept.len() < MOST_VARIANTS && uses(plan).is_subset(&uses(first));
             let owner: *mut c_void = if keep { first.cast() } else { statement.cast() };
             let working = pg_sys::MemoryContextSwitchTo(pg_sys::GetMemoryChunkContext(owner));
             let plan = node::copy(plan);

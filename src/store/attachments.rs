@@ -12,27 +12,36 @@ use crate::error::{Result, error};
 use crate::pg::datum::Relation;
 use crate::pg::snapshot::Latest;
 
-pub trait Settings: Serialize + DeserializeOwned + PartialEq + Clone {
+pub trait Settings: Columns + Serialize + DeserializeOwned + PartialEq + Clone {
     const KIND: &'static str;
-
-    /// The columns that it cannot work without.
-    fn columns_mut(&mut self) -> Vec<&mut String>;
 
     fn columns(&self) -> Vec<String> {
         self.clone().columns_mut().into_iter().map(std::mem::take).collect()
     }
+}
+
+/// The columns that settings name.
+pub trait Columns {
+    /// Those that they cannot work without.
+    fn columns_mut(&mut self) -> Vec<&mut String>;
 
     fn rename_column(&mut self, old: &str, new: &str) {
         self.columns_mut().into_iter().filter(|name| *name == old).for_each(|name| new.clone_into(name));
     }
 
-    /// What is left of these settings once only the columns that `exist` do.
-    fn without_lost_columns(self, exists: &dyn Fn(&str) -> bool) -> Option<Self> {
-        self.columns().iter().all(|name| exists(name)).then_some(self)
+    /// The settings go on naming a dropped column that they need, in a way that no column added later answers to.
+    fn drop_column(&mut self, name: &str) {
+        self.rename_column(name, &format!("{name}{DROPPED}"));
     }
 }
 
-/// The permission for each command. `None` closes the command.
+/// Ends the name of a column that was dropped.
+pub const DROPPED: &str = " (dropped)";
+
+/// Stands in [`Commands`] for the system alone. No permission has a name without an action.
+pub const SYSTEM_ONLY: &str = "system";
+
+/// The permission for each command, or [`SYSTEM_ONLY`]. `None` closes the command.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Commands {
     pub select: Option<String>,
@@ -59,7 +68,9 @@ pub struct Protection {
 
 impl Settings for Protection {
     const KIND: &'static str = "protect";
+}
 
+impl Columns for Protection {
     fn columns_mut(&mut self) -> Vec<&mut String> {
         let labels = self.label_columns.iter_mut().map(|(_, column)| column);
         self.scope_column.iter_mut().chain(labels).chain(&mut self.labels_column).collect()
@@ -71,9 +82,9 @@ impl Settings for Protection {
         self.guarded.extend(guard.map(|permission| (new.to_owned(), permission)));
     }
 
-    fn without_lost_columns(mut self, exists: &dyn Fn(&str) -> bool) -> Option<Self> {
-        self.guarded.retain(|name, _| exists(name));
-        self.columns().iter().all(|name| exists(name)).then_some(self)
+    fn drop_column(&mut self, name: &str) {
+        self.guarded.remove(name);
+        self.rename_column(name, &format!("{name}{DROPPED}"));
     }
 }
 
@@ -94,7 +105,9 @@ pub struct ScopeTracking {
 
 impl Settings for ScopeTracking {
     const KIND: &'static str = "scopes";
+}
 
+impl Columns for ScopeTracking {
     fn columns_mut(&mut self) -> Vec<&mut String> {
         [&mut self.id_column]
             .into_iter()
@@ -114,7 +127,9 @@ pub struct MemberTracking {
 
 impl Settings for MemberTracking {
     const KIND: &'static str = "members";
+}
 
+impl Columns for MemberTracking {
     fn columns_mut(&mut self) -> Vec<&mut String> {
         [&mut self.user_column, &mut self.role_column].into_iter().chain(&mut self.scope_column).collect()
     }
@@ -127,7 +142,9 @@ pub struct UserTracking {
 
 impl Settings for UserTracking {
     const KIND: &'static str = "users";
+}
 
+impl Columns for UserTracking {
     fn columns_mut(&mut self) -> Vec<&mut String> {
         vec![&mut self.id_column]
     }

@@ -2,7 +2,6 @@
 
 use std::cell::{Cell, RefCell};
 use std::ffi::CStr;
-use std::rc::Rc;
 
 use pgrx::pg_sys::Oid;
 
@@ -58,6 +57,7 @@ relations! {
     ImpersonationsByScope = c"impersonations_by_scope",
     Audit = c"audit",
     AuditKey = c"audit_pkey",
+    AuditByScope = c"audit_by_scope",
     Attachments = c"attachments",
     AttachmentsKey = c"attachments_pkey",
     RoleTypes = c"role_types",
@@ -68,17 +68,28 @@ relations! {
     LocksKey = c"locks_pkey",
 }
 
+#[derive(Clone, Copy)]
 pub struct Catalog {
-    relations: Vec<Oid>,
     pub schema: Oid,
     pub owner: Oid,
     pub app_marker: Oid,
     pub admin_marker: Oid,
 }
 
+/// What has been looked up. An invalidation makes it doubtful, and it is then looked up again when it is next needed.
+struct Known {
+    catalog: Option<Catalog>,
+    /// A doubtful id is kept, because the cache may still hold rows that were read from it.
+    relations: [Oid; NAMES.len()],
+    is_certain: [bool; NAMES.len()],
+}
+
 thread_local! {
-    static CATALOG: RefCell<Option<Rc<Catalog>>> = const { RefCell::new(None) };
-    /// Counts invalidations, so that one that arrives while the ids are being looked up is not lost.
+    static KNOWN: RefCell<Known> = const {
+        RefCell::new(Known { catalog: None, relations: [Oid::INVALID; NAMES.len()], is_certain: [false; NAMES.len()] })
+    };
+    /// Counts invalidations, so that one that arrives during a look-up is not lost. The look-up is not repeated:
+    /// under `debug_discard_caches`, every one of them brings another.
     static INVALIDATIONS: Cell<u64> = const { Cell::new(0) };
 }
 
@@ -89,25 +100,21 @@ fn damaged(name: &CStr) -> Error {
 
 impl Catalog {
     #[inline]
-    pub fn get() -> Result<Rc<Self>> {
-        loop {
-            if let Some(catalog) = CATALOG.with_borrow(Option::clone) {
-                return Ok(catalog);
-            }
-            let seen = INVALIDATIONS.get();
-            let catalog = Self::find()?;
-            if seen == INVALIDATIONS.get() {
-                CATALOG.set(Some(Rc::new(catalog)));
-            }
+    pub fn get() -> Result<Self> {
+        if let Some(catalog) = KNOWN.with_borrow(|known| known.catalog) {
+            return Ok(catalog);
         }
+        let seen = INVALIDATIONS.get();
+        let catalog = Self::find()?;
+        KNOWN.with_borrow_mut(|known| known.catalog = (seen == INVALIDATIONS.get()).then_some(catalog));
+        Ok(catalog)
     }
 
     #[cold]
     fn find() -> Result<Self> {
         let schema = lookup::schema(c"rbac_internal").ok_or_else(|| damaged(c"rbac_internal"))?;
-        let relation = |name: &CStr| lookup::relation(schema, name).ok_or_else(|| damaged(name));
         let marker = |name: &CStr| lookup::data_type(schema, name).ok_or_else(|| damaged(name));
-        let model = relation(c"model")?;
+        let model = lookup::relation(schema, c"model").ok_or_else(|| damaged(c"model"))?;
         let format = lookup::comment(model).unwrap_or_default();
         if !KNOWN_FORMATS.contains(&format.as_str()) {
             return Err(error!(State, "this pg_rbac library cannot read the stored data")
@@ -119,8 +126,9 @@ impl Catalog {
                     "Install the release of pg_rbac that this database was last updated to, or a newer one.",
                 ));
         }
+        // An upgrade script announces a new format by altering this table, so it is always watched.
+        Rel::Model.find(schema)?;
         Ok(Self {
-            relations: NAMES.iter().map(|name| relation(name)).collect::<Result<_>>()?,
             owner: lookup::owner(model).ok_or_else(|| damaged(c"model"))?,
             app_marker: marker(c"trusted_as_app")?,
             admin_marker: marker(c"trusted_as_admin")?,
@@ -128,22 +136,43 @@ impl Catalog {
         })
     }
 
-    pub fn id(&self, relation: Rel) -> Oid {
-        self.relations[relation as usize]
-    }
-
     pub fn function(&self, name: &CStr, arguments: &[Oid]) -> Result<Oid> {
         lookup::function(self.schema, name, arguments).ok_or_else(|| damaged(name))
     }
 }
 
-/// Opens a table. Waiting for its lock may bring news that it was replaced, so this looks again.
-pub fn open(table: Rel, mode: u32) -> Result<(Table, Rc<Catalog>)> {
+impl Rel {
+    #[inline]
+    pub fn id(self) -> Result<Oid> {
+        let at = self as usize;
+        let certain = KNOWN.with_borrow(|known| known.is_certain[at].then_some(known.relations[at]));
+        certain.map_or_else(|| self.find(Catalog::get()?.schema), Ok)
+    }
+
+    #[cold]
+    fn find(self, schema: Oid) -> Result<Oid> {
+        let (at, seen) = (self as usize, INVALIDATIONS.get());
+        let id = lookup::relation(schema, NAMES[at]).ok_or_else(|| damaged(NAMES[at]))?;
+        KNOWN.with_borrow_mut(|known| {
+            (known.relations[at], known.is_certain[at]) = (id, seen == INVALIDATIONS.get());
+        });
+        Ok(id)
+    }
+}
+
+/// The library stays loaded after DROP EXTENSION, and may be preloaded into databases that never had it.
+pub fn is_installed() -> bool {
+    lookup::schema(c"rbac_internal").is_some()
+}
+
+/// Opens a table. Waiting for its lock may bring news that it was replaced, so this looks again. Ask for the ids of
+/// its indexes afterwards: REINDEX CONCURRENTLY replaces them, but keeps the old ones for whoever holds this lock.
+pub fn open(table: Rel, mode: u32) -> Result<Table> {
     loop {
-        let catalog = Catalog::get()?;
-        let opened = Table::open(catalog.id(table), mode);
-        if Rc::ptr_eq(&catalog, &Catalog::get()?) {
-            return Ok((opened.ok_or_else(|| damaged(NAMES[table as usize]))?, catalog));
+        let id = table.id()?;
+        let opened = Table::open(id, mode);
+        if id == table.id()? {
+            return opened.ok_or_else(|| damaged(NAMES[table as usize]));
         }
     }
 }
@@ -155,11 +184,12 @@ pub fn as_owner<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 
 /// Hears that a relation, or every relation, has changed. Returns whether it may be one of ours.
 pub fn invalidate(relation: Option<Oid>) -> bool {
-    let ours = CATALOG
-        .with_borrow(|known| known.as_ref().zip(relation).is_none_or(|(c, id)| c.relations.contains(&id)));
-    if ours {
-        INVALIDATIONS.set(INVALIDATIONS.get() + 1);
-        CATALOG.set(None);
-    }
-    ours
+    KNOWN.with_borrow_mut(|known| {
+        let is_ours = known.catalog.is_none() || relation.is_none_or(|id| known.relations.contains(&id));
+        if is_ours {
+            INVALIDATIONS.set(INVALIDATIONS.get() + 1);
+            (known.catalog, known.is_certain) = (None, [false; NAMES.len()]);
+        }
+        is_ours
+    })
 }

@@ -104,13 +104,13 @@ pub fn note(subject: Subject) -> Result<()> {
 
 fn append(subject: &Subject) -> Result<()> {
     let (transaction_id, nonce) = (snapshot::transaction_id(), i64::from_ne_bytes(pg::random_bytes()?));
-    let (table, catalog) = catalog::open(Rel::Changes, pg_sys::RowExclusiveLock)?;
+    let table = catalog::open(Rel::Changes, pg_sys::RowExclusiveLock)?;
     table.write(None, &LoggedChange { transaction_id, nonce, subject: subject.encode() }.columns())?;
     if nonce % PRUNE_ONE_IN != 0 {
         return Ok(());
     }
     let (too_old, mut rows) = (transaction_id - KEPT_TRANSACTIONS, Vec::new());
-    table.scan(catalog.id(Rel::ChangesKey), &[Bound::Below(&too_old)], Versions::Visible, &mut |row| {
+    table.scan(Rel::ChangesKey.id()?, &[Bound::Below(&too_old)], Versions::Visible, &mut |row| {
         rows.push(row.address());
         Ok(rows.len() < 16 * PRUNE_ONE_IN as usize)
     })?;
@@ -120,11 +120,11 @@ fn append(subject: &Subject) -> Result<()> {
 
 /// What the transactions from `first` to just before `end` changed, of those that `matters` picks.
 pub fn read(first: i64, end: i64, matters: impl Fn(i64) -> bool) -> Result<Vec<Subject>> {
-    let (table, catalog) = catalog::open(Rel::Changes, pg_sys::AccessShareLock)?;
+    let table = catalog::open(Rel::Changes, pg_sys::AccessShareLock)?;
     let (mut subjects, mut rows) = (Vec::new(), 0);
     // Every version is read: going back to an older snapshot means reading rows that it does not see.
     table.scan(
-        catalog.id(Rel::ChangesKey),
+        Rel::ChangesKey.id()?,
         &[Bound::From(&first), Bound::Below(&end)],
         Versions::All,
         &mut |row| {

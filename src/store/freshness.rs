@@ -28,6 +28,15 @@ thread_local! {
     static MARK: Cell<Option<Mark>> = const { Cell::new(None) };
     /// The same in full, which stays meaningful in later transactions. `None` when nothing can be trusted.
     static HORIZON: RefCell<Option<Horizon>> = const { RefCell::new(None) };
+    /// Whether one of our tables may have been rewritten since this transaction's first snapshot.
+    static IS_SHAKEN: Cell<bool> = const { Cell::new(false) };
+}
+
+/// One of our tables may have been truncated, rewritten or dropped. The change log does not say so, and to a snapshot
+/// from before a rewrite the table looks empty. So nothing that this transaction reads outlives its snapshot.
+pub fn table_changed() {
+    IS_SHAKEN.set(true);
+    cache::forget(&Subject::Everything);
 }
 
 /// Runs before anything is read from the cache.
@@ -42,7 +51,7 @@ fn move_to(mark: Mark) -> Result<()> {
     // Both are taken, so an error on the way leaves a cache that the next call empties.
     let (old_mark, old) = (MARK.take(), HORIZON.take());
     let new = Horizon::active()?;
-    match &old {
+    match old.as_ref().filter(|old| !IS_SHAKEN.get() || **old == new) {
         Some(old) => difference(old, &new)?.iter().for_each(cache::forget),
         None => cache::forget(&Subject::Everything),
     }
@@ -73,5 +82,8 @@ fn difference(a: &Horizon, b: &Horizon) -> Result<Vec<Subject>> {
 pub fn transaction_ended() {
     changes::transaction_ended();
     MARK.set(None);
+    if IS_SHAKEN.take() {
+        HORIZON.set(None);
+    }
     next_generation();
 }

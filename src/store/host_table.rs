@@ -1,9 +1,11 @@
 //! What the catalogs say about an app's table, and SQL run on it.
 
+use std::cell::Cell;
+
 use pgrx::pg_sys::{self, Oid};
 
 use super::attachments::{self, Settings};
-use super::catalog;
+use super::{catalog, identity};
 use crate::error::{Result, error, quoted};
 use crate::model::scope::IdKind;
 use crate::pg::datum::{Relation, ToSql};
@@ -11,9 +13,25 @@ use crate::pg::lookup;
 use crate::pg::session;
 use crate::pg::spi::{self, Row, Sees, identifier};
 
+thread_local! {
+    static IS_RUNNING_SQL: Cell<bool> = const { Cell::new(false) };
+}
+
 /// Runs one of our own statements with the extension owner's rights.
 pub fn sql(statement: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_RUNNING_SQL.set(self.0);
+        }
+    }
+    let _restore = Restore(IS_RUNNING_SQL.replace(true));
     catalog::as_owner(|| spi::query(Sees::Latest, statement, parameters))
+}
+
+/// Whether the DDL that is running is our own, which the event triggers leave alone.
+pub fn is_own_ddl() -> bool {
+    IS_RUNNING_SQL.get()
 }
 
 #[derive(Clone, Debug)]
@@ -41,12 +59,26 @@ impl Column {
         identifier(&self.name)
     }
 
-    /// A condition that this column, as text, is exactly the text parameter `$number`. It can use an index.
+    /// The type that every id of this column's kind fits in.
+    fn widest_type(&self) -> &str {
+        match id_kind(self.base_type) {
+            Some(IdKind::Bigint) => "pg_catalog.int8",
+            Some(IdKind::Uuid) => "pg_catalog.uuid",
+            Some(IdKind::Text) | None => "pg_catalog.text",
+        }
+    }
+
+    /// A condition that this column of ids, as text, is exactly the text parameter `$number`. It can use an index.
     pub fn equals(&self, number: usize) -> String {
-        let (name, value) = (self.sql(), self.parameter(number));
+        let (name, widest) = (self.sql(), self.widest_type());
         format!(
-            "{name} OPERATOR(pg_catalog.=) {value} AND {name}::pg_catalog.text COLLATE pg_catalog.\"C\" OPERATOR(pg_catalog.=) ${number}"
+            "{name} OPERATOR(pg_catalog.=) ${number}::{widest} AND {name}::pg_catalog.text COLLATE pg_catalog.\"C\" OPERATOR(pg_catalog.=) ${number}"
         )
+    }
+
+    /// A condition that this column of ids equals an element of the text array `$number`, by its own collation.
+    pub fn is_among(&self, number: usize) -> String {
+        format!("{} OPERATOR(pg_catalog.=) ANY (${number}::{}[])", self.sql(), self.widest_type())
     }
 
     /// The text parameter `$number` as a value of this column.
@@ -122,31 +154,47 @@ impl HostTable {
         })
     }
 
+    /// The first column that the settings need and the table lacks.
+    pub fn lost_column<S: Settings>(&self, settings: &S) -> Option<String> {
+        settings.columns().into_iter().find(|name| self.columns.iter().all(|column| column.name != *name))
+    }
+
     /// This table, then its partitions and inheritance children at every level.
     pub fn family(&self) -> Result<Vec<Self>> {
-        const DESCENDANTS: &str = "
-            WITH RECURSIVE family(id) AS (
-                SELECT inhrelid FROM pg_inherits WHERE inhparent = $1
-                UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = id)
-            SELECT id FROM family ORDER BY id";
-        let descendants = sql(DESCENDANTS, &[&self.id.0])?;
         [Ok(self.clone())]
             .into_iter()
-            .chain(descendants.iter().map(|row| Self::get(Relation(row.oid(0)))))
+            .chain(family_ids(self.id)?.into_iter().skip(1).map(Self::get))
             .collect()
     }
 
-    /// Runs a statement on this table as its owner, whom its policies then do not bind. The table's own triggers
-    /// run too, so they get an ordinary search path, and never the caller's.
+    /// Runs a statement on every row of this table, as its owner. The table's own triggers run too: under the policies
+    /// as always, and with an ordinary search path that is never the caller's.
     pub fn run(&self, statement: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
         let search_path = format!("pg_catalog, {}, public, pg_temp", self.schema);
-        session::run_as(self.owner, &search_path, || spi::query(Sees::Latest, statement, parameters))
+        identity::state::contain(|| {
+            session::run_as(self.owner, &search_path, || spi::query_every_row(statement, parameters))
+        })
     }
 
-    /// The given columns of every row, as text.
-    pub fn read_all(&self, columns: &[String]) -> Result<Vec<Row>> {
+    /// The given columns, as text, of the rows for which `condition` holds.
+    pub fn select(&self, columns: &[String], condition: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
         let list: Vec<String> = columns.iter().map(|name| identifier(name)).collect();
-        self.run(&format!("SELECT {} FROM {}", list.join(", "), self.name), &[])
+        self.run(&format!("SELECT {} FROM {} WHERE {condition}", list.join(", "), self.name), parameters)
+    }
+
+    /// The given columns of every row, as text. The transaction that starts to detach a partition concurrently may
+    /// still see its rows, and nobody will after it, so they are left out.
+    pub fn read_all(&self, columns: &[String]) -> Result<Vec<Row>> {
+        let mut condition = "true".to_owned();
+        if self.is_partitioned() {
+            for row in sql("SELECT inhrelid FROM pg_inherits WHERE inhdetachpending", &[])? {
+                let leaving = family_ids(Relation(row.oid(0)))?;
+                for id in leaving.iter().filter(|_| !leaving.contains(&self.id)) {
+                    condition += &format!(" AND tableoid OPERATOR(pg_catalog.<>) {}", id.0.to_u32());
+                }
+            }
+        }
+        self.select(columns, &condition, &[])
     }
 
     pub fn has_row(&self, column: &str, value: &str) -> Result<bool> {
@@ -155,25 +203,30 @@ impl HostTable {
     }
 }
 
+/// A table, then all below it.
+pub fn family_ids(top: Relation) -> Result<Vec<Relation>> {
+    const DESCENDANTS: &str = "
+        WITH RECURSIVE family(id) AS (
+            SELECT inhrelid FROM pg_inherits WHERE inhparent = $1
+            UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = id)
+        SELECT id FROM family ORDER BY id";
+    Ok([top].into_iter().chain(sql(DESCENDANTS, &[&top.0])?.iter().map(|row| Relation(row.oid(0)))).collect())
+}
+
+pub fn parents(table: Relation) -> Result<Vec<Relation>> {
+    let parents =
+        sql("SELECT inhparent FROM pg_inherits WHERE inhrelid = $1 ORDER BY inhseqno", &[&table.0])?;
+    Ok(parents.iter().map(|row| Relation(row.oid(0))).collect())
+}
+
 /// The settings that govern a table: its own, or those of a table that it is a partition or a child of.
 pub fn governing<S: Settings>(table: Relation) -> Result<Option<(Relation, S)>> {
     if let Some(settings) = attachments::get(table)? {
         return Ok(Some((table, settings)));
     }
-    for parent in sql("SELECT inhparent FROM pg_inherits WHERE inhrelid = $1 ORDER BY inhseqno", &[&table.0])?
-    {
-        if let Some(found) = governing(Relation(parent.oid(0)))? {
-            return Ok(Some(found));
-        }
-    }
-    Ok(None)
+    parents(table)?.into_iter().find_map(|parent| governing(parent).transpose()).transpose()
 }
 
 pub fn parent_of_partition(table: &HostTable) -> Result<Option<HostTable>> {
-    let parents = sql("SELECT inhparent FROM pg_inherits WHERE inhrelid = $1", &[&table.id.0])?;
-    parents
-        .first()
-        .filter(|_| table.is_partition)
-        .map(|parent| HostTable::get(Relation(parent.oid(0))))
-        .transpose()
+    parents(table.id)?.into_iter().find(|_| table.is_partition).map(HostTable::get).transpose()
 }

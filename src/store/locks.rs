@@ -15,7 +15,7 @@ use std::hash::BuildHasher;
 use pgrx::pg_sys::{self, ExclusiveLock, RowExclusiveLock, RowShareLock, ShareLock};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
-use super::catalog::{self, Catalog, Rel};
+use super::catalog::{self, Rel};
 use crate::error::Result;
 use crate::model::scope::Scope;
 use crate::pg::session;
@@ -52,7 +52,7 @@ thread_local! {
 }
 
 fn lock(object: Object, number: u32, mode: u32) -> Result<()> {
-    session::lock_object(Catalog::get()?.id(Rel::Locks), number, object as u16, mode);
+    session::lock_object(Rel::Locks.id()?, number, object as u16, mode);
     Ok(())
 }
 

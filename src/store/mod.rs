@@ -6,6 +6,7 @@ pub mod borrowed;
 pub mod cache;
 pub mod catalog;
 pub mod changes;
+pub mod ended;
 pub mod freshness;
 pub mod groups;
 pub mod host_table;

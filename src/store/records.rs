@@ -1,6 +1,6 @@
 //! One struct for each table of `sql/tables.sql`, with its columns in the same order.
 
-use super::catalog::{Catalog, Rel};
+use super::catalog::Rel;
 use super::changes::Subject;
 use super::rows::Record;
 use crate::error::Result;
@@ -248,8 +248,8 @@ record! {
 
 /// What a cache must forget for a row of one of our tables.
 pub fn affected(table: Relation, row: &Row<'_>) -> Result<Vec<Subject>> {
-    fn of<R: Record>(catalog: &Catalog, table: Relation, row: &Row<'_>) -> Option<Result<Vec<Subject>>> {
-        (catalog.id(R::TABLE) == table.0).then(|| R::read(row).map(|record| record.affects()))
+    fn of<R: Record>(table: Relation, row: &Row<'_>) -> Result<Option<Vec<Subject>>> {
+        (R::TABLE.id()? == table.0).then(|| R::read(row).map(|record| record.affects())).transpose()
     }
     let cached = [
         of::<StoredModel>,
@@ -262,6 +262,5 @@ pub fn affected(table: Relation, row: &Row<'_>) -> Result<Vec<Subject>> {
         of::<Key>,
         of::<Impersonation>,
     ];
-    let catalog = Catalog::get()?;
-    cached.iter().find_map(|of| of(&catalog, table, row)).unwrap_or(Ok(vec![Subject::Everything]))
+    cached.iter().find_map(|of| of(table, row).transpose()).unwrap_or(Ok(vec![Subject::Everything]))
 }

@@ -29,8 +29,8 @@ pub fn scan<R: Record>(
     bounds: &[Bound<'_>],
     mut visit: impl FnMut(&Row<'_>) -> Result<bool>,
 ) -> Result<()> {
-    let (table, catalog) = catalog::open(R::TABLE, pg_sys::AccessShareLock)?;
-    table.scan(catalog.id(index), bounds, Versions::Visible, &mut visit)
+    let table = catalog::open(R::TABLE, pg_sys::AccessShareLock)?;
+    table.scan(index.id()?, bounds, Versions::Visible, &mut visit)
 }
 
 fn equal<'a>(key: &[&'a dyn ToSql]) -> Vec<Bound<'a>> {
@@ -85,7 +85,7 @@ fn locate<R: Record>(record: &R) -> Result<Option<(Address, R)>> {
 
 fn write<R: Record>(latest: &Latest, old: Option<(Address, R)>, new: Option<&R>) -> Result<()> {
     pg::scratch(|| {
-        let (table, _) = catalog::open(R::TABLE, pg_sys::RowExclusiveLock)?;
+        let table = catalog::open(R::TABLE, pg_sys::RowExclusiveLock)?;
         match (old.as_ref().map(|(address, _)| *address), new) {
             (address, Some(record)) => table.write(address, &record.columns())?,
             (Some(address), None) => table.delete(address),

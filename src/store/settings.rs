@@ -14,7 +14,19 @@ const WORKER_IDENTITY: &CStr = c"rbac.worker_identity";
 static CACHE_KB: AtomicI32 = AtomicI32::new(DEFAULT_CACHE_KB);
 static JWT_CLAIMS: AtomicBool = AtomicBool::new(false);
 static JWT_USER_CLAIM: AtomicPtr<c_char> = AtomicPtr::new(std::ptr::null_mut());
+static NO_IDENTITY: AtomicI32 = AtomicI32::new(NoIdentity::Empty as i32);
 static FOR_WORKERS: AtomicPtr<c_char> = AtomicPtr::new(std::ptr::null_mut());
+
+/// What reading a protected table with no identity does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum NoIdentity {
+    Empty,
+    Error,
+    System,
+}
+
+const NO_IDENTITY_CHOICES: [(NoIdentity, &CStr); 3] =
+    [(NoIdentity::Empty, c"empty"), (NoIdentity::Error, c"error"), (NoIdentity::System, c"system")];
 
 thread_local! {
     static IS_PUBLISHING: Cell<bool> = const { Cell::new(false) };
@@ -28,6 +40,12 @@ pub fn cache_bytes() -> usize {
 #[inline]
 pub fn jwt_claims() -> bool {
     JWT_CLAIMS.load(Ordering::Relaxed)
+}
+
+#[inline]
+pub fn no_identity() -> NoIdentity {
+    let chosen = NO_IDENTITY_CHOICES.get(NO_IDENTITY.load(Ordering::Relaxed) as usize);
+    chosen.map_or(NoIdentity::Error, |(choice, _)| *choice)
 }
 
 fn with_text<T>(setting: &AtomicPtr<c_char>, read: impl FnOnce(&str) -> T) -> T {
@@ -71,10 +89,19 @@ unsafe extern "C-unwind" fn only_from_leader(
 
 pub fn define() {
     let (none, superuser) = (std::ptr::null(), GucContext::PGC_SUSET);
+    // The library may load inside a parallel plan. Without this, values that were set earlier are then discarded.
+    let public = pg_sys::GUC_ALLOW_IN_PARALLEL as c_int;
     let hidden = pg_sys::GUC_NO_SHOW_ALL
         | pg_sys::GUC_NO_RESET_ALL
         | pg_sys::GUC_NOT_IN_SAMPLE
         | pg_sys::GUC_DISALLOW_IN_FILE;
+    let choices = NO_IDENTITY_CHOICES.map(|(choice, name)| pg_sys::config_enum_entry {
+        name: name.as_ptr(),
+        val: choice as c_int,
+        hidden: false,
+    });
+    let choices =
+        choices.into_iter().chain([pg_sys::config_enum_entry::default()]).collect::<Vec<_>>().leak();
     // SAFETY: the strings and the variables are static, and each variable has the layout that its setting needs.
     unsafe {
         pg_sys::DefineCustomIntVariable(
@@ -86,7 +113,7 @@ pub fn define() {
             0,
             i32::MAX,
             GucContext::PGC_USERSET,
-            pg_sys::GUC_UNIT_KB as c_int,
+            public | pg_sys::GUC_UNIT_KB as c_int,
             None,
             None,
             None,
@@ -98,7 +125,7 @@ pub fn define() {
             JWT_CLAIMS.as_ptr(),
             false,
             superuser,
-            0,
+            public,
             None,
             None,
             None,
@@ -110,7 +137,20 @@ pub fn define() {
             JWT_USER_CLAIM.as_ptr(),
             c"sub".as_ptr(),
             superuser,
-            0,
+            public,
+            None,
+            None,
+            None,
+        );
+        pg_sys::DefineCustomEnumVariable(
+            c"rbac.no_identity".as_ptr(),
+            c"Sets what reading a protected table with no identity does.".as_ptr(),
+            none,
+            NO_IDENTITY.as_ptr(),
+            NoIdentity::Empty as c_int,
+            choices.as_ptr(),
+            superuser,
+            public,
             None,
             None,
             None,

@@ -168,25 +168,21 @@ fn read_grants(model: &Model, id: &str, is_group: bool) -> Result<Vec<Grant>> {
     if snapshot::is_serializable() {
         return from_table(&[&id, &is_group]);
     }
-    let ((table, catalog), mut grants) = (catalog::open(Rel::Bindings, pg_sys::AccessShareLock)?, Vec::new());
-    table.scan_index_only(
-        catalog.id(Rel::BindingsKey),
-        &[Bound::Is(&id), Bound::Is(&is_group)],
-        &mut |entry| {
-            let (scope, role, variant): (Scope, &str, &str) = (entry.get(2)?, entry.get(3)?, entry.get(4)?);
-            if variant.is_empty() {
-                let role = roles::stored(model, role, entry.get::<Option<Scope>>(5)?.as_ref())?;
-                grants.push(Grant {
-                    expires: entry.get(6)?,
-                    source: source(id, is_group, entry.get(7)?),
-                    ..Grant::plain(&role, &scope)
-                });
-            } else {
-                grants.extend(from_table(&[&id, &is_group, &scope, &role, &variant])?);
-            }
-            Ok(())
-        },
-    )?;
+    let (table, mut grants) = (catalog::open(Rel::Bindings, pg_sys::AccessShareLock)?, Vec::new());
+    table.scan_index_only(Rel::BindingsKey.id()?, &[Bound::Is(&id), Bound::Is(&is_group)], &mut |entry| {
+        let (scope, role, variant): (Scope, &str, &str) = (entry.get(2)?, entry.get(3)?, entry.get(4)?);
+        if variant.is_empty() {
+            let role = roles::stored(model, role, entry.get::<Option<Scope>>(5)?.as_ref())?;
+            grants.push(Grant {
+                expires: entry.get(6)?,
+                source: source(id, is_group, entry.get(7)?),
+                ..Grant::plain(&role, &scope)
+            });
+        } else {
+            grants.extend(from_table(&[&id, &is_group, &scope, &role, &variant])?);
+        }
+        Ok(())
+    })?;
     Ok(grants)
 }
 

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::cache::{self, Charge, OVERHEAD};
 use super::catalog::Rel;
-use super::records::StoredScope;
+use super::records::{AuditEntry, StoredScope};
 use super::rows::Record;
 use super::{freshness, rows};
 use crate::error::{Result, error};
@@ -127,6 +127,16 @@ pub fn records_within<R: Record>(top: &Scope, by_scope: Rel) -> Result<Vec<R>> {
         records.extend(crate::pg::scratch(|| rows::find(by_scope, &[&below.scope]))?);
     }
     Ok(records)
+}
+
+/// Whether a scope of this name, which does not exist, once did. The audit log is all that remembers.
+pub fn was_dropped(scope: &Scope) -> Result<bool> {
+    let mut is_logged = false;
+    rows::scan::<AuditEntry>(Rel::AuditByScope, &[Bound::Is(scope)], |_| {
+        is_logged = true;
+        Ok(false)
+    })?;
+    Ok(is_logged)
 }
 
 /// The chain of a scope that something stored is at.

@@ -5,6 +5,7 @@
 
 use postgres::error::DbError;
 
+pub use crate::support::says;
 use crate::support::{Conn, Db, literal};
 
 pub const MODEL: &str = "
@@ -139,10 +140,4 @@ pub fn apply(model: &str) -> String {
 pub fn model_with(from: &str, to: &str) -> String {
     assert!(MODEL.contains(from), "{from}");
     MODEL.replace(from, to)
-}
-
-/// Asserts that the message, the detail or the hint says something.
-#[track_caller]
-pub fn says(error: DbError, expected: &str) {
-    assert!(error.to_string().contains(expected), "expected {expected:?} in:\n{error}");
 }

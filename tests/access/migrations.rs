@@ -49,7 +49,8 @@ fn dropping_a_needed_column_takes_cascade_and_closes_the_table() {
     is_healthy(&mut t);
     t.root.fails("ALTER TABLE notes DROP org_id", "2BP01");
     t.root.fails("ALTER TABLE projects DROP org_id", "2BP01");
-    t.root.run("ALTER TABLE notes DROP org_id CASCADE; ALTER TABLE projects DROP org_id CASCADE; INSERT INTO projects VALUES (13)");
+    t.root.run("ALTER TABLE notes DROP org_id CASCADE; ALTER TABLE projects DROP org_id CASCADE");
+    t.root.fails("INSERT INTO projects VALUES (13)", "55000");
     assert_eq!([t.notes("olga"), t.value("vic", "SELECT id FROM projects ORDER BY 1")], ["", "11 12"]);
 }
 

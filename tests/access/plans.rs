@@ -190,7 +190,7 @@ fn a_permission_or_a_type_that_is_known_only_at_run_time_gives_the_same_rows() {
 }
 
 #[test]
-fn a_definer_function_is_the_system_from_a_connections_first_call_or_says_why_not() {
+fn a_definer_function_is_the_system_from_a_connections_first_call_to_its_last_row() {
     let mut t = large();
     t.root.run(
         "SELECT rbac.trust('migrator', 'admin'); GRANT SELECT ON notes TO migrator;
@@ -201,7 +201,7 @@ fn a_definer_function_is_the_system_from_a_connections_first_call_or_says_why_no
     for query in ["SELECT count(*) FROM ids()", "SELECT total()"] {
         assert_eq!(t.db.connect("app").value(query), "20000");
     }
-    crate::fixture::says(t.app.fails("SELECT ids()", "55000"), "in FROM");
+    assert_eq!(t.app.rows("SELECT ids()").len(), 20000);
 }
 
 #[test]
@@ -223,7 +223,7 @@ fn a_table_partitioned_by_org_is_pruned_for_a_member_and_whole_for_a_global_role
         ["mia", "max", "gil", "vic", "nobody"].map(|user| t.value(user, "EXECUTE q")),
         ["300", "500", "20000", "100", "0"]
     );
-    t.root.run("ALTER TABLE split DISABLE ROW LEVEL SECURITY");
+    t.root.run("SELECT rbac.unprotect('split'); ALTER TABLE split DISABLE ROW LEVEL SECURITY");
     let outcomes =
         "SELECT rbac.can_in('note.read', 'org', org_id), count(*) FROM split GROUP BY 1 ORDER BY 1";
     assert_eq!(t.value("mia", outcomes), "f|19702 t|300");

@@ -46,7 +46,28 @@ SELECT 'error', 'materialized view ' || name, format('%s may read this copy of p
 FROM views, aclexplode(relacl), LATERAL (SELECT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END) w(who)
 WHERE relkind = 'm' AND privilege_type = 'SELECT' AND grantee <> relowner
 UNION ALL
+SELECT 'error', 'table ' || p.name, format('its parent %s has no row-level security, and shows its rows', inhparent::regclass),
+       format('ALTER TABLE %s ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY; -- or call rbac.protect on it', inhparent::regclass)
+FROM protected p JOIN pg_inherits ON inhrelid = p.oid JOIN pg_class parent ON parent.oid = inhparent
+WHERE NOT parent.relrowsecurity AND parent.oid <> ALL ($1::oid[])
+UNION ALL
+SELECT DISTINCT 'warning', 'role ' || relowner::regrole,
+       'it owns a protected partitioned table, which pg_partman would take for empty when run as this role',
+       format('SELECT rbac.trust(%L, ''admin''); ALTER ROLE %s IN DATABASE %I SET rbac.no_identity = system;',
+              relowner::regrole, relowner::regrole, current_database())
+FROM protected JOIN pg_roles o ON o.oid = relowner
+WHERE relkind = 'p' AND NOT rolsuper AND NOT rolbypassrls AND current_setting('rbac.no_identity') = 'empty'
+  AND EXISTS (SELECT FROM pg_extension WHERE extname = 'pg_partman')
+  AND NOT EXISTS (SELECT FROM pg_db_role_setting LEFT JOIN pg_database d ON d.oid = setdatabase, unnest(setconfig) setting
+                  WHERE setrole = relowner AND coalesce(datname = current_database(), true)
+                    AND lower(setting) IN ('rbac.no_identity=system', 'rbac.no_identity=error'))
+UNION ALL
+SELECT 'error', 'table ' || tgrelid::regclass, 'trigger note_change does not fire for replicated rows, so revocations are missed',
+       format('ALTER TABLE %s ENABLE ALWAYS TRIGGER note_change;', tgrelid::regclass)
+FROM pg_trigger JOIN pg_subscription_rel ON srrelid = tgrelid
+WHERE tgfoid = 'rbac_internal.note_change'::regproc AND tgenabled <> 'A'
+UNION ALL
 SELECT 'error', 'event trigger ' || evtname, 'it is disabled, so new partitions are not covered and migrations are not followed',
-       format('ALTER EVENT TRIGGER %I ENABLE;', evtname)
+       format('ALTER EVENT TRIGGER %I ENABLE ALWAYS;', evtname)
 FROM pg_event_trigger JOIN pg_proc p ON p.oid = evtfoid
 WHERE pronamespace = 'rbac_internal'::regnamespace AND evtenabled NOT IN ('O', 'A')

@@ -8,7 +8,7 @@ use crate::host::policy::{Blueprint, POLICY_NAMES};
 use crate::host::protect;
 use crate::model::scope::{GLOBAL, ScopeType};
 use crate::pg::spi::{identifier, literal};
-use crate::store::attachments::{self, Protection};
+use crate::store::attachments::{self, DROPPED, Protection};
 use crate::store::host_table::{HostTable, sql};
 use crate::store::tree;
 
@@ -57,6 +57,22 @@ fn essence(expression: &str) -> String {
 impl Examination<'_> {
     pub(super) fn protected_table(&mut self, table: &HostTable, protection: &Protection) -> Result<()> {
         let again = protect_again(table, protection);
+        if let Some(column) = table.lost_column(protection) {
+            let problem = format!(
+                "column {}, which its protection needs, was dropped or renamed",
+                quoted(column.trim_end_matches(DROPPED))
+            );
+            self.find(
+                ERROR,
+                table,
+                problem,
+                &format!(
+                    "{} -- name the present columns, or call rbac.unprotect",
+                    again.replace(DROPPED, "")
+                ),
+            );
+            return Ok(());
+        }
         for member in table.family()?.iter().filter(|member| member.is_table()) {
             self.policies(member, member.id != table.id, &again)?;
             self.triggers(member, &|name| name.contains("_columns_") || name == "rbac_new_row", &again)?;

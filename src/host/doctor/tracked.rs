@@ -1,91 +1,161 @@
 //! Findings about tracked tables.
 
-use std::collections::BTreeSet;
-
 use super::{ERROR, Examination, WARNING, call};
-use crate::admin::mirror::Members;
-use crate::error::{Result, listing};
-use crate::host::scopes::Scopes;
+use crate::admin::tracking::{Members, Scopes, Tracked, Users};
+use crate::error::{Result, listing, quoted};
+use crate::model::scope::Scope;
 use crate::pg::spi::literal;
-use crate::store::attachments::{self, MemberTracking, ScopeTracking, UserTracking};
-use crate::store::host_table::HostTable;
-use crate::store::tree;
+use crate::store::attachments::{self, DROPPED, MemberTracking, ScopeTracking, Settings};
+use crate::store::catalog::Rel;
+use crate::store::ended::{self, Ended};
+use crate::store::host_table::sql;
+use crate::store::records::{AuditEntry, Binding};
+use crate::store::{rows, tree};
+
+fn drop_scopes(scopes: &[Scope]) -> String {
+    let names: Vec<String> = scopes.iter().map(|scope| literal(scope.as_str())).collect();
+    format!(
+        "SELECT rbac.drop_scope(scope) FROM rbac.scopes WHERE scope IN ({}) ORDER BY depth DESC;",
+        names.join(", ")
+    )
+}
 
 impl Examination<'_> {
-    fn tracking_triggers(&mut self, table: &HostTable, kind: &str, again: &str) -> Result<()> {
-        let family = table.family()?;
-        family
-            .iter()
-            .filter(|member| member.is_table())
-            .try_for_each(|member| self.triggers(member, &|name| name.contains(kind), again))
+    /// Examines what all tracked tables have in common. Returns whether the table's rows can be read.
+    fn tracked<S: Settings>(&mut self, tracked: &Tracked<S>, again: &str) -> Result<bool> {
+        const IS_UNLOGGED: &str = "SELECT FROM pg_class WHERE oid = $1 AND relpersistence = 'u'";
+        let table = &tracked.table;
+        if let Some(column) = tracked.lost_column() {
+            let column = quoted(column.trim_end_matches(DROPPED));
+            let problem =
+                format!("its tracked column {column} was dropped or renamed, so it cannot be written to");
+            self.find(
+                ERROR,
+                table,
+                problem,
+                &format!("{} -- name the present columns, or call rbac.untrack", again.replace(DROPPED, "")),
+            );
+            return Ok(false);
+        }
+        for member in table.family()? {
+            if member.is_table() {
+                self.triggers(&member, &|name| name.contains(S::KIND), again)?;
+            }
+            if !sql(IS_UNLOGGED, &[&member.id.0])?.is_empty() {
+                let problem = "it is unlogged, so a crash would empty it and leave what its rows gave";
+                self.find(
+                    WARNING,
+                    &member,
+                    problem.to_owned(),
+                    &format!("ALTER TABLE {} SET LOGGED;", member.name),
+                );
+            }
+        }
+        Ok(true)
     }
 
     pub(super) fn tracked_tables(&mut self) -> Result<()> {
-        for (id, tracking) in attachments::all::<ScopeTracking>()? {
-            let scopes = Scopes { table: HostTable::get(id)?, tracking };
+        for scopes in Scopes::all()? {
             let again = track_scopes_again(&scopes);
-            self.tracking_triggers(&scopes.table, "scopes", &again)?;
-            self.scope_rows(&scopes, &again)?;
+            if self.tracked(&scopes, &again)? {
+                self.scope_rows(&scopes, &again)?;
+            }
         }
-        for (id, tracking) in attachments::all::<MemberTracking>()? {
-            let members = Members { table: HostTable::get(id)?, tracking };
+        for members in Members::all()? {
             let MemberTracking { user_column, role_column, scope_type, scope_column } = &members.tracking;
-            let again = call(
-                "track_members",
-                &members.table,
-                &[Some(user_column), Some(role_column), Some(scope_type), scope_column.as_deref()],
-            );
-            self.tracking_triggers(&members.table, "members", &again)?;
-            let differing = members.compare(self.model)?;
+            let arguments =
+                [Some(user_column.as_str()), Some(role_column), Some(scope_type), scope_column.as_deref()];
+            let again = call("track_members", &members.table, &arguments);
+            let differing =
+                if self.tracked(&members, &again)? { members.differences(self.model)? } else { continue };
             if !differing.is_empty() {
                 let who = listing(differing.keys().map(|(scope, user)| format!("{user} at {scope}")));
                 self.find(ERROR, &members.table, format!("its rows and the bindings differ ({who})"), &again);
             }
         }
-        for (id, tracking) in attachments::all::<UserTracking>()? {
-            let table = HostTable::get(id)?;
-            self.tracking_triggers(
-                &table,
-                "users",
-                &call("track_users", &table, &[Some(&tracking.id_column)]),
-            )?;
+        for users in Users::all()? {
+            self.tracked(&users, &call("track_users", &users.table, &[Some(&users.tracking.id_column)]))?;
+        }
+        for ended in ended::all(ScopeTracking::KIND)?.iter().filter(|ended| ended.was_dropped) {
+            self.scopes_left_by(ended)?;
+        }
+        ended::all(MemberTracking::KIND)?
+            .iter()
+            .filter(|ended| ended.was_dropped)
+            .try_for_each(|ended| self.bindings_left_by(ended))
+    }
+
+    fn scope_rows(&mut self, scopes: &Scopes, again: &str) -> Result<()> {
+        let places = scopes.places(self.model)?;
+        let (misplaced, rowless) = (scopes.misplaced(&places)?, scopes.rowless(self.model, &places)?);
+        if !misplaced.is_empty() {
+            let problem =
+                format!("some rows have no scope, or one under another parent ({})", listing(misplaced));
+            self.find(ERROR, &scopes.table, problem, again);
+        }
+        if !rowless.is_empty() {
+            let problem = format!("some scopes have no row, and keep their bindings ({})", listing(&rowless));
+            self.find(WARNING, &scopes.table, problem, &drop_scopes(&rowless));
         }
         Ok(())
     }
 
-    fn scope_rows(&mut self, scopes: &Scopes, again: &str) -> Result<()> {
-        let places = scopes.all(self.model)?;
-        let mut astray = BTreeSet::new();
-        for (scope, parent) in &places {
-            if tree::chain(scope)?
-                .and_then(|chain| chain.parent())
-                .is_none_or(|above| above.scope() != parent)
-            {
-                astray.insert(scope);
+    fn left_by(&mut self, ended: &Ended, what: &str, fix: &str) {
+        let problem = format!("it is gone, or has lost its tracking, and these {what}");
+        let fix = format!("{fix} -- or call rbac.track_{} on the table that takes its place", ended.kind);
+        self.findings.push((WARNING.to_owned(), format!("table {}", ended.table), problem, fix));
+    }
+
+    fn scopes_left_by(&mut self, ended: &Ended) -> Result<()> {
+        let is_tracked = attachments::scopes_of_type(&ended.subject)?.is_some();
+        let Some(kind) = self.model.scopes.find(&ended.subject).filter(|_| !is_tracked) else {
+            return Ok(());
+        };
+        let mut left = Vec::new();
+        for scope in tree::of_type(kind)? {
+            let is_made_since = |entry: &AuditEntry| entry.action == "create_scope" && entry.at.0 > ended.at;
+            if crate::pg::scratch(|| rows::filter(Rel::AuditByScope, &[&scope], is_made_since))?.is_empty() {
+                left.push(scope);
             }
         }
-        if !astray.is_empty() {
-            self.find(
-                ERROR,
-                &scopes.table,
-                format!("some rows have no scope, or one under another parent ({})", listing(astray)),
-                again,
+        if !left.is_empty() {
+            self.left_by(
+                ended,
+                &format!("scopes are left, with their bindings ({})", listing(&left)),
+                &drop_scopes(&left),
             );
         }
-        let rowless = scopes.rowless(self.model)?;
-        if !rowless.is_empty() {
-            let names: Vec<String> = rowless.iter().map(|scope| literal(scope.as_str())).collect();
-            let fix = format!(
-                "SELECT rbac.drop_scope(scope) FROM rbac.scopes WHERE scope IN ({}) ORDER BY depth DESC;",
-                names.join(", ")
-            );
-            self.find(
-                WARNING,
-                &scopes.table,
-                format!("some scopes have no row, and keep their bindings ({})", listing(&rowless)),
-                &fix,
-            );
+        Ok(())
+    }
+
+    fn bindings_left_by(&mut self, ended: &Ended) -> Result<()> {
+        if attachments::members_of_type(&ended.subject)?.is_some() {
+            return Ok(());
         }
+        let left = rows::filter(Rel::BindingsKey, &[], |binding: &Binding| {
+            binding.fits_a_row()
+                && binding.scope.type_name() == ended.subject
+                && binding.created_at.0 <= ended.at
+        })?;
+        if left.is_empty() {
+            return Ok(());
+        }
+        let row = |binding: &Binding| {
+            format!("({})", [&binding.holder, &binding.role, binding.scope.as_str()].map(literal).join(", "))
+        };
+        // The last holders of a role with a minimum cannot go, and must not hold up the others.
+        let has_minimum = |binding: &&Binding| {
+            self.model.roles.values().any(|role| role.min_holders.is_some() && role.name == binding.role)
+        };
+        let (needed, spare): (Vec<_>, Vec<_>) = left.iter().partition(has_minimum);
+        let revoked = if spare.is_empty() { needed } else { spare };
+        // The join passes over those whose scope another fix has dropped.
+        let fix = format!(
+            "SELECT rbac.revoke_role(user_id, role, scope) FROM rbac.bindings NATURAL JOIN (VALUES {}) left_over(user_id, role, scope);",
+            revoked.into_iter().map(row).collect::<Vec<_>>().join(", ")
+        );
+        let who = listing(left.iter().map(|binding| format!("{} at {}", binding.holder, binding.scope)));
+        self.left_by(ended, &format!("bindings are left ({who})"), &fix);
         Ok(())
     }
 }

@@ -1,0 +1,35 @@
+//! Row triggers that are still to fire, for changes that have been accounted for already.
+
+use std::cell::RefCell;
+
+use rustc_hash::FxHashMap;
+
+use crate::pg::datum::Relation;
+use crate::pg::snapshot;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Expected {
+    /// The row's scope was made early for a child. Or it is only moving between partitions, which fires a delete and
+    /// then an insert.
+    Insert,
+    /// A new row has taken the scope over, perhaps from one whose delete has not fired yet.
+    Delete,
+}
+
+thread_local! {
+    /// Each row's table and id, and the subtransaction that expects it.
+    static EXPECTED: RefCell<FxHashMap<(Relation, String, Expected), u32>> = RefCell::default();
+}
+
+pub fn add(table: Relation, id: &str, what: Expected) {
+    EXPECTED.with_borrow_mut(|all| all.insert((table, id.to_owned(), what), snapshot::subtransaction()));
+}
+
+pub fn take(table: Relation, id: &str, what: Expected) -> bool {
+    EXPECTED.with_borrow_mut(|all| all.remove(&(table, id.to_owned(), what))).is_some()
+}
+
+/// Forgets what was expected in this subtransaction or a later one. Zero is the whole transaction.
+pub fn forget_since(subtransaction: u32) {
+    EXPECTED.with_borrow_mut(|all| all.retain(|_, by| *by < subtransaction));
+}

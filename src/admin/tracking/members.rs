@@ -1,0 +1,216 @@
+//! Making bindings equal to the rows of a membership table.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Follow, Members, Values, Written, rescan, scopes, write_through};
+use crate::admin::{self, Change, Edit, Holder, Standing};
+use crate::error::{Error, Result, quoted};
+use crate::model::Model;
+use crate::model::names::fold;
+use crate::model::scope::{GLOBAL, Scope};
+use crate::model::settings::Operation;
+use crate::pg;
+use crate::pg::datum::Relation;
+use crate::store::attachments::{self, Settings};
+use crate::store::catalog::Rel;
+use crate::store::identity::Identity;
+use crate::store::locks::{self, Mode};
+use crate::store::records::Binding;
+use crate::store::{cache, rows, tree};
+
+const ACTION: &str = "track_members";
+
+/// A scope, and a user there.
+pub type Member = (Scope, String);
+
+/// Roles as a table spells them, by folded name.
+pub type Roles = BTreeMap<String, Vec<String>>;
+
+/// Whether a member's bindings are exactly those that rows with these roles give.
+fn agree(roles: &Roles, bound: &[Binding]) -> bool {
+    bound.len() == roles.len()
+        && bound
+            .iter()
+            .all(|binding| binding.fits_a_row() && roles.contains_key(fold(&binding.role).as_ref()))
+}
+
+impl Binding {
+    /// A row cannot say that a binding is narrowed or ends, or that it is a manifest's.
+    pub fn fits_a_row(&self) -> bool {
+        self.is_full() && self.manifest.is_none()
+    }
+}
+
+impl Members {
+    /// The table that users' bindings at a scope of this type follow.
+    pub fn of_type(scope_type: &str) -> Result<Option<Self>> {
+        attachments::members_of_type(scope_type)?.map(Self::new).transpose()
+    }
+
+    /// `value` gives the user, the role and the scope's id. A row with a NULL among them grants nothing.
+    fn read<'a>(
+        &self,
+        model: &Model,
+        value: impl Fn(usize) -> Option<&'a str>,
+    ) -> Result<Option<(Member, &'a str)>> {
+        let scope = match &self.tracking.scope_column {
+            Some(_) => value(2).map(|id| format!("{}/{id}", self.tracking.scope_type)),
+            None => Some(GLOBAL.to_owned()),
+        };
+        let Some(((user, role), scope)) = value(0).zip(value(1)).zip(scope) else { return Ok(None) };
+        Ok(Some(((model.scopes.parse(&scope)?, user.to_owned()), role)))
+    }
+
+    /// The rows of the scope `$1`.
+    pub(super) fn in_scope(&self) -> Result<String> {
+        match &self.tracking.scope_column {
+            Some(column) => Ok(self.table.column(column)?.equals(1)),
+            None => Ok("$1 IS NOT NULL".to_owned()),
+        }
+    }
+
+    /// The rows of the scope `$1` and the user `$2`.
+    pub(super) fn of_member(&self) -> Result<String> {
+        Ok(format!("{} AND {}", self.in_scope()?, self.table.column(&self.tracking.user_column)?.equals(2)))
+    }
+
+    /// The roles in a member's rows.
+    pub(super) fn roles(&self, scope: &Scope, user: &str) -> Result<Roles> {
+        let (column, mut roles) = (std::slice::from_ref(&self.tracking.role_column), Roles::new());
+        for name in self
+            .table
+            .select(column, &self.of_member()?, &[&scope.id(), &user])?
+            .iter()
+            .filter_map(|row| row.get(0))
+        {
+            roles.entry(fold(name).into_owned()).or_default().push(name.to_owned());
+        }
+        Ok(roles)
+    }
+
+    /// The users whom rows give a role at `scope`, and for each row whether this transaction wrote it.
+    pub(super) fn users_at(&self, scope: &Scope) -> Result<Vec<(String, bool)>> {
+        let columns =
+            [self.tracking.user_column.clone(), self.tracking.role_column.clone(), "xmin".to_owned()];
+        let rows = self.table.select(&columns, &self.in_scope()?, &[&scope.id()])?;
+        Ok(rows
+            .iter()
+            .filter_map(|row| Some((row.get(1).and(row.get(0))?.to_owned(), row.is_own_transaction(2))))
+            .collect())
+    }
+
+    /// Each member whose rows and bindings differ, with both. Rows that have outlived their scope give nothing.
+    pub fn differences(&self, model: &Model) -> Result<BTreeMap<Member, (Roles, Vec<Binding>)>> {
+        let mut all = BTreeMap::<Member, (Roles, Vec<Binding>)>::new();
+        for row in self.table.read_all(&self.tracking.columns())? {
+            if let Some((member, role)) = self.read(model, |at| row.get(at))? {
+                all.entry(member)
+                    .or_default()
+                    .0
+                    .entry(fold(role).into_owned())
+                    .or_default()
+                    .push(role.to_owned());
+            }
+        }
+        rows::each(Rel::BindingsKey, &[], |binding: Binding| {
+            if !binding.is_group && binding.scope.type_name() == self.tracking.scope_type {
+                all.entry((binding.scope.clone(), binding.holder.clone())).or_default().1.push(binding);
+            }
+            Ok(true)
+        })?;
+        all.retain(|_, (roles, bound)| !agree(roles, bound));
+        let mut dropped = BTreeSet::new();
+        for scope in all.keys().map(|(scope, _)| scope).collect::<BTreeSet<_>>() {
+            if pg::scratch(|| Ok(tree::chain(scope)?.is_none() && tree::was_dropped(scope)?))? {
+                dropped.insert(scope.clone());
+            }
+        }
+        all.retain(|(scope, _), _| !dropped.contains(scope));
+        Ok(all)
+    }
+
+    /// Makes a member's bindings those of `roles`.
+    fn bind(&self, change: &Change<'_>, at: &Standing, user: &str, roles: &Roles) -> Result<()> {
+        let holder = Holder::user(user)?;
+        let binding = |name: &String| change.plain_binding(at, &holder, &*change.role(at, name)?);
+        let wanted = roles.keys().map(|name| binding(&roles[name][0])).collect::<Result<Vec<_>>>()?;
+        let edit = if wanted.is_empty() { Edit::Remove } else { Edit::ChangeRole };
+        let alter = |held: &mut Vec<Binding>| {
+            held.retain(|old| old.fits_a_row() && wanted.iter().any(|new| new.has_key_of(old)));
+            let new: Vec<&Binding> =
+                wanted.iter().filter(|new| !held.iter().any(|old| old.has_key_of(new))).collect();
+            held.extend(new.into_iter().cloned());
+        };
+        change.edit(&at.following_rows(), &holder, edit, alter).map(drop)
+    }
+
+    /// Reconciles every member that differs, as the system under the exclusive model lock.
+    pub fn reconcile_all(
+        &self,
+        change: &Change<'_>,
+        differing: &BTreeMap<Member, (Roles, Vec<Binding>)>,
+    ) -> Result<()> {
+        let change = Change { action: ACTION, ..change.clone() };
+        differing.iter().try_for_each(|((scope, user), (roles, _))| {
+            pg::scratch(|| self.bind(&change, &Standing::of_system(tree::existing(scope)?), user, roles))
+                .map_err(|cause| Error {
+                    message: format!("{cause}, for {} in table {}", quoted(user), self.table.name),
+                    ..cause
+                })
+        })
+    }
+
+    /// Whether a member's bindings differ from their rows. That takes nobody's rights to find out: in a cascade, or
+    /// after a write-through, there is often nothing left to do.
+    fn is_behind(&self, (scope, user): &Member) -> Result<bool> {
+        admin::run_as(ACTION, Identity::System, Mode::Shared, |change| {
+            let Some(chain) = tree::chain(scope)? else {
+                return Ok(!tree::was_dropped(scope)? && !self.roles(scope, user)?.is_empty());
+            };
+            locks::tenant(change.latest, chain.tenant())?;
+            let bound = change.held_by(&Standing::of_system(chain), &Holder::user(user)?)?;
+            Ok(!agree(&self.roles(scope, user)?, &bound))
+        })
+    }
+
+    /// Makes a member's bindings equal to their rows, as a change by `writer`. With `is_granting` they need the right
+    /// to grant even if nothing differs, because a second row for the same role would outlive the first.
+    pub(super) fn reconcile(&self, member: &Member, writer: &Identity, is_granting: bool) -> Result<()> {
+        if !is_granting && !self.is_behind(member)? {
+            return Ok(());
+        }
+        let (scope, user) = member;
+        admin::run_by(ACTION, writer, |change| {
+            scopes::ensure(change, scope, 0)?;
+            let at = match !is_granting && self.roles(scope, user)?.is_empty() {
+                true => change.enter_to_remove(user, scope)?,
+                false => change.enter(scope, Operation::Grant)?,
+            };
+            self.bind(change, &at, user, &self.roles(scope, user)?)
+        })
+    }
+}
+
+impl Follow for Members {
+    fn truncate(&self, _: Relation) -> Result<()> {
+        rescan::truncated(self)
+    }
+
+    fn follow(&self, row: &Written) -> Result<()> {
+        let model = cache::model()?;
+        let member = |values: &Option<Values>| {
+            let Some(values) = values else { return Ok(None) };
+            Ok(self.read(&model, |at| values.get(at)?.as_deref())?.map(|(member, _)| member))
+        };
+        let (old, new) = (member(&row.old)?, member(&row.new)?);
+        let old = old.filter(|old| new.as_ref() != Some(old));
+        for (member, is_granting) in
+            new.map(|new| (new, row.is_current)).into_iter().chain(old.map(|old| (old, false)))
+        {
+            if !write_through::hold_echo(&member, &row.writer) {
+                self.reconcile(&member, &row.writer, is_granting)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,99 @@
+//! Keeping scopes, bindings and users equal to the rows of the tables that they follow. `README.md` has the rules.
+
+mod expected;
+mod members;
+pub mod rescan;
+mod scopes;
+mod users;
+mod write_through;
+
+pub use scopes::reclaim;
+pub use write_through::holding_echoes;
+
+use crate::error::{Error, Result, error, quoted};
+use crate::pg::datum::Relation;
+use crate::pg::trigger::Trigger;
+use crate::store::attachments::{self, DROPPED, MemberTracking, ScopeTracking, Settings, UserTracking};
+use crate::store::host_table::{self, HostTable};
+use crate::store::identity::Identity;
+
+/// A table under one of the track functions, with its partitions.
+#[derive(Clone)]
+pub struct Tracked<S> {
+    pub table: HostTable,
+    pub tracking: S,
+}
+
+pub type Scopes = Tracked<ScopeTracking>;
+pub type Members = Tracked<MemberTracking>;
+pub type Users = Tracked<UserTracking>;
+
+/// The tracked columns of a row, as text.
+type Values = Vec<Option<String>>;
+
+/// A row that a statement has inserted, updated or deleted.
+pub struct Written {
+    old: Option<Values>,
+    new: Option<Values>,
+    /// Whether `new` is still what the table says.
+    is_current: bool,
+    /// Whom the change is judged as.
+    writer: Identity,
+}
+
+/// What differs between the kinds of tracking.
+pub trait Follow {
+    /// Reconciles what one row stood for before it was written, and what it stands for now.
+    fn follow(&self, row: &Written) -> Result<()>;
+
+    /// Hears from the TRUNCATE trigger of `part`, which is the table or one below it.
+    fn truncate(&self, part: Relation) -> Result<()>;
+}
+
+impl<S: Settings> Tracked<S> {
+    fn new((table, tracking): (Relation, S)) -> Result<Self> {
+        Ok(Self { table: HostTable::get(table)?, tracking })
+    }
+
+    pub fn all() -> Result<Vec<Self>> {
+        attachments::all()?.into_iter().map(Self::new).collect()
+    }
+
+    /// The tracking that a table's rows are under: its own, or a parent's.
+    pub fn governing(table: Relation) -> Result<Option<Self>> {
+        host_table::governing(table)?.map(Self::new).transpose()
+    }
+
+    pub fn lost_column(&self) -> Option<String> {
+        self.table.lost_column(&self.tracking)
+    }
+
+    /// Without one of its columns a table cannot be followed, so nothing may change it.
+    pub fn require_whole(&self) -> Result<()> {
+        self.lost_column().map_or(Ok(()), |column| Err(self.unfollowable(&column)))
+    }
+
+    fn unfollowable(&self, column: &str) -> Error {
+        let column = quoted(column.trim_end_matches(DROPPED));
+        error!(State, "cannot change table {}, because its tracked column {column} is gone", self.table.name)
+            .hint(format!("Call rbac.track_{} on it again, or rbac.untrack.", S::KIND))
+    }
+
+    /// Hears of a row from its AFTER trigger.
+    pub fn row_written(&self, trigger: &Trigger<'_>) -> Result<()>
+    where
+        Self: Follow,
+    {
+        let [old, new] = trigger.values(&self.tracking.columns())?;
+        if old == new {
+            return Ok(());
+        }
+        rescan::finish_truncation()?;
+        self.follow(&Written {
+            old,
+            new,
+            is_current: trigger.is_new_row_current(),
+            writer: write_through::writer()?,
+        })
+    }
+}

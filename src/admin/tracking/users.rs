@@ -1,0 +1,116 @@
+//! Removing a user everywhere when their row goes.
+
+use std::collections::BTreeSet;
+
+use super::expected::{self, Expected};
+use super::{Follow, Users, Values, Written, rescan};
+use crate::admin::{self, Change};
+use crate::error::{Error, Result, error, quoted};
+use crate::model::scope::Scope;
+use crate::pg;
+use crate::pg::datum::Relation;
+use crate::pg::snapshot::Latest;
+use crate::store::catalog::Rel;
+use crate::store::host_table::HostTable;
+use crate::store::identity::Identity;
+use crate::store::locks::Mode;
+use crate::store::records::{Binding, Key, Membership, User};
+use crate::store::rows;
+
+const ACTION: &str = "track_users";
+
+fn was_removed(user: &str) -> Result<bool> {
+    Ok(Latest::run(|_| rows::get::<User>(&[&user]))?.is_some_and(|user| user.is_removed))
+}
+
+impl Change<'_> {
+    /// Whether removing them would change anything.
+    pub(super) fn knows(&self, user: &str) -> Result<bool> {
+        Ok(!self.footprint(user, &Scope::global())?.is_empty())
+    }
+}
+
+impl Users {
+    /// The ids in the tracked table, or in one of its partitions.
+    pub fn ids_in(&self, table: &HostTable) -> Result<Vec<String>> {
+        let rows = table.read_all(std::slice::from_ref(&self.tracking.id_column))?;
+        Ok(rows
+            .iter()
+            .filter_map(|row| row.get(0))
+            .filter(|user| !user.is_empty())
+            .map(str::to_owned)
+            .collect())
+    }
+
+    /// Those who hold something, and have no row in any tracked table of users.
+    pub fn strangers() -> Result<BTreeSet<String>> {
+        let mut users = BTreeSet::new();
+        users.extend(
+            rows::filter(Rel::BindingsKey, &[], |row: &Binding| !row.is_group)?
+                .into_iter()
+                .map(|row| row.holder),
+        );
+        users.extend(
+            rows::filter(Rel::MembershipsKey, &[], |row: &Membership| !row.is_group)?
+                .into_iter()
+                .map(|row| row.member),
+        );
+        users.extend(
+            rows::filter(Rel::UsersKey, &[], |row: &User| !row.is_removed)?
+                .into_iter()
+                .map(|row| row.user_id),
+        );
+        users.extend(rows::all::<Key>()?.into_iter().map(|key| key.user_id));
+        for table in Self::all()?.iter().filter(|table| table.lost_column().is_none()) {
+            for user in table.ids_in(&table.table)? {
+                users.remove(&user);
+            }
+        }
+        Ok(users)
+    }
+
+    /// Removes users as the system, under the exclusive model lock.
+    pub fn remove_all(change: &Change<'_>, users: &[String]) -> Result<()> {
+        let change = Change { action: ACTION, ..change.clone() };
+        users.iter().try_for_each(|user| pg::scratch(|| change.remove_everywhere(user)))
+    }
+
+    pub(super) fn id_changed(&self, user: &str) -> Error {
+        error!(Invalid, "the id of user {} cannot change", quoted(user)).detail(format!(
+            "Table {} is under rbac.track_users, and bindings name a user by their id.",
+            self.table.name
+        ))
+    }
+}
+
+impl Follow for Users {
+    /// This trigger fires before the rows go.
+    fn truncate(&self, part: Relation) -> Result<()> {
+        rescan::truncating_users(self, part)
+    }
+
+    fn follow(&self, row: &Written) -> Result<()> {
+        let (table, column) = (&self.table, &self.tracking.id_column);
+        let id = |values: &Option<Values>| values.as_ref()?.first()?.clone().filter(|user| !user.is_empty());
+        let is_known =
+            |user: &str| admin::run_as(ACTION, Identity::System, Mode::Shared, |change| change.knows(user));
+        match (id(&row.old), id(&row.new)) {
+            (Some(old), Some(_)) if is_known(&old)? => Err(self.id_changed(&old)),
+            (Some(old), None) if table.is_partitioned() && table.has_row(column, &old)? => {
+                expected::add(table.id, &old, Expected::Insert);
+                Ok(())
+            }
+            (Some(old), None) if is_known(&old)? => {
+                admin::run_by(ACTION, &row.writer, |change| change.remove_everywhere(&old))
+            }
+            (None, Some(new))
+                if !expected::take(table.id, &new, Expected::Insert)
+                    && was_removed(&new)?
+                    && (row.is_current || table.has_row(column, &new)?) =>
+            {
+                admin::run_as(ACTION, Identity::System, Mode::Shared, |change| change.welcome(&new))
+            }
+            _ => Ok(()),
+        }
+    }
+}

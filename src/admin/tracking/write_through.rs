@@ -1,0 +1,221 @@
+//! Writing a change to bindings through to a membership table, which stays the one source of truth.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+
+use super::members::Member;
+use super::{Members, Scopes, Users};
+use crate::admin::Change;
+use crate::error::{Result, error, quoted};
+use crate::model::names::fold;
+use crate::model::scope::Scope;
+use crate::pg;
+use crate::pg::datum::ToSql;
+use crate::pg::snapshot::Latest;
+use crate::store::attachments::Settings;
+use crate::store::host_table::sql;
+use crate::store::identity::state::Source;
+use crate::store::identity::{self, Identity, running};
+use crate::store::records::Binding;
+
+thread_local! {
+    /// While a write-through runs: the actor of its change, and where the identity came from as it began.
+    static WRITING: RefCell<Option<(Identity, Source)>> = const { RefCell::new(None) };
+    /// The members whose rows a write-through has touched, directly or not, and who did.
+    static ECHOES: RefCell<Vec<(Member, Identity)>> = const { RefCell::new(Vec::new()) };
+    static IS_HOLDING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Who has written a row. A write-through runs as the table's owner, but on behalf of its change's actor.
+pub(super) fn writer() -> Result<Identity> {
+    match WRITING.with_borrow(Option::clone) {
+        Some((actor, source)) if source == running::source() => Ok(actor),
+        _ => identity::writer(),
+    }
+}
+
+/// Puts off reconciling a member if a write-through is running, since that is only part of the way through its change.
+pub(super) fn hold_echo(member: &Member, writer: &Identity) -> bool {
+    let is_writing = WRITING.with_borrow(Option::is_some);
+    if is_writing {
+        ECHOES.with_borrow_mut(|echoes| echoes.push((member.clone(), writer.clone())));
+    }
+    is_writing
+}
+
+/// Runs a change, and then reconciles every member whose rows it has touched, also by a cascade or a trigger.
+pub fn holding_echoes<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    struct Release;
+    impl Drop for Release {
+        fn drop(&mut self) {
+            IS_HOLDING.set(false);
+            ECHOES.take();
+        }
+    }
+    if IS_HOLDING.replace(true) {
+        return work();
+    }
+    let _release = Release;
+    let (result, mut table) = (work()?, None::<Members>);
+    while let Some(echoes) = Some(ECHOES.take()).filter(|echoes| !echoes.is_empty()) {
+        for (member, writer) in echoes {
+            let scope_type = member.0.type_name();
+            if table.as_ref().is_none_or(|table| table.tracking.scope_type != scope_type) {
+                table = Latest::run(|_| Members::of_type(scope_type))?;
+            }
+            pg::scratch(|| table.iter().try_for_each(|table| table.reconcile(&member, &writer, false)))?;
+        }
+    }
+    Ok(result)
+}
+
+impl Members {
+    fn write(&self, change: &Change<'_>, statement: &str, parameters: &[&dyn ToSql]) -> Result<()> {
+        struct Restore(Option<(Identity, Source)>);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                WRITING.set(self.0.take());
+            }
+        }
+        let _restore = Restore(WRITING.replace(Some((change.actor.clone(), running::source()))));
+        self.table.run(statement, parameters)?;
+        // The table's triggers may have changed access too.
+        change.latest.renew();
+        Ok(())
+    }
+
+    /// Whether deleting a row would lose more than a membership: an account, a profile or a scope.
+    fn holds_more_than_memberships(&self) -> Result<bool> {
+        let id = self.table.id;
+        if Users::governing(id)?.is_some() || Scopes::governing(id)?.is_some() {
+            return Ok(true);
+        }
+        let (tracked, user, scope) =
+            (self.tracking.columns(), &self.tracking.user_column, self.tracking.scope_column.as_deref());
+        let found = sql(include_str!("more_than_memberships.sql"), &[&id.0, &tracked, user, &scope])?;
+        Ok(found.first().is_some_and(|row| row.is(0)))
+    }
+
+    /// Makes the rows for which `condition` holds give nothing.
+    fn withdraw(&self, change: &Change<'_>, condition: &str, parameters: &[&dyn ToSql]) -> Result<()> {
+        const CAN_BE_CLEARED: &str = "
+            SELECT FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+            WHERE attrelid = $1 AND attname = $2 AND NOT attnotnull AND NOT typnotnull AND attgenerated = ''";
+        let (name, role) = (&self.table.name, self.table.column(&self.tracking.role_column)?);
+        if !self.holds_more_than_memberships()? {
+            return self.write(change, &format!("DELETE FROM {name} WHERE {condition}"), parameters);
+        }
+        let condition = format!("{condition} AND {} IS NOT NULL", role.sql());
+        if !sql(CAN_BE_CLEARED, &[&self.table.id.0, &role.name])?.is_empty() {
+            return self.write(
+                change,
+                &format!("UPDATE {name} SET {} = NULL WHERE {condition}", role.sql()),
+                parameters,
+            );
+        }
+        if self.table.select(&[], &condition, parameters)?.is_empty() {
+            return Ok(());
+        }
+        Err(error!(Invalid, "cannot take a role away through table {name}")
+            .detail(format!(
+                "Its rows are more than memberships, so none is deleted, and column {} cannot be null.",
+                quoted(&role.name)
+            ))
+            .hint("Use rbac.set_role, let the column be null, or delete the row yourself."))
+    }
+
+    /// Changes the rows of one member by as much as their bindings change. It writes nothing that was only in the
+    /// bindings, which may be waiting to hear that a row has gone. A changed role keeps its row.
+    pub fn write_change(
+        &self,
+        change: &Change<'_>,
+        (scope, user): (&Scope, &str),
+        before: &[Binding],
+        after: &[Binding],
+    ) -> Result<()> {
+        self.require_whole()?;
+        let only_in = |these: &[Binding], those: &[Binding]| -> BTreeSet<String> {
+            these
+                .iter()
+                .filter(|one| those.iter().all(|other| other.role != one.role))
+                .map(|one| one.role.clone())
+                .collect()
+        };
+        let (gained, lost, present) =
+            (only_in(after, before), only_in(before, after), self.roles(scope, user)?);
+        let mut missing = gained.iter().filter(|role| !present.contains_key(fold(role).as_ref()));
+        let (name, role, of_member) =
+            (&self.table.name, self.table.column(&self.tracking.role_column)?, self.of_member()?);
+        let with_role = format!("{of_member} AND {}::pg_catalog.text OPERATOR(pg_catalog.=) $3", role.sql());
+        let set_role = |at: usize, rows: &str| {
+            format!("UPDATE {name} SET {} = {} WHERE {rows}", role.sql(), role.parameter(at))
+        };
+        for old in lost.iter().filter_map(|role| present.get(fold(role).as_ref())).flatten() {
+            match missing.next() {
+                Some(new) => self.write(change, &set_role(4, &with_role), &[&scope.id(), &user, old, new])?,
+                None => self.withdraw(change, &with_role, &[&scope.id(), &user, old])?,
+            }
+        }
+        let without_role = format!("{of_member} AND {} IS NULL", role.sql());
+        for new in missing {
+            let has_spare_row = !self.table.select(&[], &without_role, &[&scope.id(), &user])?.is_empty();
+            let statement = if has_spare_row { set_role(3, &without_role) } else { self.insert()? };
+            self.write(change, &statement, &[&scope.id(), &user, new])?;
+        }
+        let present = self.roles(scope, user)?;
+        let is_present = |role: &String| present.contains_key(fold(role).as_ref());
+        if gained.iter().all(is_present) && !lost.iter().any(is_present) {
+            return Ok(());
+        }
+        Err(error!(Invalid, "table {name} did not take the change to {} at {scope}", quoted(user))
+            .hint("Spell the user id as that table prints it, and check that no trigger alters the row."))
+    }
+
+    /// The statement that adds a row for the scope `$1`, the user `$2` and the role `$3`.
+    fn insert(&self) -> Result<String> {
+        let (tracking, mut names, mut values) = (&self.tracking, Vec::new(), Vec::new());
+        for (column, at) in
+            [tracking.scope_column.as_ref(), Some(&tracking.user_column), Some(&tracking.role_column)]
+                .into_iter()
+                .zip(1..)
+        {
+            if let Some(column) = column.map(|name| self.table.column(name)).transpose()? {
+                names.push(column.sql());
+                values.push(column.parameter(at));
+            }
+        }
+        Ok(format!("INSERT INTO {} ({}) VALUES ({})", self.table.name, names.join(", "), values.join(", ")))
+    }
+
+    pub fn withdraw_scope(&self, change: &Change<'_>, scope: &Scope) -> Result<()> {
+        self.require_whole()?;
+        self.withdraw(change, &self.in_scope()?, &[&scope.id()])
+    }
+
+    /// An enum's labels are renamed in the type itself.
+    pub fn rename_role(&self, change: &Change<'_>, old: &str, new: &str) -> Result<()> {
+        self.require_whole()?;
+        let (name, role) = (&self.table.name, self.table.column(&self.tracking.role_column)?);
+        let column = role.sql();
+        let spellings = self.table.run(&format!("SELECT DISTINCT {column} FROM {name}"), &[])?;
+        let update = format!(
+            "UPDATE {name} SET {column} = {} WHERE {column}::pg_catalog.text OPERATOR(pg_catalog.=) $1",
+            role.parameter(2)
+        );
+        let mut stale = spellings
+            .iter()
+            .filter_map(|row| row.get(0))
+            .filter(|spelling| fold(spelling) == fold(old) && *spelling != new);
+        stale.try_for_each(|spelling| self.write(change, &update, &[&spelling, &new]))
+    }
+
+    /// A binding beside the table would outlive its member.
+    pub fn require_expressible(&self, binding: &Binding) -> Result<()> {
+        if binding.fits_a_row() {
+            return Ok(());
+        }
+        Err(error!(Invalid, "the binding of {} at {} cannot be a row of {}", quoted(&binding.holder), binding.scope, self.table.name)
+            .detail("A tracked membership table has no place for a resource, a selector, an expiry or a manifest's name.")
+            .hint("Give such a binding to a group."))
+    }
+}

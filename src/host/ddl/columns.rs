@@ -1,0 +1,185 @@
+//! Columns that are renamed, dropped or given new values.
+
+use super::each_kind;
+use crate::admin::tracking::rescan::{Cause, Gone};
+use crate::admin::tracking::{Members, Scopes, Users};
+use crate::error::{Result, error, quoted};
+use crate::host::policy::Blueprint;
+use crate::host::{install, members, protect, require_user_column, scopes};
+use crate::pg::datum::{HostType, Relation};
+use crate::pg::ddl::Alteration;
+use crate::pg::report;
+use crate::pg::snapshot::Latest;
+use crate::store::attachments::{self, Columns, Protection, Settings};
+use crate::store::cache;
+use crate::store::host_table::{self, HostTable};
+
+fn uses<S: Settings>(table: Relation, column: &str) -> Result<bool> {
+    Ok(host_table::governing::<S>(table)?
+        .is_some_and(|(_, settings)| settings.columns().iter().any(|name| name == column)))
+}
+
+fn has_own<S: Settings>(table: Relation) -> Result<bool> {
+    Ok(attachments::get::<S>(table)?.is_some())
+}
+
+/// A change to a column reaches every table below, and one of those may have settings of its own.
+fn users_of(top: Relation, column: &str) -> Result<Vec<Relation>> {
+    let mut found = Vec::new();
+    for table in host_table::family_ids(top)? {
+        if (table == top || each_kind!(has_own, table).contains(&true))
+            && each_kind!(uses, table, column).contains(&true)
+        {
+            found.push(table);
+        }
+    }
+    Ok(found)
+}
+
+/// A table whose policies or tracking use a column that is getting new values, and the ids that it had before.
+pub struct Recomputed {
+    table: Relation,
+    columns: Vec<String>,
+    scope_ids: Option<Vec<String>>,
+    user_ids: Option<Vec<String>>,
+}
+
+pub fn before(top: Relation, changes: &[Alteration]) -> Result<Vec<Recomputed>> {
+    let mut all = Vec::<Recomputed>::new();
+    for change in changes {
+        match change {
+            Alteration::DropColumn { column, cascade: false } => {
+                if let Some(table) = users_of(top, column)?.pop() {
+                    let (column, table) = (quoted(column), HostTable::get(table)?.name);
+                    return Err(error!(
+                        InUse,
+                        "cannot drop column {column} of table {table}, because pg_rbac uses it"
+                    )
+                    .hint(
+                        "Call rbac.protect without it, rbac.unprotect or rbac.untrack first. \
+                         CASCADE closes a protected table, and stops writes to a tracked one.",
+                    ));
+                }
+            }
+            Alteration::Recompute(column) => {
+                for table in users_of(top, column)? {
+                    match all.iter_mut().find(|known| known.table == table) {
+                        Some(known) => known.columns.push(column.clone()),
+                        None => all.push(Recomputed {
+                            table,
+                            columns: vec![column.clone()],
+                            scope_ids: None,
+                            user_ids: None,
+                        }),
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+    all.iter_mut().try_for_each(Recomputed::start)?;
+    Ok(all)
+}
+
+impl Recomputed {
+    fn start(&mut self) -> Result<()> {
+        let table = HostTable::get(self.table)?;
+        // PostgreSQL does not change the type of a column that a policy or a trigger names. This also locks the table.
+        install::strip(&table.family()?)?;
+        let scopes =
+            Scopes::governing(self.table)?.filter(|scopes| self.columns.contains(&scopes.tracking.id_column));
+        self.scope_ids = scopes.map(|scopes| scopes.ids_in(&table)).transpose()?;
+        let users =
+            Users::governing(self.table)?.filter(|users| self.columns.contains(&users.tracking.id_column));
+        self.user_ids = users.map(|users| users.ids_in(&table)).transpose()?;
+        Ok(())
+    }
+
+    pub fn finish(&self, latest: &Latest) -> Result<()> {
+        let (model, table) = (cache::model()?, HostTable::get(self.table)?);
+        let blueprint = Blueprint::of(&table)?;
+        let is_changed = |columns: Vec<String>| columns.iter().any(|column| self.columns.contains(column));
+        blueprint
+            .usable_protection()
+            .map_or(Ok(()), |protection| protect::validate(&model, &table, protection))?;
+        if let Some(tracked) =
+            Scopes::governing(self.table)?.filter(|tracked| tracked.lost_column().is_none())
+        {
+            scopes::validate(&model, &table, &tracked.tracking)?;
+            self.scope_ids.as_ref().map_or(Ok(()), |ids| tracked.require_same_ids(ids))?;
+            if is_changed(tracked.tracking.columns()) {
+                tracked.rescan(Gone::Nobody, Cause::Ddl).at_commit();
+            }
+        }
+        if let Some(tracked) =
+            Members::governing(self.table)?.filter(|tracked| tracked.lost_column().is_none())
+        {
+            members::validate(&model, &table, &tracked.tracking)?;
+            if is_changed(tracked.tracking.columns()) {
+                tracked.rescan(Gone::Anybody, Cause::Ddl).at_commit();
+            }
+        }
+        if let Some(tracked) = Users::governing(self.table)?.filter(|tracked| tracked.lost_column().is_none())
+        {
+            require_user_column(&table, &tracked.tracking.id_column)?;
+            self.user_ids.as_ref().map_or(Ok(()), |ids| tracked.require_same_ids(ids))?;
+        }
+        install::reinstall(latest, &table).map(drop)
+    }
+}
+
+fn alter<S: Settings>(latest: &Latest, table: Relation, change: &dyn Fn(&mut dyn Columns)) -> Result<bool> {
+    let Some(mut settings) = attachments::get::<S>(table)? else { return Ok(false) };
+    change(&mut settings);
+    attachments::set(latest, table, Some(&settings))
+}
+
+pub fn renamed(latest: &Latest, top: Relation, old: &str, new: &str) -> Result<()> {
+    for table in host_table::family_ids(top)? {
+        let labels = attachments::get::<Protection>(table)?.map(|protection| protection.label_columns);
+        if let Some((key, _)) = labels.iter().flatten().find(|(_, column)| column == old) {
+            report::notice(&error!(
+                State,
+                "selectors still know column {} by its label {}",
+                quoted(new),
+                quoted(key)
+            ));
+        }
+        each_kind!(alter, latest, table, &|settings| settings.rename_column(old, new));
+    }
+    Ok(())
+}
+
+/// Hears that columns of a table are gone.
+pub fn dropped(latest: &Latest, table: Relation, columns: &[&str]) -> Result<()> {
+    let changed = each_kind!(alter, latest, table, &|settings| columns
+        .iter()
+        .for_each(|column| settings.drop_column(column)));
+    if !changed.contains(&true) {
+        return Ok(());
+    }
+    let table = HostTable::get(table)?;
+    install::reinstall(latest, &table)?;
+    let ([protection, tracking @ ..], blueprint) = (changed, Blueprint::of(&table)?);
+    if protection && blueprint.usable_protection().is_none() {
+        let warning =
+            error!(State, "table {} is closed, because a column that its policies need is gone", table.name);
+        report::warn(&warning.hint("Call rbac.protect on it again."));
+    }
+    if tracking.contains(&true) {
+        let warning =
+            error!(State, "table {} cannot be written to, because a tracked column is gone", table.name);
+        report::warn(&warning.hint("Track it again, or call rbac.untrack."));
+    }
+    Ok(())
+}
+
+/// Renaming a label of an enum changes the role in every row that has it.
+pub fn label_renamed(of: HostType) -> Result<()> {
+    for members in Members::all()? {
+        if members.table.column(&members.tracking.role_column).is_ok_and(|role| role.base_type == of.0) {
+            members.rescan(Gone::Anybody, Cause::Ddl).at_commit();
+        }
+    }
+    Ok(())
+}

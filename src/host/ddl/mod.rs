@@ -1,0 +1,197 @@
+//! Following the app's migrations, from event triggers.
+//!
+//! Only what a statement itself has done is looked at, so another session's DDL is never mistaken for it. Nor is a
+//! restore, which adds each table's policies and triggers one by one after the settings are loaded.
+
+mod columns;
+mod dropped;
+pub mod foreign_keys;
+mod kinship;
+pub mod refresh;
+pub mod repair;
+
+use std::cell::RefCell;
+
+pub use kinship::require_followable;
+
+use super::policy;
+use crate::admin::tracking::rescan::{Cause, Gone, Rescan};
+use crate::admin::tracking::{Members, Scopes, Users};
+use crate::error::{Result, error};
+use crate::pg::datum::Relation;
+use crate::pg::ddl::{Alteration, Ddl};
+use crate::pg::snapshot::{self, Latest};
+use crate::pg::{lookup, session};
+use crate::store::host_table::{self, HostTable, sql};
+use crate::store::records::{Attachment, RoleType};
+use crate::store::rows;
+
+/// Calls a function that is generic over the kinds of settings for each kind.
+macro_rules! each_kind {
+    ($function:path, $($argument:expr),*) => {{
+        use $crate::store::attachments::{MemberTracking, Protection, ScopeTracking, UserTracking};
+        use $function as function;
+        [
+            function::<Protection>($($argument),*)?,
+            function::<ScopeTracking>($($argument),*)?,
+            function::<MemberTracking>($($argument),*)?,
+            function::<UserTracking>($($argument),*)?,
+        ]
+    }};
+}
+use each_kind;
+
+/// What the start of a statement leaves for its end.
+enum Running {
+    Alter(Vec<columns::Recomputed>),
+    Refresh(refresh::Started),
+}
+
+thread_local! {
+    /// Outermost first, each with its subtransaction.
+    static RUNNING: RefCell<Vec<(u32, Running)>> = const { RefCell::new(Vec::new()) };
+}
+
+fn begin(running: Running) {
+    RUNNING.with_borrow_mut(|all| all.push((snapshot::subtransaction(), running)));
+}
+
+fn end() -> Option<Running> {
+    RUNNING.with_borrow_mut(Vec::pop).map(|(_, running)| running)
+}
+
+/// Zero is the whole transaction.
+pub fn roll_back(subtransaction: u32) {
+    RUNNING.with_borrow_mut(|all| all.retain(|(started_in, _)| *started_in < subtransaction));
+    dropped::roll_back(subtransaction);
+    repair::roll_back(subtransaction);
+}
+
+/// An extension's script and pg_upgrade make policies and triggers themselves.
+fn is_ignored() -> bool {
+    session::is_installing() || host_table::is_own_ddl()
+}
+
+fn when_in_use<T: Default>(work: impl FnOnce(&Latest) -> Result<T>) -> Result<T> {
+    Latest::run(|latest| {
+        let is_in_use = rows::get::<Attachment>(&[])?.is_some() || rows::get::<RoleType>(&[])?.is_some();
+        if is_in_use { work(latest) } else { Ok(T::default()) }
+    })
+}
+
+/// If not, the statement is about to be refused, and must not take a lock through us first.
+fn is_owned(table: Relation) -> bool {
+    lookup::owner(table.0).is_some_and(|owner| session::has_rights_of(session::current_role(), owner))
+}
+
+/// What has to be reconciled once the rows that `part` has now may be gone from the tables that track `whole`.
+fn rescans_without(whole: Relation, part: Relation, cause: Cause) -> Result<Vec<Rescan>> {
+    let (part, mut rescans) = (HostTable::get(part)?, Vec::new());
+    if let Some(scopes) = Scopes::governing(whole)? {
+        scopes.require_whole()?;
+        let ids = scopes.ids_in(&part)?;
+        if cause == Cause::Ddl {
+            scopes.expect_back(&ids);
+        }
+        rescans.push(scopes.rescan(Gone::Among(ids), cause));
+    }
+    if let Some(members) = Members::governing(whole)? {
+        members.require_whole()?;
+        rescans.push(members.rescan(Gone::Anybody, cause));
+    }
+    if let Some(users) = Users::governing(whole)? {
+        users.require_whole()?;
+        rescans.push(users.rescan(Gone::Among(users.ids_in(&part)?), cause));
+    }
+    Ok(rescans)
+}
+
+pub fn before(statement: &Ddl) -> Result<()> {
+    match statement {
+        _ if is_ignored() => {}
+        Ddl::Alter { table, changes } => {
+            let prepare = |_: &Latest| {
+                changes.iter().try_for_each(kinship::before)?;
+                columns::before(*table, changes)
+            };
+            begin(Running::Alter(if is_owned(*table) { when_in_use(prepare)? } else { Vec::new() }));
+        }
+        Ddl::DropTables(tables) => when_in_use(|latest| {
+            tables
+                .iter()
+                .filter(|table| is_owned(**table))
+                .try_for_each(|table| dropped::before(latest, *table))
+        })?,
+        Ddl::Refresh(view) => begin(Running::Refresh(Latest::run(|_| refresh::start(*view))?)),
+        _ => {}
+    }
+    Ok(())
+}
+
+pub fn after(statement: &Ddl) -> Result<()> {
+    match statement {
+        _ if is_ignored() => Ok(()),
+        Ddl::Alter { table, changes } => {
+            let recomputed =
+                if let Some(Running::Alter(recomputed)) = end() { recomputed } else { Vec::new() };
+            keep_own_table_sound(*table)?;
+            when_in_use(|latest| {
+                recomputed.iter().try_for_each(|recomputed| recomputed.finish(latest))?;
+                changes.iter().try_for_each(|change| match change {
+                    Alteration::Join { parent, child } => kinship::joined(latest, *parent, *child),
+                    Alteration::Leave { parent, child, .. } => kinship::left(latest, *parent, *child),
+                    Alteration::Unenforce => repair::unenforced(*table),
+                    Alteration::DisableTriggers => repair::triggers_disabled(*table),
+                    Alteration::Recompute(_) | Alteration::DropColumn { .. } | Alteration::Other => Ok(()),
+                })
+            })
+        }
+        Ddl::RenameColumn { table, old, new } => {
+            when_in_use(|latest| columns::renamed(latest, *table, old, new))
+        }
+        Ddl::Create => when_in_use(kinship::created),
+        Ddl::CreateTrigger { table, name, replaces } => {
+            keep_own_table_sound(*table)?;
+            if *replaces { edited(*table, name) } else { Ok(()) }
+        }
+        Ddl::Edit { table, name } => edited(*table, name),
+        Ddl::RenameEnumLabel(of) => when_in_use(|_| columns::label_renamed(*of)),
+        Ddl::Refresh(_) => {
+            if let Some(Running::Refresh(started)) = end() {
+                started.finish()
+            } else {
+                Ok(())
+            }
+        }
+        Ddl::DropTables(_) | Ddl::Other => Ok(()),
+    }
+}
+
+pub fn after_drop() -> Result<()> {
+    if is_ignored() { Ok(()) } else { dropped::after() }
+}
+
+fn edited(table: Relation, name: &str) -> Result<()> {
+    if policy::is_our_name(name) { when_in_use(|_| repair::edited(table, name)) } else { Ok(()) }
+}
+
+/// The library's writes to its own tables fire no trigger, so a tool that follows a table by one would lose them.
+/// That is how pg_repack works. It would also show an older snapshot rights that were revoked before it was taken.
+fn keep_own_table_sound(table: Relation) -> Result<()> {
+    const FAULTS: &str = "
+        SELECT relname, relpersistence = 'u' FROM pg_class c
+        WHERE c.oid = $1 AND (relpersistence = 'u' OR EXISTS (
+            SELECT FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
+            WHERE tgrelid = c.oid AND NOT tgisinternal AND pronamespace <> relnamespace))";
+    if lookup::schema_of(table.0) != lookup::schema(c"rbac_internal") {
+        return Ok(());
+    }
+    let Some(fault) = Latest::run(|_| sql(FAULTS, &[&table.0]))?.pop() else { return Ok(()) };
+    let name = fault.text(0);
+    Err(match fault.is(1) {
+        true => error!(State, "table rbac_internal.{name} cannot be unlogged").detail("A crash would empty it."),
+        false => error!(State, "table rbac_internal.{name} cannot have a trigger that is not pg_rbac's own")
+            .detail("pg_rbac's writes fire no trigger, so whatever relies on one would miss changes to access.")
+            .hint("Run pg_repack with --exclude-extension pg_rbac. VACUUM FULL and REINDEX CONCURRENTLY are safe here."),
+    })
+}

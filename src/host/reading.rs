@@ -1,0 +1,40 @@
+//! Refusing a statement that would silently see none of a protected table's rows.
+
+use super::ddl::refresh;
+use super::policy;
+use crate::error::{Result, error};
+use crate::pg::datum::Relation;
+use crate::pg::executor::Execution;
+use crate::pg::session;
+use crate::store::catalog;
+use crate::store::host_table::HostTable;
+use crate::store::identity::{self, Identity, running};
+use crate::store::settings::{self, NoIdentity};
+
+/// Runs before a statement makes its first row. It goes by the tables that are named, and not by the checks that
+/// happen to be evaluated, so the outcome does not depend on the plan or on there being rows.
+#[inline]
+pub fn check(statement: Execution) -> Result<()> {
+    let source = running::source();
+    let may_be_refused =
+        source.refresh().is_some() || (settings::no_identity() != NoIdentity::Empty && !source.is_asserted());
+    if !may_be_refused || session::is_parallel_worker() {
+        return Ok(());
+    }
+    let tables: Vec<Relation> = statement.tables_under_policies().into_iter().map(Relation).collect();
+    if tables.is_empty() || !catalog::is_installed() {
+        return Ok(());
+    }
+    if let Some(refresh) = source.refresh() {
+        return refresh::check(refresh, &tables);
+    }
+    if identity::latest()? != Identity::None {
+        return Ok(());
+    }
+    let checked = policy::tables_with_checks()?;
+    let Some(table) = tables.into_iter().find(|table| checked.contains(table)) else { return Ok(()) };
+    let refusal = error!(Denied, "permission denied for table {}", HostTable::get(table)?.name);
+    Err(Identity::None
+        .explain_refusal(refusal)
+        .detail("No identity is set, and rbac.no_identity makes that an error."))
+}

@@ -1,0 +1,56 @@
+//! A statement between its analysis and its rewriting, which is when PostgreSQL adds the policies.
+
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::{node, spi};
+
+pub struct Analyzed {
+    state: *mut pg_sys::ParseState,
+    query: *mut pg_sys::Query,
+}
+
+#[cfg(feature = "pg15")]
+type Entry = pg_sys::RangeTblEntry;
+#[cfg(not(feature = "pg15"))]
+type Entry = pg_sys::RTEPermissionInfo;
+
+impl Analyzed {
+    /// # Safety
+    /// The arguments are those of `post_parse_analyze_hook`, and the result does not outlive that call.
+    pub unsafe fn new(state: *mut pg_sys::ParseState, query: *mut pg_sys::Query) -> Self {
+        Self { state, query }
+    }
+
+    pub fn is_our_own(&self) -> bool {
+        // SAFETY: the promise made to `new`.
+        spi::is_exempt(unsafe { (*self.state).p_sourcetext })
+    }
+
+    pub fn starts_with(&self, prefix: &str) -> bool {
+        // SAFETY: the promise made to `new`. The text is null or a C string.
+        let text = unsafe { (*self.state).p_sourcetext.as_ref().map(|text| CStr::from_ptr(text)) };
+        text.is_some_and(|text| text.to_bytes().starts_with(prefix.as_bytes()))
+    }
+
+    /// Asks `exempts` about each table with row-level security that the statement names at its top level. Those that it
+    /// picks are accessed as a superuser's view would access them. The current role stays as it is, so triggers,
+    /// defaults and the plans that they cache are under the policies as always.
+    pub fn exempt<E>(&self, exempts: impl Fn(Oid) -> Result<bool, E>) -> Result<(), E> {
+        // SAFETY: the promise made to `new`. The list holds such entries, and the look-up takes any id.
+        unsafe {
+            #[cfg(feature = "pg15")]
+            let entries = (*self.query).rtable;
+            #[cfg(not(feature = "pg15"))]
+            let entries = (*self.query).rteperminfos;
+            for entry in node::items(entries).into_iter().map(|entry| &mut *entry.cast::<Entry>()) {
+                let security = pg_sys::check_enable_rls(entry.relid, Oid::INVALID, true);
+                if security != pg_sys::CheckEnableRlsResult::RLS_NONE as i32 && exempts(entry.relid)? {
+                    entry.checkAsUser = pg_sys::BOOTSTRAP_SUPERUSERID.into();
+                }
+            }
+        }
+        Ok(())
+    }
+}

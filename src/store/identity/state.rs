@@ -1,0 +1,237 @@
+//! What the transaction has been told about who is acting, and what ends that.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use pgrx::pg_sys::Oid;
+
+use super::claims::{self, Claims};
+use super::{Identity, workers};
+use crate::error::{Result, error};
+use crate::pg::{lookup, session, snapshot};
+use crate::store::freshness;
+use crate::store::settings::{self, NoIdentity};
+use crate::store::trust::Trust;
+
+/// The system is refreshing a materialized view, whose query runs as its owner.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Refresh {
+    pub owner: Oid,
+    pub sees_every_row: bool,
+}
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub(super) struct State {
+    /// Never `System` or `Refresh`, which lie over an identity and leave it in place.
+    pub asserted: Identity,
+    /// Tells one assertion from another of the same identity.
+    pub assertion: u64,
+    pub is_sealed: bool,
+    /// After `act_as_system`, the depth of the SECURITY DEFINER call that it ends with.
+    pub system_within: Option<i32>,
+    pub refresh: Option<Refresh>,
+}
+
+/// All that the identity is worked out from, but for the database role.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Source {
+    pub(super) state: State,
+    claims: Option<Rc<Claims>>,
+}
+
+/// A running function that is SECURITY DEFINER or has a SET clause.
+struct Call {
+    /// `None` for the one that loaded the library.
+    function: Option<Oid>,
+    role: Oid,
+}
+
+thread_local! {
+    static STATE: RefCell<State> = RefCell::default();
+    /// The state before each subtransaction's first change, for rolling back.
+    static EARLIER: RefCell<Vec<(u32, State)>> = const { RefCell::new(Vec::new()) };
+    /// It is relative: the library may load inside a function whose start it did not see.
+    static DEFINER_DEPTH: Cell<i32> = const { Cell::new(0) };
+    static CALLS: RefCell<Vec<Call>> = const { RefCell::new(Vec::new()) };
+    static HAS_ADOPTED: Cell<bool> = const { Cell::new(false) };
+}
+
+impl Source {
+    #[inline]
+    pub(super) fn now() -> Self {
+        if session::is_parallel_worker() && !HAS_ADOPTED.replace(true) {
+            STATE.set(workers::from_leader());
+        }
+        Self::of(STATE.with_borrow(State::clone))
+    }
+
+    #[inline]
+    pub(super) fn of(state: State) -> Self {
+        let claims = (settings::jwt_claims() && state.asserted == Identity::None).then(claims::read);
+        Self { state, claims }
+    }
+
+    #[inline]
+    pub(super) fn resolve(&self, role: Oid) -> Result<Identity> {
+        if self.state.system_within.is_some() && Trust::Admin.is_in(role)? {
+            return Ok(Identity::System);
+        }
+        // Another role's SECURITY DEFINER function may rely on a check to keep an untrusted owner out.
+        if let Some(Refresh { owner, sees_every_row: true }) = self.state.refresh
+            && (role == owner || Trust::Admin.is_in(owner)?)
+        {
+            return Ok(Identity::Refresh);
+        }
+        match (&self.claims, &self.state.asserted) {
+            (Some(claims), _) if Trust::App.is_in(session::login_role())? => claims.identity.clone(),
+            (_, none @ Identity::None)
+                if settings::no_identity() == NoIdentity::System && none.is_system_as(role)? =>
+            {
+                Ok(Identity::System)
+            }
+            (_, asserted) => Ok(asserted.clone()),
+        }
+    }
+
+    /// Whether a call has set the identity, as opposed to claims.
+    pub fn is_asserted(&self) -> bool {
+        self.state.asserted != Identity::None
+    }
+
+    /// Whether nothing has said who is acting yet.
+    pub(super) fn is_blank(&self) -> bool {
+        let names_nobody = |claims: &Rc<Claims>| claims.identity == Ok(Identity::Anonymous);
+        self.state == State::default() && self.claims.as_ref().is_none_or(names_nobody)
+    }
+
+    pub fn refresh(&self) -> Option<Refresh> {
+        self.state.refresh
+    }
+}
+
+pub fn is_sealed() -> bool {
+    STATE.with_borrow(|state| state.is_sealed)
+}
+
+fn require_unsealed() -> Result<()> {
+    if is_sealed() {
+        return Err(error!(Denied, "permission denied to change the identity")
+            .detail("The identity is sealed until the transaction ends."));
+    }
+    Ok(())
+}
+
+fn change(alter: impl FnOnce(&mut State)) -> Result<()> {
+    // Workers are told the identity once, as the plan starts.
+    if session::is_in_parallel_mode() {
+        return Err(error!(State, "the identity cannot change during a parallel operation")
+            .hint("Mark the function that sets it PARALLEL UNSAFE."));
+    }
+    let (old, subtransaction) = (STATE.with_borrow(State::clone), snapshot::subtransaction());
+    STATE.with_borrow_mut(alter);
+    EARLIER.with_borrow_mut(|earlier| {
+        if earlier.last().is_none_or(|(last, _)| *last != subtransaction) {
+            earlier.push((subtransaction, old));
+        }
+    });
+    freshness::next_generation();
+    Ok(())
+}
+
+/// The caller has checked that the session may take this identity.
+pub fn assert(asserted: Identity, is_sealed: bool) -> Result<()> {
+    require_unsealed()?;
+    let assertion = freshness::generation();
+    change(|state| *state = State { asserted, assertion, is_sealed, ..State::default() })
+}
+
+/// Inside a SECURITY DEFINER function, it ends when that function does, so it cannot leak into the next one.
+/// The caller has checked that the current role is trusted as admin.
+pub fn act_as_system(despite_seal: bool) -> Result<()> {
+    if !despite_seal {
+        require_unsealed().map_err(|refusal| {
+            refusal.hint("A SECURITY DEFINER function can call rbac.act_as_system(despite_seal => true).")
+        })?;
+    } else if !is_in_own_definer_function() {
+        return Err(error!(Denied, "permission denied for rbac.act_as_system").detail(
+            "despite_seal works only inside a SECURITY DEFINER function of a role that is trusted as admin.",
+        ));
+    }
+    let within = if session::in_security_definer() { DEFINER_DEPTH.get() } else { i32::MIN };
+    change(|state| state.system_within = Some(state.system_within.map_or(within, |outer| outer.min(within))))
+}
+
+/// A cascade and a write-through switch to a table's owner too, and neither is that owner's say-so.
+fn is_in_own_definer_function() -> bool {
+    let role = session::current_role();
+    let functions: Vec<Option<Oid>> = CALLS.with_borrow(|calls| {
+        calls.iter().filter(|call| call.role == role).map(|call| call.function).collect()
+    });
+    session::in_security_definer()
+        && functions.into_iter().any(|function| function.is_none_or(lookup::is_security_definer))
+}
+
+/// The caller has checked that the session is the system. `None` ends the refresh.
+pub fn set_refresh(refresh: Option<Refresh>) -> Result<()> {
+    change(|state| state.refresh = refresh)
+}
+
+pub fn library_loaded() {
+    if session::in_security_definer() {
+        CALLS.set(vec![Call { function: None, role: session::current_role() }]);
+    }
+}
+
+pub fn function_entered(function: Oid) {
+    CALLS.with_borrow_mut(|calls| {
+        calls.push(Call { function: Some(function), role: session::current_role() })
+    });
+    descend();
+}
+
+pub fn function_left() {
+    CALLS.with_borrow_mut(Vec::pop);
+    ascend();
+}
+
+/// Runs the app's code as another role. If that code calls `act_as_system`, it ends here.
+pub fn contain<T>(work: impl FnOnce() -> T) -> T {
+    struct Ascend;
+    impl Drop for Ascend {
+        fn drop(&mut self) {
+            ascend();
+        }
+    }
+    descend();
+    let _ascend = Ascend;
+    work()
+}
+
+fn descend() {
+    DEFINER_DEPTH.set(DEFINER_DEPTH.get() + 1);
+    freshness::next_generation();
+}
+
+fn ascend() {
+    let depth = DEFINER_DEPTH.replace(DEFINER_DEPTH.get() - 1);
+    STATE.with_borrow_mut(|state| state.system_within.take_if(|within| *within >= depth));
+    freshness::next_generation();
+}
+
+/// Like SET LOCAL, an identity is undone by a rollback to an earlier savepoint. A seal is not.
+pub fn subtransaction_aborted(subtransaction: u32) {
+    while let Some((_, old)) =
+        EARLIER.with_borrow_mut(|earlier| earlier.pop_if(|(by, _)| *by >= subtransaction))
+    {
+        if old.is_sealed || !is_sealed() {
+            STATE.set(old);
+        }
+    }
+    freshness::next_generation();
+}
+
+pub fn transaction_ended() {
+    STATE.take();
+    EARLIER.with_borrow_mut(Vec::clear);
+    CALLS.with_borrow_mut(Vec::clear);
+}

@@ -1,0 +1,65 @@
+//! Passing the identity to parallel workers. A worker may have a newer library than its leader, so the form only grows.
+
+use serde::Deserialize;
+use serde_json::json;
+
+use super::state::{Refresh, State};
+use super::{Identity, running};
+use crate::pg::datum::Uuid;
+use crate::store::settings;
+
+/// It is read from a JSON array, in this order.
+#[derive(Deserialize)]
+struct Published {
+    kind: String,
+    user: String,
+    id: String,
+    starter: String,
+    is_sealed: bool,
+    as_system: bool,
+    /// The owner of the materialized view that sees every row.
+    #[serde(default)]
+    refreshing: Option<u32>,
+}
+
+/// Runs just before a parallel plan does.
+pub fn publish() {
+    let state = running::source().state;
+    let (kind, id, starter) = match &state.asserted {
+        Identity::None | Identity::System | Identity::Refresh => ("none", 0, ""),
+        Identity::Anonymous => ("anonymous", 0, ""),
+        Identity::User(_) => ("user", 0, ""),
+        Identity::Key { id, .. } => ("key", id.0, ""),
+        Identity::Impersonation { id, starter, .. } => ("impersonation", id.0, starter.as_ref()),
+    };
+    let (user, id) = (state.asserted.user().unwrap_or_default(), format!("{id:x}"));
+    let refreshing =
+        state.refresh.filter(|refresh| refresh.sees_every_row).map(|refresh| refresh.owner.to_u32());
+    let published =
+        json!([kind, user, id, starter, state.is_sealed, state.system_within.is_some(), refreshing]);
+    settings::publish_for_workers(&published.to_string());
+}
+
+/// What cannot be read is no identity.
+pub(super) fn from_leader() -> State {
+    decode(&settings::worker_identity()).unwrap_or_default()
+}
+
+fn decode(text: &str) -> Option<State> {
+    let published: Published = serde_json::from_str(text).ok()?;
+    let (user, id) = (published.user.into(), Uuid(u128::from_str_radix(&published.id, 16).ok()?));
+    let asserted = match published.kind.as_str() {
+        "anonymous" => Identity::Anonymous,
+        "user" => Identity::User(user),
+        "key" => Identity::Key { id, user },
+        "impersonation" => Identity::Impersonation { id, starter: published.starter.into(), user },
+        _ => Identity::None,
+    };
+    Some(State {
+        asserted,
+        assertion: 0,
+        is_sealed: published.is_sealed,
+        system_within: published.as_system.then_some(i32::MIN),
+        refresh: published.refreshing.map(|owner| Refresh { owner: owner.into(), sees_every_row: true }),
+    })
+}
