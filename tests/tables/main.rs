@@ -1,0 +1,24 @@
+//! Where pg_rbac meets the app's tables, its migrations and PostgreSQL's tools.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+#[allow(dead_code, reason = "the differential tests use the rest")]
+#[path = "../differential/dice.rs"]
+mod dice;
+#[allow(dead_code, reason = "the differential tests use the rest")]
+#[path = "../differential/reference.rs"]
+mod reference;
+
+mod cascades;
+mod columns;
+mod emptiness;
+mod engine;
+mod fixture;
+mod partitions;
+mod protection;
+mod random;
+mod restarts;
+mod statements;
+mod tools;
+mod write_through;

@@ -1,0 +1,154 @@
+//! Rows that join or leave a tracked table with their partition.
+
+use crate::fixture::{App, EVERYONE, MEMBERS, ORGS};
+use crate::support::{says, wait_until};
+
+const MEMBERS_BY_ROLE: &str = "
+    CREATE SCHEMA aside; CREATE TABLE members (org_id bigint, user_id text, role text) PARTITION BY LIST (role);
+    CREATE TABLE aside.viewers PARTITION OF members FOR VALUES IN ('viewer');
+    CREATE TABLE admins PARTITION OF members FOR VALUES IN ('admin')";
+
+const ORGS_BY_ID: &str = "
+    CREATE SCHEMA aside; CREATE TABLE orgs (id bigint PRIMARY KEY) PARTITION BY LIST (id);
+    CREATE TABLE aside.org_1 PARTITION OF orgs FOR VALUES IN (1); CREATE TABLE org_2 PARTITION OF orgs FOR VALUES IN (2)";
+
+const LOOSE_MEMBERS: &str = "CREATE TABLE members (org_id bigint, user_id text, role text)";
+
+fn departures(parent: &str, child: &str) -> [String; 5] {
+    [
+        format!("ALTER TABLE {parent} DETACH PARTITION {child}"),
+        format!("ALTER TABLE {parent} DETACH PARTITION {child} CONCURRENTLY"),
+        format!("DROP TABLE {child}"),
+        format!("TRUNCATE {child}"),
+        "DROP SCHEMA aside CASCADE".to_owned(),
+    ]
+}
+
+#[test]
+fn members_go_with_their_partition_however_it_goes() {
+    for departure in departures("members", "aside.viewers") {
+        let mut t = App::with_tables(ORGS, MEMBERS_BY_ROLE);
+        assert_eq!(t.notes("bob"), "10");
+        t.db.connect("migrator").run(&departure);
+        t.both_say("1:ann:admin 2:zoe:admin");
+        assert_eq!([t.notes("bob"), t.notes("ann"), t.problems()], ["", "10", ""], "{departure}");
+    }
+}
+
+#[test]
+fn scopes_go_with_their_partition_however_it_goes() {
+    for departure in departures("orgs", "aside.org_1") {
+        let mut t = App::with_tables(ORGS_BY_ID, LOOSE_MEMBERS);
+        t.db.connect("migrator").run(&departure);
+        assert_eq!([t.bindings(), t.notes("ann"), t.notes("zoe")], ["2:zoe:admin", "", "20"], "{departure}");
+    }
+}
+
+#[test]
+fn users_go_with_their_partition_or_it_is_refused() {
+    for departure in departures("users", "aside.gone") {
+        let mut t = App::new();
+        t.owner.run(
+            "CREATE SCHEMA aside; CREATE TABLE users (id text) PARTITION BY LIST (id);
+             CREATE TABLE aside.gone PARTITION OF users FOR VALUES IN ('bob'); CREATE TABLE kept PARTITION OF users FOR VALUES IN ('ann');
+             INSERT INTO users VALUES ('ann'), ('bob'); SELECT rbac.track_users('users')",
+        );
+        if departure.starts_with("DROP SCHEMA") {
+            says(t.owner.fails(&departure, "2BP01"), "Detach it");
+            continue;
+        }
+        t.db.connect("migrator").run(&departure);
+        // Zoe never had a row.
+        t.both_say("1:ann:admin 2:zoe:admin");
+    }
+}
+
+#[test]
+fn an_inheritance_child_is_followed_as_a_partition_is() {
+    for departure in ["ALTER TABLE extra NO INHERIT members", "DROP TABLE extra", "DROP OWNED BY stranger"] {
+        let mut t = App::new();
+        t.owner.run("CREATE TABLE extra (LIKE members); INSERT INTO extra VALUES (2, 'bob', 'viewer'); ALTER TABLE extra INHERIT members");
+        assert_eq!(t.notes("bob"), "10 20");
+        t.root.run(&format!("ALTER TABLE extra OWNER TO stranger; {departure}"));
+        t.both_say(EVERYONE);
+    }
+}
+
+#[test]
+fn a_scope_keeps_all_that_it_has_if_its_row_is_back_by_the_commit() {
+    let mut t = App::with_tables(ORGS_BY_ID, LOOSE_MEMBERS);
+    t.owner.run("SELECT rbac.create_group('staff', 'org/1'), rbac.create_scope('org/9')");
+    t.owner.run(
+        "BEGIN; ALTER TABLE orgs DETACH PARTITION aside.org_1; CREATE TABLE rest PARTITION OF orgs DEFAULT;
+         INSERT INTO orgs TABLE aside.org_1; DROP TABLE aside.org_1; COMMIT",
+    );
+    t.both_say(EVERYONE);
+    assert_eq!(
+        t.root.rows(
+            "SELECT group_name FROM rbac.groups UNION ALL SELECT scope FROM rbac.scopes WHERE scope_id = '9'"
+        ),
+        ["staff", "org/9"]
+    );
+}
+
+#[test]
+fn detaching_an_org_deletes_none_of_the_apps_rows_and_attaching_it_brings_its_members_back() {
+    let mut t = App::with_tables(ORGS_BY_ID, LOOSE_MEMBERS);
+    t.owner.run("ALTER TABLE orgs DETACH PARTITION aside.org_1");
+    t.was_warned("no longer have a row in public.orgs: org/1");
+    assert!(!t.problems().contains("differ"));
+    t.owner.run("ALTER TABLE orgs ATTACH PARTITION aside.org_1 FOR VALUES IN (1)");
+    t.both_say(EVERYONE);
+}
+
+#[test]
+fn a_departure_needs_the_system_and_keeps_the_invariants() {
+    let mut t = App::with_tables(ORGS, MEMBERS_BY_ROLE);
+    t.owner.fails("DROP TABLE admins", "23514");
+    t.root.run("SELECT rbac.distrust('migrator')");
+    says(t.owner.fails("DROP TABLE aside.viewers", "42501"), "Only the system");
+    t.owner.run("CREATE TABLE editors PARTITION OF members FOR VALUES IN ('editor'); ALTER TABLE members DETACH PARTITION editors");
+    t.owner.run("INSERT INTO editors VALUES (2, 'mal', 'editor')");
+    t.owner.fails("ALTER TABLE members ATTACH PARTITION editors FOR VALUES IN ('editor')", "42501");
+    t.both_say(EVERYONE);
+}
+
+#[test]
+fn a_concurrent_detach_that_is_cut_short_has_taken_its_members() {
+    let mut t = App::with_tables(ORGS, MEMBERS_BY_ROLE);
+    let mut reader = t.db.root();
+    reader.run("BEGIN; SELECT count(*) FROM members");
+    std::thread::scope(|threads| {
+        let detach = threads.spawn(|| {
+            t.owner.try_run("ALTER TABLE members DETACH PARTITION aside.viewers CONCURRENTLY").is_err()
+        });
+        wait_until("the detach is half done", || {
+            t.root.is("SELECT bool_or(inhdetachpending) FROM pg_inherits")
+        });
+        t.root.run("SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND usename = 'migrator'");
+        assert!(detach.join().unwrap());
+    });
+    reader.run("COMMIT");
+    t.both_say("1:ann:admin 2:zoe:admin");
+    t.owner.run("ALTER TABLE members DETACH PARTITION aside.viewers FINALIZE");
+    assert_eq!([t.notes("bob"), t.problems()], ["", ""]);
+}
+
+#[test]
+fn a_part_whose_rows_cannot_be_followed_is_refused() {
+    let mut t = App::with_tables(ORGS, MEMBERS);
+    t.root.run(
+        "CREATE FOREIGN DATA WRAPPER nothing; CREATE SERVER nowhere FOREIGN DATA WRAPPER nothing;
+         CREATE FOREIGN TABLE far (org_id bigint NOT NULL, user_id text NOT NULL, role text) SERVER nowhere;
+         CREATE TABLE staff (LIKE members); SELECT rbac.track_members('staff', 'user_id', 'role', 'global')",
+    );
+    for ddl in [
+        "ALTER FOREIGN TABLE far INHERIT members",
+        "CREATE FOREIGN TABLE farther () INHERITS (members) SERVER nowhere",
+        "CREATE TEMP TABLE brief () INHERITS (members)",
+        "ALTER TABLE staff INHERIT members",
+        "CREATE TABLE twice () INHERITS (members, staff)",
+    ] {
+        says(t.root.fails(ddl, "22023"), "cannot be a part of tracked table");
+    }
+}
