@@ -3,7 +3,7 @@
 use crate::fixture::{Fixture, NOTES};
 use crate::support::{Db, output, scratch_dir};
 
-const OPEN_DEFAULTS: &str = "
+pub const OPEN_DEFAULTS: &str = "
     ALTER DEFAULT PRIVILEGES GRANT ALL ON SCHEMAS TO PUBLIC, stranger;
     ALTER DEFAULT PRIVILEGES GRANT ALL ON TYPES TO PUBLIC, stranger;
     ALTER DEFAULT PRIVILEGES GRANT ALL ON FUNCTIONS TO PUBLIC, stranger;

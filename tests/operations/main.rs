@@ -13,6 +13,7 @@ mod logical;
 #[cfg(not(feature = "pg18"))]
 mod pg_upgrade;
 mod prepared;
+mod released;
 mod removal;
 mod standby;
 mod surface;

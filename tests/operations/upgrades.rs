@@ -22,13 +22,13 @@ const NOVELTIES: &str = "
     ALTER TABLE rbac_internal.novelties ADD CHECK (id < 10);";
 
 /// A server with a copy of PostgreSQL to itself, so that a test can install packages into it.
-struct Private {
-    cluster: Cluster,
+pub struct Private {
+    pub cluster: Cluster,
     tree: PathBuf,
 }
 
 impl Private {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let shared = fs::canonicalize(shared_dir().join("bin/..")).unwrap();
         let tree = scratch_dir();
         output(Command::new("cp").arg("-aT").arg(shared).arg(&tree));
@@ -44,10 +44,7 @@ impl Private {
     /// Installs a package of the version `next`, as `make install` would. Its library is a copy of the present one.
     fn install_next(&self, upgrade: &str) {
         let read = |name: &str| fs::read_to_string(self.extension_file(name)).unwrap();
-        let package = scratch_dir();
-        fs::create_dir(package.join("lib")).unwrap();
-        fs::create_dir(package.join("extension")).unwrap();
-        fs::copy(self.tree.join("lib/pg_rbac.so"), package.join("lib/pg_rbac.so")).unwrap();
+        let package = self.package();
         for (name, text) in [
             ("pg_rbac.control", read("pg_rbac.control").replace(&format!("'{VERSION}'"), "'next'")),
             ("pg_rbac--next.sql", read(&format!("pg_rbac--{VERSION}.sql")) + NOVELTIES),
@@ -55,7 +52,26 @@ impl Private {
         ] {
             fs::write(package.join("extension").join(name), text).unwrap();
         }
+        self.install(&package);
+    }
+
+    /// Open connections keep the library that they have.
+    pub fn install(&self, package: &Path) {
         output(script("place").arg(package).arg(self.tree.join("lib")).arg(self.extension_file("")));
+    }
+
+    /// A copy of the package that is installed now.
+    pub fn package(&self) -> PathBuf {
+        let package = scratch_dir();
+        fs::create_dir(package.join("lib")).unwrap();
+        fs::create_dir(package.join("extension")).unwrap();
+        fs::copy(self.tree.join("lib/pg_rbac.so"), package.join("lib/pg_rbac.so")).unwrap();
+        for name in fs::read_dir(self.extension_file("")).unwrap().map(|entry| entry.unwrap().file_name()) {
+            if let Some(name) = name.to_str().filter(|name| name.starts_with("pg_rbac")) {
+                fs::copy(self.extension_file(name), package.join("extension").join(name)).unwrap();
+            }
+        }
+        package
     }
 
     fn db_at(&self, version: &str) -> Db {
@@ -65,7 +81,7 @@ impl Private {
     }
 }
 
-fn objects(db: &Db) -> Vec<String> {
+pub fn objects(db: &Db) -> Vec<String> {
     db.root().rows(include_str!("objects.sql"))
 }
 
