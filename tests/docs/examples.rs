@@ -79,6 +79,7 @@ fn each_topics_examples_run_as_written() {
         "identity",
         "scopes",
         "tables",
+        "migrations",
         "selectors",
         "checks",
         "groups",
