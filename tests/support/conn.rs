@@ -25,8 +25,11 @@ impl Conn {
         let (sender, notices) = mpsc::channel();
         // The superuser only sets tests up, which would take too long under a setting such as debug_discard_caches.
         let options = std::env::var("PG_RBAC_OPTIONS").ok().filter(|_| role != "postgres");
-        let client = postgres::Config::new()
-            .options(&options.unwrap_or_default())
+        let mut config = postgres::Config::new();
+        if let Some(options) = options {
+            config.options(&options);
+        }
+        let client = config
             .host_path(socket_dir)
             .dbname(database)
             .user(role)
