@@ -13,6 +13,7 @@ const CREATE_ROLES: &str = "
         CREATE ROLE app LOGIN;
         CREATE ROLE migrator LOGIN;
         CREATE ROLE stranger LOGIN;
+        GRANT SET ON PARAMETER debug_discard_caches TO PUBLIC; -- for PG_RBAC_OPTIONS
     EXCEPTION WHEN duplicate_object OR unique_violation THEN NULL;
     END $$";
 
