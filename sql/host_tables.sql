@@ -74,7 +74,7 @@ CREATE FUNCTION rbac_internal.after_drop()
     RETURNS event_trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_after_drop';
 
 CREATE EVENT TRIGGER pg_rbac_before_ddl ON ddl_command_start
-    WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'DROP TABLE', 'REFRESH MATERIALIZED VIEW')
+    WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER TYPE', 'DROP TABLE', 'REFRESH MATERIALIZED VIEW')
     EXECUTE FUNCTION rbac_internal.before_ddl();
 -- PostgreSQL also lets ALTER VIEW and its kin rename a table's column.
 CREATE EVENT TRIGGER pg_rbac_after_ddl ON ddl_command_end

@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 use pgrx::pg_sys::{self, Datum, Oid, QueryDesc, SubXactEvent, XactEvent};
 
 use crate::admin::statement;
-use crate::admin::tracking::rescan;
+use crate::admin::tracking::{leftovers, rescan};
 use crate::error::Result;
 use crate::host::ddl::{self, foreign_keys, repair};
 use crate::host::reading;
@@ -83,6 +83,8 @@ pub fn install() {
     crate::pg::report::trace_only_real_panics();
     settings::define();
     state::library_loaded();
+    running::library_loaded();
+    unforced::library_loaded();
     let nothing = std::ptr::null_mut();
     // SAFETY: this runs once, as the library loads, and each hook calls the one that it replaces.
     unsafe {
@@ -118,6 +120,7 @@ unsafe extern "C-unwind" fn analyzed(
             boundary(|| statement.exempt(|_| Ok(true)));
         } else if foreign_keys::is_validation(&statement) {
             boundary(|| foreign_keys::show_every_row(&statement));
+            unforced::made();
         }
     }
 }
@@ -245,16 +248,16 @@ unsafe fn as_step(of: *mut QueryDesc, is_finishing: bool, step: impl FnOnce() + 
                 reading::check(execution)?;
             }
             if !is_finishing && execution.needs_parallel_mode() && !session::is_in_parallel_mode() {
-                workers::publish();
+                workers::publish()?;
             }
             Ok(entered)
         });
         freshness::next_generation();
         statement::started();
         step();
-        unforced::discard_plans();
         boundary(|| {
             running::leave_step(entered)?;
+            unforced::discard_plans();
             if statement::ended() { statement::settle_ended() } else { Ok(()) }
         })
     }
@@ -308,7 +311,11 @@ unsafe extern "C-unwind" fn definer_event(
 
 /// Finishes what was put off until the commit. That may write to the app's tables, and so give rise to more.
 fn before_commit() -> Result<()> {
-    while repair::before_commit()? | rescan::before_commit()? | statement::before_commit()? {
+    while repair::before_commit()?
+        | rescan::before_commit()?
+        | leftovers::before_commit()?
+        | statement::before_commit()?
+    {
         spi::fire_deferred_triggers();
     }
     Ok(())
@@ -319,6 +326,7 @@ fn roll_back(subtransaction: u32) {
     running::roll_back(subtransaction);
     statement::roll_back(subtransaction);
     rescan::roll_back(subtransaction);
+    leftovers::roll_back(subtransaction);
     ddl::roll_back(subtransaction);
     unforced::discard_plans();
 }

@@ -47,6 +47,8 @@ pub struct Change<'a> {
     /// The function or trigger, which is the action of its audit entries.
     pub action: &'static str,
     pub reason: Option<&'a str>,
+    /// Whether it follows the deletion of a scope's or a user's row, which foreign keys may have yet to act on.
+    follows_deletion: bool,
 }
 
 /// A scope whose tenant is locked, and the authority that the actor had before changing anything.
@@ -189,7 +191,11 @@ pub fn run_as<T>(
 
 impl<'a> Change<'a> {
     fn new(latest: &'a Latest, action: &'static str, actor: Identity) -> Result<Self> {
-        Ok(Self { latest, model: cache::model()?, actor, action, reason: None })
+        Ok(Self { latest, model: cache::model()?, actor, action, reason: None, follows_deletion: false })
+    }
+
+    fn after_deletion(&self) -> Self {
+        Self { follows_deletion: true, ..self.clone() }
     }
 
     pub fn with_reason(&self, reason: Option<&'a str>) -> Result<Self> {

@@ -268,7 +268,7 @@ impl Change<'_> {
         for user in rows::filter(Rel::UsersByHome, &[scope], |user: &User| !user.is_removed)? {
             rows::put(latest, &User { is_removed: true, idp_groups: Vec::new(), ..user })?;
         }
-        let before = json!({
+        let mut before = json!({
             "parent": stored.parent.as_str(),
             "bindings": described,
             "groups": groups.len(),
@@ -276,6 +276,9 @@ impl Change<'_> {
             "keys": rows::delete_all::<Key>(latest, Rel::KeysByScope, &[scope])?.len(),
             "invitations": rows::delete_all::<Invitation>(latest, Rel::InvitationsByScope, &[scope])?.len(),
         });
+        if at.follows_rows {
+            before[tree::BY_MIGRATION] = json!(true);
+        }
         self.log(at, Some(scope.as_str()), Some(before), None)?;
         rows::delete(latest, stored)
     }

@@ -13,8 +13,10 @@ use crate::model::settings::Operation;
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::Json;
 use crate::pg::jsonb::Jsonb;
+use crate::pg::session;
 use crate::store::identity::{self, Identity};
 use crate::store::subject::Rights;
+use crate::store::trust::Trust;
 use crate::store::{cache, roles, settings, tree};
 
 /// A scope and a row's labels, as a caller wrote them.
@@ -125,6 +127,9 @@ fn my_scopes(permission: &str, scope_type: &str) -> Result<SetOf<String>> {
                 .map(|(id, _)| kind.scope(*id).to_string())
                 .collect()
         })?,
+        None if caller == Identity::Refresh && !Trust::Admin.is_in(session::current_role())? => {
+            return Err(identity::refresh_refused("every scope"));
+        }
         None if caller.passes_every_check() => tree::of_type(kind)?.iter().map(ToString::to_string).collect(),
         None => Vec::new(),
     };

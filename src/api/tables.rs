@@ -6,7 +6,7 @@ use crate::host::protect::Request;
 use crate::host::{self, ddl, doctor};
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::{Json, Name, Relation};
-use crate::pg::ddl::Ddl;
+use crate::pg::ddl::DdlEvent;
 use crate::pg::session;
 use crate::pg::snapshot::Latest;
 use crate::pg::trigger::{Event, Proceed, Trigger};
@@ -135,15 +135,15 @@ fn guard_state(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
     Ok(trigger.proceed())
 }
 
-fn before_ddl(statement: Ddl) -> Result<bool> {
-    ddl::before(&statement).map(|()| false)
+fn before_ddl(event: DdlEvent) -> Result<bool> {
+    ddl::before(&event).map(|()| false)
 }
 
-fn after_ddl(statement: Ddl) -> Result<bool> {
-    ddl::after(&statement).map(|()| false)
+fn after_ddl(event: DdlEvent) -> Result<bool> {
+    ddl::after(&event).map(|()| false)
 }
 
-fn after_drop(_statement: Ddl) -> Result<bool> {
+fn after_drop(_event: DdlEvent) -> Result<bool> {
     ddl::after_drop().map(|()| false)
 }
 

@@ -5,7 +5,6 @@ use super::policy;
 use crate::error::{Result, error};
 use crate::pg::datum::Relation;
 use crate::pg::executor::Execution;
-use crate::pg::session;
 use crate::store::catalog;
 use crate::store::host_table::HostTable;
 use crate::store::identity::{self, Identity, running};
@@ -16,17 +15,15 @@ use crate::store::settings::{self, NoIdentity};
 #[inline]
 pub fn check(statement: Execution) -> Result<()> {
     let source = running::source();
-    let may_be_refused =
-        source.refresh().is_some() || (settings::no_identity() != NoIdentity::Empty && !source.is_asserted());
-    if !may_be_refused || session::is_parallel_worker() {
+    if let Some(refresh) = source.refresh() {
+        return refresh::check(refresh, statement);
+    }
+    if settings::no_identity() == NoIdentity::Empty || source.is_asserted() {
         return Ok(());
     }
     let tables: Vec<Relation> = statement.tables_under_policies().into_iter().map(Relation).collect();
     if tables.is_empty() || !catalog::is_installed() {
         return Ok(());
-    }
-    if let Some(refresh) = source.refresh() {
-        return refresh::check(refresh, &tables);
     }
     if identity::latest()? != Identity::None {
         return Ok(());

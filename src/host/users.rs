@@ -17,12 +17,14 @@ impl Change<'_> {
             tracking: UserTracking { id_column: id_column.to_owned() },
         };
         require_user_column(&users.table, id_column)?;
+        // There can be several tables of users. One takes over from another if it has its name, or if none is left.
+        let is_alone = Users::all()?.is_empty();
         let changed = self.track(&users)?;
-        if let Some(ended) =
-            ended::all(UserTracking::KIND)?.into_iter().find(|ended| ended.subject == users.table.name)
-        {
-            ended::forget(self.latest, UserTracking::KIND, &ended.subject)?;
-            self.remove_deleted(&users, ended.strangers)?;
+        for ended in ended::all(UserTracking::KIND)? {
+            if is_alone || ended.subject == users.table.name {
+                ended::forget(self.latest, UserTracking::KIND, &ended.subject)?;
+                self.remove_deleted(&users, ended.strangers)?;
+            }
         }
         Ok(changed)
     }

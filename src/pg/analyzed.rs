@@ -28,6 +28,12 @@ impl Analyzed {
         spi::is_exempt(unsafe { (*self.state).p_sourcetext })
     }
 
+    /// Whether it is in the body of an SQL or PL/pgSQL function, which resolves names of its own.
+    pub fn is_in_function(&self) -> bool {
+        // SAFETY: the promise made to `new`.
+        unsafe { (*self.state).p_post_columnref_hook.is_some() }
+    }
+
     pub fn starts_with(&self, prefix: &str) -> bool {
         // SAFETY: the promise made to `new`. The text is null or a C string.
         let text = unsafe { (*self.state).p_sourcetext.as_ref().map(|text| CStr::from_ptr(text)) };

@@ -7,6 +7,12 @@ use super::datum::{self, HostType, Relation};
 use super::node;
 use crate::error::{Result, error};
 
+pub struct DdlEvent {
+    pub statement: Ddl,
+    /// The same at a statement's start and at its end, and for no other that is running.
+    pub id: usize,
+}
+
 /// The part of a DDL statement that matters to a protected or tracked table.
 pub enum Ddl {
     Alter {
@@ -26,7 +32,11 @@ pub enum Ddl {
         name: String,
         replaces: bool,
     },
-    /// It alters or renames a policy, or renames a trigger, that had this name.
+    RenamePolicy {
+        table: Relation,
+        name: String,
+    },
+    /// It alters a policy, or renames a trigger, that had this name.
     Edit {
         table: Relation,
         name: String,
@@ -62,13 +72,16 @@ pub enum Alteration {
     Other,
 }
 
-impl Argument<'_> for Ddl {
+impl Argument<'_> for DdlEvent {
     unsafe fn read(fcinfo: FunctionCallInfo, _: usize, _: &str) -> Result<Self> {
         // SAFETY: the context of a call is null or a node, and an event trigger's has the statement's parse tree.
         unsafe {
             let data = node::cast::<pg_sys::EventTriggerData>((*fcinfo).context, NodeTag::T_EventTriggerData);
             let data = data.ok_or_else(|| error!(State, "this function runs only as an event trigger"))?;
-            Ok(read_statement(data.parsetree).unwrap_or(Self::Other))
+            Ok(Self {
+                statement: read_statement(data.parsetree).unwrap_or(Ddl::Other),
+                id: data.parsetree.addr(),
+            })
         }
     }
 }
@@ -100,10 +113,11 @@ unsafe fn read_statement(statement: *mut Node) -> Option<Ddl> {
                 let rename = &*statement.cast::<pg_sys::RenameStmt>();
                 let (table, old) = (resolve(rename.relation)?, datum::owned(rename.subname.as_ref()?));
                 match rename.renameType {
-                    ObjectType::OBJECT_COLUMN => {
+                    ObjectType::OBJECT_COLUMN | ObjectType::OBJECT_ATTRIBUTE => {
                         Ddl::RenameColumn { table, old, new: datum::owned(rename.newname) }
                     }
-                    ObjectType::OBJECT_POLICY | ObjectType::OBJECT_TRIGGER => Ddl::Edit { table, name: old },
+                    ObjectType::OBJECT_POLICY => Ddl::RenamePolicy { table, name: old },
+                    ObjectType::OBJECT_TRIGGER => Ddl::Edit { table, name: old },
                     _ => return None,
                 }
             }

@@ -47,6 +47,19 @@ impl Execution {
         unsafe { (*(*self.0).plannedstmt).parallelModeNeeded }
     }
 
+    /// The views that it reads, but for PostgreSQL's own.
+    pub fn views(self) -> Vec<Oid> {
+        // SAFETY: the promise made to `new`. The list holds such entries.
+        let entries = unsafe {
+            node::items((*(*self.0).plannedstmt).rtable)
+                .into_iter()
+                .map(|entry| &*entry.cast::<pg_sys::RangeTblEntry>())
+        };
+        let views =
+            entries.filter(|entry| entry.relkind as u8 == pg_sys::RELKIND_VIEW).map(|entry| entry.relid);
+        views.filter(|view| view.to_u32() >= pg_sys::FirstNormalObjectId).collect()
+    }
+
     /// The tables that it names, also through views, whose policies apply to it.
     pub fn tables_under_policies(self) -> Vec<Oid> {
         // SAFETY: the promise made to `new`. A partition that is read through its parent needs no privilege.

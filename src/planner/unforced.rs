@@ -1,4 +1,4 @@
-//! Discarding the plans that the app's triggers make during a foreign key's cascade.
+//! Discarding the plans that were made without policies, and that the app's own code could be served later.
 //!
 //! PostgreSQL runs a cascade as the table's owner with FORCE ROW LEVEL SECURITY lifted, and BEFORE triggers fire inside
 //! it. A plan that one of them caches has no policies, and the plan cache would serve it to any later call as that
@@ -13,19 +13,35 @@ use crate::store::identity::running;
 
 thread_local! {
     static HAS_UNFORCED_PLANS: Cell<bool> = const { Cell::new(false) };
+    /// Whether the cascade that is running began before the library loaded, so that no hook knows of it.
+    static IS_IN_UNSEEN_CASCADE: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Any plan so far may have been made in a cascade.
+pub fn library_loaded() {
+    IS_IN_UNSEEN_CASCADE.set(session::is_force_lifted());
+    // SAFETY: it only marks cached plans as invalid, and cannot fail. A postmaster has none.
+    unsafe { pg_sys::ResetPlanCache() }
 }
 
 /// Hears that a query on a table with row-level security has been planned.
 pub fn planned() {
-    if session::is_force_lifted() && running::is_inside_cascade() {
-        HAS_UNFORCED_PLANS.set(true);
+    if session::is_force_lifted() && (running::is_inside_cascade() || IS_IN_UNSEEN_CASCADE.get()) {
+        made();
     }
+}
+
+pub fn made() {
+    HAS_UNFORCED_PLANS.set(true);
 }
 
 /// Runs wherever a cascade may have ended, before other code can use a plan.
 #[inline]
 pub fn discard_plans() {
-    if HAS_UNFORCED_PLANS.get() && !session::is_force_lifted() {
+    if IS_IN_UNSEEN_CASCADE.get() {
+        IS_IN_UNSEEN_CASCADE.set(session::is_force_lifted());
+    }
+    if HAS_UNFORCED_PLANS.get() && !running::is_inside_cascade() {
         HAS_UNFORCED_PLANS.set(false);
         // SAFETY: it only marks cached plans as invalid, and cannot fail.
         unsafe { pg_sys::ResetPlanCache() }

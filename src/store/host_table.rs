@@ -42,6 +42,10 @@ pub struct Column {
     /// As a cast names it: qualified, and without a length that would cut values short.
     pub type_name: String,
     pub is_enum: bool,
+    pub is_generated: bool,
+    /// Whether it has a unique index of its own, over every row.
+    pub is_unique: bool,
+    pub has_foreign_key: bool,
 }
 
 /// The kind of id that values of a type are.
@@ -97,6 +101,8 @@ pub struct HostTable {
     /// `pg_class.relkind`.
     pub kind: String,
     pub is_partition: bool,
+    /// Whether it has partitions or inheritance children, or may have.
+    pub has_children: bool,
     pub is_temporary: bool,
     pub is_system: bool,
     pub columns: Vec<Column>,
@@ -107,7 +113,11 @@ impl HostTable {
         const DESCRIBE: &str = "
             SELECT format('%I.%I', n.nspname, c.relname), quote_ident(n.nspname), c.relowner, c.relkind,
                    c.relispartition, c.relpersistence = 't', n.nspname IN ('pg_catalog', 'rbac_internal'),
-                   a.attname, a.atttypid, t.typnamespace::regnamespace || '.' || quote_ident(t.typname), t.typcategory = 'E'
+                   a.attname, a.atttypid, t.typnamespace::regnamespace || '.' || quote_ident(t.typname), t.typcategory = 'E',
+                   c.relkind = 'p' OR c.relhassubclass, a.attgenerated <> '',
+                   EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND indnkeyatts = 1
+                                                  AND indkey[0] = a.attnum AND indpred IS NULL),
+                   EXISTS (SELECT FROM pg_constraint WHERE conrelid = c.oid AND contype = 'f' AND a.attnum = ANY (conkey))
             FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
             LEFT JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
             LEFT JOIN pg_type t ON t.oid = a.atttypid
@@ -120,6 +130,9 @@ impl HostTable {
                 base_type: lookup::base_type(row.oid(8)),
                 type_name: row.text(9).to_owned(),
                 is_enum: row.is(10),
+                is_generated: row.is(12),
+                is_unique: row.is(13),
+                has_foreign_key: row.is(14),
             })
         };
         Ok(rows.first().map(|row| Self {
@@ -129,6 +142,7 @@ impl HostTable {
             owner: row.oid(2),
             kind: row.text(3).to_owned(),
             is_partition: row.is(4),
+            has_children: row.is(11),
             is_temporary: row.is(5),
             is_system: row.is(6),
             columns: rows.iter().filter_map(column).collect(),

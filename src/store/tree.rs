@@ -139,6 +139,17 @@ pub fn was_dropped(scope: &Scope) -> Result<bool> {
     Ok(is_logged)
 }
 
+/// Marks the audit entry of a scope that went without a DELETE of its row, so that no foreign key had a say.
+pub const BY_MIGRATION: &str = "by_migration";
+
+pub fn was_dropped_by_migration(scope: &Scope) -> Result<bool> {
+    let is_marked = |entry: &AuditEntry| {
+        let before = entry.before.as_ref().and_then(|before| before.0.parse::<serde_json::Value>().ok());
+        before.is_some_and(|before| before.get(BY_MIGRATION).is_some())
+    };
+    Ok(!rows::filter(Rel::AuditByScope, &[scope], is_marked)?.is_empty())
+}
+
 /// The chain of a scope that something stored is at.
 pub fn existing(scope: &Scope) -> Result<Chain> {
     chain(scope)?.ok_or_else(|| {

@@ -122,3 +122,60 @@ fn truncating_a_table_of_accounts_removes_them_also_as_a_connections_first_state
     t.db.connect("migrator").run("TRUNCATE members, orgs");
     t.both_say("");
 }
+
+#[test]
+fn membership_rows_are_left_to_a_key_further_down_the_cascade() {
+    for (action, rows) in [("RESTRICT", None), ("SET NULL", Some("1")), ("CASCADE", Some("0"))] {
+        let mut t = with_folders("", "ON DELETE CASCADE");
+        t.owner.run(&format!(
+            "CREATE TABLE guests (folder_id bigint REFERENCES folders ON DELETE {action}, user_id text, role text);
+             SELECT rbac.track_members('guests', 'user_id', 'role', 'folder', 'folder_id')"
+        ));
+        let is_deleted = t.app.as_user("ann", |app| app.try_run("DELETE FROM orgs WHERE id = 1").is_ok());
+        assert_eq!(is_deleted, rows.is_some());
+        assert_eq!(t.root.value("SELECT count(*) FROM guests"), rows.unwrap_or("1"), "{action}");
+        assert_eq!(t.root.is("SELECT rbac.user_can('fay', 'note.read', 'folder/3')"), !is_deleted);
+    }
+}
+
+#[test]
+fn membership_rows_are_left_to_a_deferred_key_until_the_commit() {
+    let mut t = App::with_tables(
+        ORGS,
+        "CREATE TABLE people (id text PRIMARY KEY); INSERT INTO people VALUES ('ann'), ('bob'), ('cat'), ('zoe');
+         CREATE TABLE members (org_id bigint REFERENCES orgs INITIALLY DEFERRED, user_id text REFERENCES people INITIALLY DEFERRED, role text)",
+    );
+    t.owner.run("SELECT rbac.track_users('people')");
+    t.owner.fails("DELETE FROM orgs WHERE id = 1", "23503");
+    t.owner.fails("DELETE FROM people WHERE id = 'bob'", "23503");
+    t.both_say(EVERYONE);
+    t.owner
+        .run("DELETE FROM people WHERE id = 'bob'; UPDATE members SET user_id = 'cat' WHERE user_id = 'bob'");
+    t.owner.run("DELETE FROM orgs WHERE id = 1; UPDATE members SET org_id = 2");
+    t.both_say("2:ann:admin 2:cat:viewer 2:zoe:admin");
+    // The key has nothing to refuse, and the new row is another user's.
+    t.owner.run("DELETE FROM people WHERE id = 'cat'; INSERT INTO people VALUES ('cat')");
+    t.both_say("2:ann:admin 2:zoe:admin");
+}
+
+#[test]
+fn a_user_stays_for_as_long_as_any_row_has_their_id() {
+    for (create, first, last) in [
+        (
+            "CREATE TABLE people AS SELECT 'bob' id, generate_series(1, 2) n",
+            "DELETE FROM people WHERE n = 1",
+            "DELETE FROM people",
+        ),
+        (
+            "CREATE TABLE people (id text PRIMARY KEY); CREATE TABLE old () INHERITS (people); INSERT INTO people VALUES ('bob')",
+            "WITH moved AS (DELETE FROM ONLY people RETURNING *) INSERT INTO old TABLE moved; TRUNCATE ONLY people",
+            "TRUNCATE people",
+        ),
+    ] {
+        let mut t = App::new();
+        t.owner.run(&format!("{create}; SELECT rbac.track_users('people'); {first}"));
+        t.both_say(EVERYONE);
+        t.owner.run(last);
+        t.both_say("1:ann:admin 2:zoe:admin");
+    }
+}

@@ -161,3 +161,17 @@ fn generated_columns_are_tracked_like_any_other() {
         }
     }
 }
+
+#[test]
+fn a_change_of_type_cannot_give_an_id_to_another_row() {
+    let mut t = App::with_tables(
+        "CREATE TABLE orgs (id int, name serial)",
+        "CREATE TABLE members (org_id bigint, user_id text, role text)",
+    );
+    t.owner.run("CREATE TABLE people AS SELECT user_id id, md5(user_id) FROM members; SELECT rbac.track_users('people')");
+    says(t.owner.fails("ALTER TABLE orgs ALTER id TYPE bigint USING 3 - id", "22023"), "cannot change");
+    t.owner.fails("ALTER TABLE people ALTER id TYPE varchar USING translate(id, 'anbo', 'boan')", "22023");
+    t.owner.run("ALTER TABLE orgs ALTER id TYPE bigint USING id + 0, ALTER name TYPE text USING 'x', ADD more float DEFAULT random()");
+    t.owner.run("ALTER TABLE people ALTER id TYPE varchar USING lower(id), DROP md5");
+    t.both_say(EVERYONE);
+}

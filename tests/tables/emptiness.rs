@@ -94,63 +94,6 @@ fn a_query_that_poses_as_a_validation_sees_nothing_more() {
     t.app.fails("ALTER TABLE bait ALTER n TYPE bigint USING pg_temp.pose()", "42501");
 }
 
-fn with_totals() -> App {
-    let mut t = App::new();
-    t.owner.run(
-        "CREATE FUNCTION total() RETURNS bigint LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$ BEGIN RETURN (SELECT count(*) FROM public.notes); END $$;
-         CREATE MATERIALIZED VIEW totals AS SELECT count(*) direct, total() FROM notes; CREATE UNIQUE INDEX ON totals (direct)",
-    );
-    t
-}
-
-#[test]
-fn a_refresh_by_the_system_sees_every_row_and_that_ends_with_it() {
-    let mut t = with_totals();
-    for trust in ["trust('migrator', 'admin')", "distrust('migrator')"] {
-        t.root.run(&format!("SELECT rbac.{trust}"));
-        for setup in ["", "SET row_security = off", crate::engine::FORCE_PARALLEL] {
-            let mut root = t.db.root();
-            root.run(&format!("{setup}; BEGIN"));
-            let row_security = root.value("SHOW row_security");
-            for how in ["", "CONCURRENTLY"] {
-                root.run(&format!("REFRESH MATERIALIZED VIEW {how} totals"));
-                assert_eq!(root.rows("TABLE totals"), ["2|2"], "{trust}; {setup}");
-            }
-            assert_eq!(root.value("SHOW row_security"), row_security);
-            assert_eq!(root.value("SET ROLE migrator; SET row_security = on; SELECT total()"), "0");
-            root.run("ROLLBACK");
-        }
-    }
-}
-
-#[test]
-fn a_refresh_by_anyone_else_sees_their_rows() {
-    let mut t = with_totals();
-    t.owner.as_user("bob", |owner| owner.run("REFRESH MATERIALIZED VIEW totals"));
-    assert_eq!(t.root.rows("TABLE totals"), ["1|1"]);
-    t.root.run("SELECT rbac.distrust('migrator')");
-    t.owner.run("REFRESH MATERIALIZED VIEW totals");
-    assert_eq!(t.root.rows("TABLE totals"), ["0|0"]);
-}
-
-#[test]
-fn a_refresh_gives_a_views_owner_no_rows_or_rights_that_it_lacks() {
-    let mut t = with_totals();
-    t.root.run("ALTER MATERIALIZED VIEW totals OWNER TO app");
-    says(t.root.fails("REFRESH MATERIALIZED VIEW totals", "42501"), "neither that table's owner nor trusted");
-    // Owning some other protected table changes nothing.
-    t.root.run("CREATE TABLE mine (); SELECT rbac.protect('mine', 'note'); ALTER TABLE mine OWNER TO app");
-    t.root.fails("REFRESH MATERIALIZED VIEW totals", "42501");
-    t.root.run(
-        "CREATE FUNCTION gated() RETURNS bool SECURITY DEFINER RETURN rbac.can('note.read', 'org/1');
-         CREATE MATERIALIZED VIEW grab AS SELECT rbac.grant_role('mal', 'admin', 'global') WITH NO DATA;
-         CREATE MATERIALIZED VIEW peek AS SELECT gated(), count(*) FROM rbac.bindings WITH NO DATA;
-         ALTER MATERIALIZED VIEW grab OWNER TO app; ALTER MATERIALIZED VIEW peek OWNER TO app; REFRESH MATERIALIZED VIEW peek",
-    );
-    t.root.fails("REFRESH MATERIALIZED VIEW grab", "42501");
-    assert_eq!(t.root.rows("TABLE peek"), ["f|0"]);
-}
-
 #[test]
 fn a_command_can_be_kept_for_the_system_and_null_closes_it_to_all() {
     let mut t = App::new();
@@ -225,4 +168,44 @@ fn a_definer_function_can_be_the_system_despite_a_seal_and_nothing_else_can() {
     for refused in ["SELECT rbac.act_as_system(true)", "SELECT with_setting()"] {
         says(t.owner.fails(refused, "42501"), "only inside a SECURITY DEFINER");
     }
+}
+
+#[test]
+fn a_read_with_no_identity_is_refused_in_a_parallel_worker_too() {
+    let mut t = App::new();
+    t.owner.run(
+        "CREATE FUNCTION total() RETURNS bigint LANGUAGE plpgsql PARALLEL SAFE AS $$ BEGIN RETURN (SELECT count(*) FROM notes); END $$",
+    );
+    let mut app = connect_with(&mut t, "app", "error");
+    app.run(crate::engine::FORCE_PARALLEL);
+    let query = "SELECT sum(total()) FROM orgs";
+    assert!(app.plan(query).contains("Partial Aggregate"));
+    app.fails(query, "42501");
+    assert_eq!(app.as_user("bob", |app| app.value(query)), "2");
+}
+
+#[test]
+fn the_owners_function_that_looks_like_a_validation_keeps_its_policies() {
+    let mut t = App::new();
+    t.owner.run(
+        "CREATE FUNCTION ids() RETURNS SETOF bigint SECURITY DEFINER LANGUAGE plpgsql AS $$ BEGIN RETURN QUERY SELECT fk.\"id\" FROM notes fk; END $$;
+         CREATE FUNCTION total() RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM ids()'; ALTER TABLE orgs ADD seen bigint DEFAULT total()",
+    );
+    assert_eq!(t.owner.value("SELECT max(seen) FROM orgs"), "0");
+    assert_eq!(t.owner.as_user("bob", |owner| owner.rows("SELECT ids()")), ["10"]);
+}
+
+#[test]
+fn a_typed_table_follows_its_type_and_its_keys_are_checked_against_every_row() {
+    let mut t = App::new();
+    t.owner.run(
+        "CREATE TYPE item AS (org_id bigint, size numeric, who text, role text); CREATE TABLE sizes (id numeric PRIMARY KEY);
+         CREATE TABLE items OF item (FOREIGN KEY (size) REFERENCES sizes); INSERT INTO sizes VALUES (1.4);
+         INSERT INTO items VALUES (1, 1.4, 'gil', 'viewer');
+         SELECT rbac.protect('items', 'note', 'org', 'org_id'), rbac.track_members('items', 'who', 'role', 'global')",
+    );
+    t.owner.fails("ALTER TYPE item ALTER ATTRIBUTE size TYPE int CASCADE", "23503");
+    assert_eq!(t.notes("gil"), "10 20");
+    t.owner.run("ALTER TYPE item RENAME ATTRIBUTE role TO rank CASCADE; SELECT rbac.act_as_system(); DELETE FROM items");
+    assert_eq!(t.notes("gil"), "");
 }

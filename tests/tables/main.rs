@@ -18,6 +18,7 @@ mod fixture;
 mod partitions;
 mod protection;
 mod random;
+mod refreshes;
 mod restarts;
 mod statements;
 mod tools;

@@ -1,7 +1,7 @@
 //! Rows that join or leave a tracked table with their partition.
 
 use crate::fixture::{App, EVERYONE, MEMBERS, ORGS};
-use crate::support::{says, wait_until};
+use crate::support::{output, says, scratch_dir, wait_until};
 
 const MEMBERS_BY_ROLE: &str = "
     CREATE SCHEMA aside; CREATE TABLE members (org_id bigint, user_id text, role text) PARTITION BY LIST (role);
@@ -151,4 +151,82 @@ fn a_part_whose_rows_cannot_be_followed_is_refused() {
     ] {
         says(t.root.fails(ddl, "22023"), "cannot be a part of tracked table");
     }
+}
+
+#[test]
+fn an_org_that_moves_to_an_inheritance_child_keeps_its_members() {
+    let mut t = App::with_tables(&format!("{ORGS}; CREATE TABLE old () INHERITS (orgs)"), LOOSE_MEMBERS);
+    t.owner.run("WITH moved AS (DELETE FROM ONLY orgs RETURNING *) INSERT INTO old TABLE moved");
+    t.both_say(EVERYONE);
+}
+
+#[test]
+fn truncating_one_partition_takes_nothing_of_another_that_is_away() {
+    let mut t = App::with_tables(ORGS_BY_ID, LOOSE_MEMBERS);
+    t.owner.run(
+        "ALTER TABLE orgs DETACH PARTITION aside.org_1; TRUNCATE org_2; ALTER TABLE orgs ATTACH PARTITION aside.org_1 FOR VALUES IN (1)",
+    );
+    t.both_say("1:ann:admin 1:bob:viewer");
+}
+
+#[test]
+fn no_user_takes_the_id_of_a_scope_that_protected_rows_still_name() {
+    let mut t = App::with_tables(ORGS_BY_ID, LOOSE_MEMBERS);
+    t.owner.run("DROP TABLE aside.org_1; CREATE TABLE others PARTITION OF orgs DEFAULT");
+    t.owner.run("DELETE FROM members WHERE org_id = 1");
+    says(t.fails("mal", "INSERT INTO orgs VALUES (1)", "22023"), "public.notes still name it");
+    t.root.run("DELETE FROM notes WHERE org_id = 1");
+    t.value("mal", "INSERT INTO orgs VALUES (1)");
+}
+
+#[test]
+fn a_scope_that_comes_back_waits_for_a_row_that_is_being_deleted() {
+    let mut t = App::with_tables(ORGS_BY_ID, LOOSE_MEMBERS);
+    t.owner.run("DROP TABLE aside.org_1; CREATE TABLE others PARTITION OF orgs DEFAULT");
+    t.root.run("BEGIN; DELETE FROM members WHERE user_id = 'bob'");
+    std::thread::scope(|threads| {
+        threads.spawn(|| t.owner.run("INSERT INTO orgs VALUES (1)"));
+        let waits = "SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted AND pg_backend_pid() = ANY (pg_blocking_pids(pid)))";
+        wait_until("the insert waits", || t.root.is(waits));
+        t.root.run("COMMIT");
+    });
+    t.both_say("1:ann:admin 2:zoe:admin");
+}
+
+#[test]
+fn a_partitions_trigger_is_put_back_also_after_protect() {
+    let mut t = App::with_tables(ORGS, MEMBERS_BY_ROLE);
+    t.owner.run("ALTER TABLE aside.viewers DISABLE TRIGGER USER; SELECT rbac.protect('aside.viewers', 'note', 'org', 'org_id')");
+    t.was_warned("tracked again");
+    t.value("ann", "DELETE FROM members WHERE user_id = 'bob'");
+    assert_eq!(t.notes("bob"), "");
+}
+
+#[test]
+fn a_row_that_moves_to_where_the_triggers_are_off_and_ends_there_takes_its_scope() {
+    let mut t = App::with_tables(
+        "CREATE TABLE orgs (id bigint, is_open bool DEFAULT true) PARTITION BY LIST (is_open);
+         CREATE TABLE open PARTITION OF orgs FOR VALUES IN (true); CREATE TABLE closed PARTITION OF orgs DEFAULT",
+        LOOSE_MEMBERS,
+    );
+    t.owner.run("ALTER TABLE closed DISABLE TRIGGER USER; UPDATE orgs SET is_open = false; DELETE FROM closed WHERE id = 1");
+    assert_eq!([t.notes("bob"), t.notes("zoe")], ["", "20"]);
+}
+
+#[test]
+fn a_restore_can_drop_and_replace_partitioned_tables() {
+    let mut t = App::with_tables(
+        "CREATE TABLE orgs (id bigint); CREATE TABLE people (id text) PARTITION BY LIST (id); CREATE TABLE everyone PARTITION OF people DEFAULT",
+        MEMBERS_BY_ROLE,
+    );
+    t.owner.run("INSERT INTO people SELECT user_id FROM members; SELECT rbac.track_users('people')");
+    let dump = scratch_dir().join("dump");
+    output(t.db.command("pg_dump").args(["-Fc", "--no-sync", "--file"]).arg(&dump));
+    output(
+        t.db.command("pg_restore")
+            .args(["--clean", "--if-exists", "--exit-on-error", "-d", t.db.name()])
+            .arg(&dump),
+    );
+    t.both_say(EVERYONE);
+    assert_eq!([t.notes("bob"), t.problems()], ["10", ""]);
 }

@@ -120,3 +120,12 @@ fn what_the_commit_writes_is_held_to_the_apps_deferred_constraints() {
     t.owner.fails("ALTER TABLE users DISABLE TRIGGER USER; DELETE FROM users", "23503");
     t.both_say(EVERYONE);
 }
+
+#[test]
+fn our_policies_cannot_be_renamed_and_the_apps_own_can() {
+    let mut t = App::new();
+    t.owner.fails("ALTER POLICY rbac_select ON notes RENAME TO mine", "2BP01");
+    t.owner.run(
+        "CREATE POLICY own ON notes AS RESTRICTIVE USING (true); ALTER POLICY own ON notes RENAME TO mine",
+    );
+}

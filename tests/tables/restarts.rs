@@ -36,7 +36,9 @@ fn after_a_reset_the_first_org_inherits_nothing() {
          DROP TABLE members, orgs CASCADE",
     );
     t.owner.run(&format!("{ORGS}; {MEMBERS}; {TRACK_ORGS}; {TRACK_MEMBERS}"));
-    t.value("cat", "INSERT INTO orgs VALUES (1)");
+    t.fails("cat", "INSERT INTO orgs VALUES (1)", "22023");
+    t.owner.run("TRUNCATE notes");
+    t.value("cat", "INSERT INTO orgs VALUES (1); INSERT INTO notes VALUES (10, 1)");
     t.both_say("1:cat:admin");
     assert_eq!(["cat", "gus", "ann"].map(|user| t.notes(user)), ["10", "", ""]);
 }
@@ -68,4 +70,19 @@ fn a_user_who_was_deleted_meanwhile_is_removed_and_one_who_never_had_a_row_is_no
         t.was_warned("no longer have a row in public.users: bob");
         t.both_say("1:ann:admin 2:zoe:admin");
     }
+}
+
+#[test]
+fn a_table_of_users_that_takes_over_from_another_removes_those_whom_it_lacks() {
+    const CREATE: &str = "CREATE TABLE old AS SELECT user_id id FROM members; CREATE TABLE new AS SELECT * FROM old WHERE id <> 'bob';
+        SELECT rbac.track_users('old')";
+    let mut t = App::new();
+    t.owner.run(&format!("{CREATE}; SELECT rbac.untrack('old'), rbac.track_users('new')"));
+    t.both_say("1:ann:admin 2:zoe:admin");
+
+    let mut t = App::new();
+    t.owner.run(&format!("{CREATE}; SELECT rbac.track_users('new'); DROP TABLE old"));
+    assert!(t.problems().contains("users hold something and have no row (bob)"));
+    t.owner.run(&t.root.value("SELECT fix FROM rbac.doctor()"));
+    assert_eq!([t.notes("bob"), t.notes("ann"), t.problems()], ["", "10", ""]);
 }

@@ -146,3 +146,33 @@ fn the_identity_cannot_change_in_parallel_mode() {
         );
     }
 }
+
+#[test]
+fn a_query_that_switches_its_identity_cannot_go_on_checking_through_a_function() {
+    let mut t = App::new();
+    t.owner.run(
+        "CREATE FUNCTION may(org bigint) RETURNS bool LANGUAGE plpgsql STABLE AS $$ BEGIN RETURN rbac.can_in('note.read', 'org', org); END $$;
+         CREATE FUNCTION seen() RETURNS bigint LANGUAGE plpgsql STABLE AS $$ BEGIN RETURN (SELECT max(id) FROM notes); END $$",
+    );
+    t.fails("ann", "SELECT id, rbac.act_as('zoe') FROM orgs WHERE may(id)", "55000");
+    t.fails("ann", "SELECT seen(), rbac.act_as('zoe'), seen()", "55000");
+    assert_eq!(t.value("ann", "SELECT id, rbac.act_as('ann') FROM orgs WHERE may(id)"), "1|ann");
+    assert_eq!(t.value("ann", "SELECT rbac.act_as('zoe'), seen()"), "zoe|20");
+}
+
+#[test]
+fn a_cursors_parallel_workers_get_its_claims() {
+    let mut t = with_many_notes();
+    t.root.run(&format!(
+        "ALTER ROLE app IN DATABASE {} SET rbac.jwt_claims = on;
+         CREATE FUNCTION seen() RETURNS SETOF bigint LANGUAGE plpgsql AS $$ BEGIN RETURN QUERY SELECT max(org_id) FROM notes; END $$",
+        t.db.name()
+    ));
+    let claims = |user: &str| format!("SET LOCAL request.jwt.claims = '{{\"sub\": \"{user}\"}}'");
+    let script = format!(
+        "{FORCE_PARALLEL}; BEGIN; {}; DECLARE c CURSOR FOR SELECT seen() FROM generate_series(1, 2); FETCH c; {}; FETCH c; SELECT seen()",
+        claims("ann"),
+        claims("zoe")
+    );
+    assert_eq!(t.db.connect("app").rows(&script), ["1", "1", "2"]);
+}

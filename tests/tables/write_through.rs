@@ -165,6 +165,13 @@ fn a_row_that_is_more_than_a_membership_only_loses_its_role() {
         ),
         ("role text, email text, UNIQUE (user_id)", ""),
         ("role text, name text", "CREATE UNIQUE INDEX ON members (lower(user_id))"),
+        ("role text, name text, gone date", "CREATE UNIQUE INDEX ON members (user_id) WHERE gone IS NULL"),
+        (
+            "role text",
+            "CREATE DOMAIN mail AS text NOT NULL; ALTER TABLE members ADD mail mail DEFAULT 'x'; ALTER TABLE members ALTER mail DROP DEFAULT",
+        ),
+        ("role text", "CREATE TABLE staff (contract text NOT NULL) INHERITS (members)"),
+        ("role text", "ALTER TABLE members ALTER user_id SET DEFAULT gen_random_uuid()"),
         ("role text", "SELECT rbac.track_users('members', 'user_id')"),
         ("role text, hash text NOT NULL DEFAULT 'x'", "ALTER TABLE members ALTER hash DROP DEFAULT"),
     ] {
@@ -201,6 +208,7 @@ fn a_row_that_is_only_a_membership_is_deleted() {
             "role text, note text, PRIMARY KEY (org_id, user_id)",
             "CREATE TABLE prefs (o bigint, u text, FOREIGN KEY (o, u) REFERENCES members)",
         ),
+        ("role text, note text", "CREATE UNIQUE INDEX ON members ((user_id || org_id::text))"),
         ("role text, note text", "CREATE UNIQUE INDEX ON members (org_id) WHERE role = 'admin'"),
     ] {
         let mut t = with_accounts(columns, then);
@@ -210,4 +218,39 @@ fn a_row_that_is_only_a_membership_is_deleted() {
         );
         assert_eq!(t.root.rows("SELECT user_id FROM members ORDER BY 1"), ["ann", "cat", "zoe"], "{columns}");
     }
+}
+
+#[test]
+fn a_plan_from_a_cascade_serves_no_later_trigger_and_does_not_outlast_the_librarys_loading() {
+    for (is_loaded, first) in [(true, "NULL"), (false, "NULL"), (false, "first := rbac.current_user_id()")] {
+        let mut t = App::new();
+        t.owner.run(&format!(
+            "{NOTES_OF}; CREATE TABLE parents (id int PRIMARY KEY); CREATE TABLE children (id int REFERENCES parents ON DELETE CASCADE);
+             INSERT INTO parents VALUES (1); INSERT INTO children VALUES (1); {}",
+            trigger("look", "BEFORE DELETE ON children", &format!("DECLARE first text; BEGIN {first}; PERFORM notes_of(2); END"))
+        ));
+        let mut app = t.db.connect("app");
+        if is_loaded {
+            t.owner.run(&trigger("then_look", "AFTER DELETE ON children", "ASSERT notes_of(2) IS NULL"));
+            app.run("SELECT rbac.whoami()");
+        }
+        app.run("DELETE FROM parents");
+        assert_eq!(
+            app.as_user("bob", |app| app.rows("SELECT notes_of(1), notes_of(2)")),
+            ["{10}|NULL"],
+            "{first}"
+        );
+    }
+}
+
+#[test]
+fn a_second_row_for_a_role_needs_the_right_to_grant_whatever_a_trigger_then_does_to_it() {
+    let mut t = with_accounts("role text, slug int", "");
+    t.owner.run(&trigger(
+        "fill",
+        "AFTER INSERT ON members",
+        "UPDATE members SET slug = 1 WHERE user_id = NEW.user_id",
+    ));
+    t.fails("bob", "INSERT INTO members VALUES (1, 'bob', 'viewer')", "42501");
+    t.value("ann", "INSERT INTO members VALUES (1, 'bob', 'viewer')");
 }

@@ -29,6 +29,16 @@ pub fn take(table: Relation, id: &str, what: Expected) -> bool {
     EXPECTED.with_borrow_mut(|all| all.remove(&(table, id.to_owned(), what))).is_some()
 }
 
+pub fn has(table: Relation, id: &str, what: Expected) -> bool {
+    EXPECTED.with_borrow(|all| all.contains_key(&(table, id.to_owned(), what)))
+}
+
+/// The ids whose insert has not been heard of.
+pub fn inserts(table: Relation) -> Vec<String> {
+    let is_wanted = |(of, _, what): &&(Relation, String, Expected)| (*of, *what) == (table, Expected::Insert);
+    EXPECTED.with_borrow(|all| all.keys().filter(is_wanted).map(|(_, id, _)| id.clone()).collect())
+}
+
 /// Forgets what was expected in this subtransaction or a later one. Zero is the whole transaction.
 pub fn forget_since(subtransaction: u32) {
     EXPECTED.with_borrow_mut(|all| all.retain(|_, by| *by < subtransaction));

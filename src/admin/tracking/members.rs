@@ -11,6 +11,7 @@ use crate::model::scope::{GLOBAL, Scope};
 use crate::model::settings::Operation;
 use crate::pg;
 use crate::pg::datum::Relation;
+use crate::pg::snapshot::Latest;
 use crate::store::attachments::{self, Settings};
 use crate::store::catalog::Rel;
 use crate::store::identity::Identity;
@@ -88,11 +89,12 @@ impl Members {
         Ok(roles)
     }
 
-    /// The users whom rows give a role at `scope`, and for each row whether this transaction wrote it.
+    /// The users whom rows give a role at `scope`, and for each row whether this transaction wrote it. The rows are
+    /// locked, because whoever deletes one while its scope is gone has no tenant to lock.
     pub(super) fn users_at(&self, scope: &Scope) -> Result<Vec<(String, bool)>> {
         let columns =
             [self.tracking.user_column.clone(), self.tracking.role_column.clone(), "xmin".to_owned()];
-        let rows = self.table.select(&columns, &self.in_scope()?, &[&scope.id()])?;
+        let rows = self.table.select(&columns, &format!("{} FOR SHARE", self.in_scope()?), &[&scope.id()])?;
         Ok(rows
             .iter()
             .filter_map(|row| Some((row.get(1).and(row.get(0))?.to_owned(), row.is_own_transaction(2))))
@@ -200,13 +202,22 @@ impl Follow for Members {
         let model = cache::model()?;
         let member = |values: &Option<Values>| {
             let Some(values) = values else { return Ok(None) };
-            Ok(self.read(&model, |at| values.get(at)?.as_deref())?.map(|(member, _)| member))
+            Ok(self
+                .read(&model, |at| values.get(at)?.as_deref())?
+                .map(|(member, role)| (member, fold(role).into_owned())))
         };
-        let (old, new) = (member(&row.old)?, member(&row.new)?);
-        let old = old.filter(|old| new.as_ref() != Some(old));
-        for (member, is_granting) in
-            new.map(|new| (new, row.is_current)).into_iter().chain(old.map(|old| (old, false)))
-        {
+        let (old, new) = (member(&row.old)?.map(|(member, _)| member), member(&row.new)?);
+        let old = old.filter(|old| new.as_ref().is_none_or(|(new, _)| new != old));
+        let new = match new {
+            // A later version of the row may give the same role, and its trigger then sees no change.
+            Some((member, role)) => {
+                let stands =
+                    row.is_current || Latest::run(|_| self.roles(&member.0, &member.1))?.contains_key(&role);
+                Some((member, stands))
+            }
+            None => None,
+        };
+        for (member, is_granting) in new.into_iter().chain(old.map(|old| (old, false))) {
             if !write_through::hold_echo(&member, &row.writer) {
                 self.reconcile(&member, &row.writer, is_granting)?;
             }

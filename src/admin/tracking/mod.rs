@@ -1,6 +1,7 @@
 //! Keeping scopes, bindings and users equal to the rows of the tables that they follow. `README.md` has the rules.
 
 mod expected;
+pub mod leftovers;
 mod members;
 pub mod rescan;
 mod scopes;

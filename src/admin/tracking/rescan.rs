@@ -88,6 +88,16 @@ impl Rescan {
         Ok(Tracked::governing(self.table)?.filter(|tracked| tracked.lost_column().is_none()))
     }
 
+    /// With triggers off, a row may also have moved to where its arrival and its end went unheard.
+    fn gone(&self) -> Gone {
+        match &self.gone {
+            Gone::Among(ids) if self.cause == Cause::TriggersOff => {
+                Gone::Among([ids.clone(), expected::inserts(self.table)].concat())
+            }
+            gone => gone.clone(),
+        }
+    }
+
     fn permit(&self, changes_anything: bool) -> Result<()> {
         if changes_anything { self.authority.clone() } else { Ok(()) }
     }
@@ -139,16 +149,16 @@ impl Scopes {
         };
         if let Gone::Among(ids) = gone {
             let ids: BTreeSet<&str> = ids.iter().map(String::as_str).collect();
-            rowless.retain(|scope| ids.contains(scope.id()));
+            rowless.retain(|scope| ids.contains(scope.id()) || ids.contains(scope.as_str()));
         }
         Ok(rowless)
     }
 
     /// Refuses a change of type that has changed an id, as an UPDATE of it is refused.
-    pub fn require_same_ids(&self, before: &[String]) -> Result<()> {
-        let after: BTreeSet<String> = self.ids_in(&self.table)?.into_iter().collect();
-        let lost = before.iter().find(|id| !after.contains(*id));
-        lost.map_or(Ok(()), |id| Err(self.id_changed(&format!("{}/{id}", self.tracking.scope_type))))
+    pub fn refuse_new_ids(&self, changed: &[String]) -> Result<()> {
+        changed
+            .first()
+            .map_or(Ok(()), |id| Err(self.id_changed(&format!("{}/{id}", self.tracking.scope_type))))
     }
 
     pub(super) fn id_changed(&self, scope: &str) -> Error {
@@ -171,11 +181,14 @@ impl Users {
         Ok(gone)
     }
 
-    /// As [`Scopes::require_same_ids`].
-    pub fn require_same_ids(&self, before: &[String]) -> Result<()> {
-        let gone =
-            admin::run_as("track_users", Identity::System, Mode::Shared, |change| self.gone(change, before))?;
-        gone.first().map_or(Ok(()), |user| Err(self.id_changed(user)))
+    /// As [`Scopes::refuse_new_ids`], for those who hold something.
+    pub fn refuse_new_ids(&self, changed: &[String]) -> Result<()> {
+        admin::run_as("track_users", Identity::System, Mode::Shared, |change| {
+            changed.iter().try_for_each(|user| match pg::scratch(|| change.knows(user))? {
+                true => Err(self.id_changed(user)),
+                false => Ok(()),
+            })
+        })
     }
 }
 
@@ -196,7 +209,12 @@ pub fn run(rescans: &[Rc<Rescan>]) -> Result<()> {
         let mut doomed = Vec::new();
         for (rescan, table) in &scopes {
             let places = table.places(&change.model)?;
-            let (misplaced, gone) = (table.misplaced(&places)?, table.gone(change, &places, &rescan.gone)?);
+            let (misplaced, mut gone) =
+                (table.misplaced(&places)?, table.gone(change, &places, &rescan.gone())?);
+            if rescan.cause == Cause::Truncate {
+                // Those whose partition has left may come back, and have a rescan of their own.
+                gone.retain(|scope| !expected::has(table.table.id, scope.as_str(), Expected::Insert));
+            }
             rescan.permit(!misplaced.is_empty() || !gone.is_empty())?;
             table.place_all(change, &places, &misplaced)?;
             doomed.push((table, gone, rescan.cause != Cause::Ddl));
@@ -210,7 +228,7 @@ pub fn run(rescans: &[Rc<Rescan>]) -> Result<()> {
             table.reconcile_all(change, &differing)?;
         }
         for (rescan, table) in &users {
-            let gone = match &rescan.gone {
+            let gone = match &rescan.gone() {
                 // A row that has come since is another user's.
                 Gone::Among(ids) if rescan.cause == Cause::Truncate => ids.clone(),
                 Gone::Among(ids) => table.gone(change, ids)?,
@@ -243,7 +261,7 @@ pub fn after_departure(rescans: Vec<Rescan>) -> Result<()> {
 
 /// Hears that a table of users, or a partition of one, is about to be truncated.
 pub fn truncating_users(users: &Users, table: Relation) -> Result<()> {
-    let rescan = users.rescan(Gone::Among(users.ids_in(&HostTable::get(table)?)?), Cause::Truncate);
+    let rescan = users.rescan(Gone::Among(users.ids_only_in(&HostTable::get(table)?)?), Cause::Truncate);
     rescan.permit(true)?;
     TRUNCATING.with(|agenda| agenda.add(rescan));
     Ok(())

@@ -12,8 +12,9 @@ use crate::model::{Model, limits};
 use crate::pg;
 use crate::pg::datum::{Relation, ToSql};
 use crate::pg::snapshot::Latest;
-use crate::store::attachments::{self, Settings};
+use crate::store::attachments::{self, Protection, Settings};
 use crate::store::catalog::Rel;
+use crate::store::host_table::HostTable;
 use crate::store::records::Binding;
 use crate::store::{cache, tree};
 
@@ -87,7 +88,8 @@ impl Scopes {
         }
     }
 
-    /// The scopes whose rows name `parent`, each with whether this transaction wrote the row.
+    /// The scopes whose rows name `parent`, each with whether this transaction wrote the row. The rows are locked, as
+    /// in [`Members::users_at`].
     fn rows_under(&self, model: &Model, parent: &Scope) -> Result<Vec<(Scope, bool)>> {
         let mut found = Vec::new();
         for column in &self.tracking.parents {
@@ -96,7 +98,8 @@ impl Scopes {
                 Some(_) => parent.id(),
                 None => parent.as_str(),
             };
-            found.extend(self.places_where(model, &self.table.column(&column.column)?.equals(1), &value)?);
+            let condition = format!("{} FOR SHARE", self.table.column(&column.column)?.equals(1));
+            found.extend(self.places_where(model, &condition, &value)?);
         }
         Ok(found
             .into_iter()
@@ -209,7 +212,7 @@ impl Scopes {
             return Ok(());
         }
         let is_taken_over = expected::take(self.table.id, scope.as_str(), Expected::Delete);
-        if (is_taken_over || self.table.is_partitioned())
+        if (is_taken_over || self.table.has_children)
             && self.table.has_row(&self.tracking.id_column, scope.id())?
         {
             if !is_taken_over {
@@ -221,7 +224,7 @@ impl Scopes {
             let below: Vec<Scope> =
                 tree::descendants(scope)?.into_iter().map(|stored| stored.scope).collect();
             relocate_all(change, &below)?;
-            change.drop_scope(scope).map(drop)
+            change.after_deletion().drop_scope(scope).map(drop)
         })
     }
 }
@@ -322,6 +325,21 @@ pub fn reclaim(change: &Change<'_>, scope: &Scope) -> Result<()> {
         false => Err(error!(Invalid, "scope {scope} existed before, and rows in {table} still name it")
             .hint("Use another id, or delete those rows.")),
     };
+    let is_guarded = !change.is_system() && tree::was_dropped_by_migration(scope)?;
+    for (table, protection) in if is_guarded { attachments::all::<Protection>()? } else { Vec::new() } {
+        let Some(column) = protection.scope_column.filter(|_| protection.scope_type == scope.type_name())
+        else {
+            continue;
+        };
+        let table = HostTable::get(table)?;
+        let Ok(column) = table.column(&column) else { continue };
+        let writers = table.select(
+            &["xmin".to_owned()],
+            &format!("{} GROUP BY 1", column.equals(1)),
+            &[&scope.id()],
+        )?;
+        require_fresh(&table.name, writers.iter().all(|row| row.is_own_transaction(0)))?;
+    }
     if let Some(members) =
         Members::of_type(scope.type_name())?.filter(|members| members.lost_column().is_none())
     {

@@ -10,6 +10,7 @@ use crate::model::scope::Scope;
 use crate::pg;
 use crate::pg::datum::Relation;
 use crate::pg::snapshot::Latest;
+use crate::pg::spi::Row;
 use crate::store::catalog::Rel;
 use crate::store::host_table::HostTable;
 use crate::store::identity::Identity;
@@ -18,6 +19,10 @@ use crate::store::records::{Binding, Key, Membership, User};
 use crate::store::rows;
 
 const ACTION: &str = "track_users";
+
+fn ids(rows: &[Row]) -> Vec<String> {
+    rows.iter().filter_map(|row| row.get(0)).filter(|user| !user.is_empty()).map(str::to_owned).collect()
+}
 
 fn was_removed(user: &str) -> Result<bool> {
     Ok(Latest::run(|_| rows::get::<User>(&[&user]))?.is_some_and(|user| user.is_removed))
@@ -33,13 +38,13 @@ impl Change<'_> {
 impl Users {
     /// The ids in the tracked table, or in one of its partitions.
     pub fn ids_in(&self, table: &HostTable) -> Result<Vec<String>> {
-        let rows = table.read_all(std::slice::from_ref(&self.tracking.id_column))?;
-        Ok(rows
-            .iter()
-            .filter_map(|row| row.get(0))
-            .filter(|user| !user.is_empty())
-            .map(str::to_owned)
-            .collect())
+        Ok(ids(&table.read_all(std::slice::from_ref(&self.tracking.id_column))?))
+    }
+
+    /// The same, without the tables below it.
+    pub(super) fn ids_only_in(&self, table: &HostTable) -> Result<Vec<String>> {
+        let column = table.column(&self.tracking.id_column)?.sql();
+        Ok(ids(&table.run(&format!("SELECT {column} FROM ONLY {}", table.name), &[])?))
     }
 
     /// Those who hold something, and have no row in any tracked table of users.
@@ -96,12 +101,16 @@ impl Follow for Users {
             |user: &str| admin::run_as(ACTION, Identity::System, Mode::Shared, |change| change.knows(user));
         match (id(&row.old), id(&row.new)) {
             (Some(old), Some(_)) if is_known(&old)? => Err(self.id_changed(&old)),
-            (Some(old), None) if table.is_partitioned() && table.has_row(column, &old)? => {
+            (Some(old), None)
+                if (table.has_children || !table.column(column)?.is_unique)
+                    && table.has_row(column, &old)? =>
+            {
                 expected::add(table.id, &old, Expected::Insert);
                 Ok(())
             }
             (Some(old), None) if is_known(&old)? => {
-                admin::run_by(ACTION, &row.writer, |change| change.remove_everywhere(&old))
+                expected::take(table.id, &old, Expected::Insert);
+                admin::run_by(ACTION, &row.writer, |change| change.after_deletion().remove_everywhere(&old))
             }
             (None, Some(new))
                 if !expected::take(table.id, &new, Expected::Insert)

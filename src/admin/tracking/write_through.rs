@@ -134,6 +134,9 @@ impl Members {
         after: &[Binding],
     ) -> Result<()> {
         self.require_whole()?;
+        if after.is_empty() && self.leaves_to_key(change, scope, Some(user))? {
+            return Ok(());
+        }
         let only_in = |these: &[Binding], those: &[Binding]| -> BTreeSet<String> {
             these
                 .iter()
@@ -146,7 +149,7 @@ impl Members {
         let mut missing = gained.iter().filter(|role| !present.contains_key(fold(role).as_ref()));
         let (name, role, of_member) =
             (&self.table.name, self.table.column(&self.tracking.role_column)?, self.of_member()?);
-        let with_role = format!("{of_member} AND {}::pg_catalog.text OPERATOR(pg_catalog.=) $3", role.sql());
+        let with_role = self.with_role()?;
         let set_role = |at: usize, rows: &str| {
             format!("UPDATE {name} SET {} = {} WHERE {rows}", role.sql(), role.parameter(at))
         };
@@ -189,7 +192,33 @@ impl Members {
 
     pub fn withdraw_scope(&self, change: &Change<'_>, scope: &Scope) -> Result<()> {
         self.require_whole()?;
+        if self.leaves_to_key(change, scope, None)? {
+            return Ok(());
+        }
         self.withdraw(change, &self.in_scope()?, &[&scope.id()])
+    }
+
+    /// Makes a member's rows give nothing beyond `bound`.
+    pub(super) fn withdraw_unbound(
+        &self,
+        change: &Change<'_>,
+        (scope, user): (&Scope, &str),
+        bound: &[Binding],
+    ) -> Result<()> {
+        self.require_whole()?;
+        let mut roles = self.roles(scope, user)?;
+        roles.retain(|role, _| bound.iter().all(|binding| fold(&binding.role) != *role));
+        let with_role = self.with_role()?;
+        roles
+            .values()
+            .flatten()
+            .try_for_each(|role| self.withdraw(change, &with_role, &[&scope.id(), &user, role]))
+    }
+
+    /// The rows of the scope `$1` and the user `$2` that spell a role as `$3` does.
+    fn with_role(&self) -> Result<String> {
+        let role = self.table.column(&self.tracking.role_column)?.sql();
+        Ok(format!("{} AND {role}::pg_catalog.text OPERATOR(pg_catalog.=) $3", self.of_member()?))
     }
 
     /// An enum's labels are renamed in the type itself.

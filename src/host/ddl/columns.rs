@@ -1,5 +1,7 @@
 //! Columns that are renamed, dropped or given new values.
 
+use std::collections::BTreeSet;
+
 use super::each_kind;
 use crate::admin::tracking::rescan::{Cause, Gone};
 use crate::admin::tracking::{Members, Scopes, Users};
@@ -10,6 +12,7 @@ use crate::pg::datum::{HostType, Relation};
 use crate::pg::ddl::Alteration;
 use crate::pg::report;
 use crate::pg::snapshot::Latest;
+use crate::pg::spi::identifier;
 use crate::store::attachments::{self, Columns, Protection, Settings};
 use crate::store::cache;
 use crate::store::host_table::{self, HostTable};
@@ -40,8 +43,10 @@ fn users_of(top: Relation, column: &str) -> Result<Vec<Relation>> {
 pub struct Recomputed {
     table: Relation,
     columns: Vec<String>,
-    scope_ids: Option<Vec<String>>,
-    user_ids: Option<Vec<String>>,
+    /// The columns that the statement leaves alone, which tell one row from another.
+    kept: Vec<String>,
+    scope_ids: Option<Ids>,
+    user_ids: Option<Ids>,
 }
 
 pub fn before(top: Relation, changes: &[Alteration]) -> Result<Vec<Recomputed>> {
@@ -68,6 +73,7 @@ pub fn before(top: Relation, changes: &[Alteration]) -> Result<Vec<Recomputed>> 
                         None => all.push(Recomputed {
                             table,
                             columns: vec![column.clone()],
+                            kept: Vec::new(),
                             scope_ids: None,
                             user_ids: None,
                         }),
@@ -77,21 +83,49 @@ pub fn before(top: Relation, changes: &[Alteration]) -> Result<Vec<Recomputed>> 
             _ => {}
         }
     }
-    all.iter_mut().try_for_each(Recomputed::start)?;
+    all.iter_mut().try_for_each(|recomputed| recomputed.start(changes))?;
     Ok(all)
 }
 
+/// Each row's id, with a hash of the row's other columns.
+type Ids = BTreeSet<(String, String)>;
+
 impl Recomputed {
-    fn start(&mut self) -> Result<()> {
+    fn ids(&self, table: &HostTable, column: &str) -> Result<Ids> {
+        let kept: Vec<String> = self.kept.iter().map(|name| identifier(name)).collect();
+        let hash = format!("sha256(textsend(ROW({})::text))", kept.join(", "));
+        let rows = table.run(&format!("SELECT {}, {hash} FROM {}", identifier(column), table.name), &[])?;
+        Ok(rows.iter().filter_map(|row| Some((row.get(0)?.to_owned(), row.text(1).to_owned()))).collect())
+    }
+
+    /// The ids that are no longer those of the rows that had them.
+    fn changed_ids(&self, table: &HostTable, column: &str, before: Option<&Ids>) -> Result<Vec<String>> {
+        let Some(before) = before else { return Ok(Vec::new()) };
+        Ok(before.difference(&self.ids(table, column)?).map(|(id, _)| id.clone()).collect())
+    }
+
+    fn start(&mut self, changes: &[Alteration]) -> Result<()> {
         let table = HostTable::get(self.table)?;
         // PostgreSQL does not change the type of a column that a policy or a trigger names. This also locks the table.
         install::strip(&table.family()?)?;
-        let scopes =
-            Scopes::governing(self.table)?.filter(|scopes| self.columns.contains(&scopes.tracking.id_column));
-        self.scope_ids = scopes.map(|scopes| scopes.ids_in(&table)).transpose()?;
-        let users =
-            Users::governing(self.table)?.filter(|users| self.columns.contains(&users.tracking.id_column));
-        self.user_ids = users.map(|users| users.ids_in(&table)).transpose()?;
+        let is_touched = |name: &String| {
+            changes.iter().any(|change| {
+                matches!(change, Alteration::Recompute(column) | Alteration::DropColumn { column, .. } if column == name)
+            })
+        };
+        let stored =
+            table.columns.iter().filter(|column| !column.is_generated).map(|column| column.name.clone());
+        self.kept = stored.filter(|name| !is_touched(name)).collect();
+        let ids = |column: Option<String>| {
+            column
+                .filter(|column| self.columns.contains(column))
+                .map(|column| self.ids(&table, &column))
+                .transpose()
+        };
+        (self.scope_ids, self.user_ids) = (
+            ids(Scopes::governing(self.table)?.map(|scopes| scopes.tracking.id_column))?,
+            ids(Users::governing(self.table)?.map(|users| users.tracking.id_column))?,
+        );
         Ok(())
     }
 
@@ -106,7 +140,11 @@ impl Recomputed {
             Scopes::governing(self.table)?.filter(|tracked| tracked.lost_column().is_none())
         {
             scopes::validate(&model, &table, &tracked.tracking)?;
-            self.scope_ids.as_ref().map_or(Ok(()), |ids| tracked.require_same_ids(ids))?;
+            tracked.refuse_new_ids(&self.changed_ids(
+                &table,
+                &tracked.tracking.id_column,
+                self.scope_ids.as_ref(),
+            )?)?;
             if is_changed(tracked.tracking.columns()) {
                 tracked.rescan(Gone::Nobody, Cause::Ddl).at_commit();
             }
@@ -122,7 +160,11 @@ impl Recomputed {
         if let Some(tracked) = Users::governing(self.table)?.filter(|tracked| tracked.lost_column().is_none())
         {
             require_user_column(&table, &tracked.tracking.id_column)?;
-            self.user_ids.as_ref().map_or(Ok(()), |ids| tracked.require_same_ids(ids))?;
+            tracked.refuse_new_ids(&self.changed_ids(
+                &table,
+                &tracked.tracking.id_column,
+                self.user_ids.as_ref(),
+            )?)?;
         }
         install::reinstall(latest, &table).map(drop)
     }
@@ -135,7 +177,13 @@ fn alter<S: Settings>(latest: &Latest, table: Relation, change: &dyn Fn(&mut dyn
 }
 
 pub fn renamed(latest: &Latest, top: Relation, old: &str, new: &str) -> Result<()> {
-    for table in host_table::family_ids(top)? {
+    // It may be a composite type, whose typed tables change with it.
+    const TYPED: &str = "SELECT oid FROM pg_class WHERE reloftype = (SELECT reltype FROM pg_class WHERE oid = $1 AND relkind = 'c')";
+    let mut tables = host_table::family_ids(top)?;
+    for typed in host_table::sql(TYPED, &[&top.0])? {
+        tables.extend(host_table::family_ids(Relation(typed.oid(0)))?);
+    }
+    for table in tables {
         let labels = attachments::get::<Protection>(table)?.map(|protection| protection.label_columns);
         if let Some((key, _)) = labels.iter().flatten().find(|(_, column)| column == old) {
             report::notice(&error!(

@@ -42,7 +42,7 @@ fn is_tracked(table: Relation) -> Result<bool> {
 }
 
 pub fn before(latest: &Latest, table: Relation) -> Result<()> {
-    if !is_tracked(table)? {
+    if session::is_restoring() || !is_tracked(table)? {
         return Ok(());
     }
     // The statement takes these locks too, in this order.
@@ -112,6 +112,9 @@ pub fn after() -> Result<()> {
         lost.iter()
             .try_for_each(|(table, names)| columns::dropped(latest, Relation((*table).into()), names))?;
 
+        if session::is_restoring() {
+            return Ok(());
+        }
         let is_foreseen =
             |object: &&&Row| doomed.iter().any(|doomed| doomed.family.contains(&Relation(object.oid(3))));
         let unforeseen: Vec<&str> =

@@ -16,11 +16,13 @@ use crate::store::host_table::HostTable;
 const VALIDATION: &str = "SELECT fk.\"";
 
 pub fn is_validation(statement: &Analyzed) -> bool {
-    RUNNING.with_borrow(|running| matches!(running.last(), Some((_, Running::Alter(_)))))
+    RUNNING.with_borrow(|running| matches!(running.last(), Some((.., Running::Alter(_)))))
         && statement.starts_with(VALIDATION)
+        && !statement.is_in_function()
 }
 
-/// A query that only looks like a validation gains nothing that its role could not have by NO FORCE ROW LEVEL SECURITY.
+/// A query that only looks like a validation gains nothing that its role could not have by NO FORCE ROW LEVEL SECURITY,
+/// as long as its plan is not kept.
 pub fn show_every_row(statement: &Analyzed) -> Result<()> {
     statement.exempt(|table| {
         if !session::is_under_row_security(table) {

@@ -19,9 +19,10 @@ use crate::admin::tracking::rescan::{Cause, Gone, Rescan};
 use crate::admin::tracking::{Members, Scopes, Users};
 use crate::error::{Result, error};
 use crate::pg::datum::Relation;
-use crate::pg::ddl::{Alteration, Ddl};
+use crate::pg::ddl::{Alteration, Ddl, DdlEvent};
 use crate::pg::snapshot::{self, Latest};
 use crate::pg::{lookup, session};
+use crate::store::attachments::Protection;
 use crate::store::host_table::{self, HostTable, sql};
 use crate::store::records::{Attachment, RoleType};
 use crate::store::rows;
@@ -48,21 +49,22 @@ enum Running {
 }
 
 thread_local! {
-    /// Outermost first, each with its subtransaction.
-    static RUNNING: RefCell<Vec<(u32, Running)>> = const { RefCell::new(Vec::new()) };
+    /// Outermost first, each with its subtransaction and its id.
+    static RUNNING: RefCell<Vec<(u32, usize, Running)>> = const { RefCell::new(Vec::new()) };
 }
 
-fn begin(running: Running) {
-    RUNNING.with_borrow_mut(|all| all.push((snapshot::subtransaction(), running)));
+fn begin(event: &DdlEvent, running: Running) {
+    RUNNING.with_borrow_mut(|all| all.push((snapshot::subtransaction(), event.id, running)));
 }
 
-fn end() -> Option<Running> {
-    RUNNING.with_borrow_mut(Vec::pop).map(|(_, running)| running)
+/// We do not hear of the start of every statement whose end we hear of.
+fn end(event: &DdlEvent) -> Option<Running> {
+    RUNNING.with_borrow_mut(|all| all.pop_if(|(_, id, _)| *id == event.id)).map(|(.., running)| running)
 }
 
 /// Zero is the whole transaction.
 pub fn roll_back(subtransaction: u32) {
-    RUNNING.with_borrow_mut(|all| all.retain(|(started_in, _)| *started_in < subtransaction));
+    RUNNING.with_borrow_mut(|all| all.retain(|(started_in, ..)| *started_in < subtransaction));
     dropped::roll_back(subtransaction);
     repair::roll_back(subtransaction);
 }
@@ -106,15 +108,15 @@ fn rescans_without(whole: Relation, part: Relation, cause: Cause) -> Result<Vec<
     Ok(rescans)
 }
 
-pub fn before(statement: &Ddl) -> Result<()> {
-    match statement {
+pub fn before(event: &DdlEvent) -> Result<()> {
+    match &event.statement {
         _ if is_ignored() => {}
         Ddl::Alter { table, changes } => {
             let prepare = |_: &Latest| {
                 changes.iter().try_for_each(kinship::before)?;
                 columns::before(*table, changes)
             };
-            begin(Running::Alter(if is_owned(*table) { when_in_use(prepare)? } else { Vec::new() }));
+            begin(event, Running::Alter(if is_owned(*table) { when_in_use(prepare)? } else { Vec::new() }));
         }
         Ddl::DropTables(tables) => when_in_use(|latest| {
             tables
@@ -122,18 +124,18 @@ pub fn before(statement: &Ddl) -> Result<()> {
                 .filter(|table| is_owned(**table))
                 .try_for_each(|table| dropped::before(latest, *table))
         })?,
-        Ddl::Refresh(view) => begin(Running::Refresh(Latest::run(|_| refresh::start(*view))?)),
+        Ddl::Refresh(view) => begin(event, Running::Refresh(Latest::run(|_| refresh::start(*view))?)),
         _ => {}
     }
     Ok(())
 }
 
-pub fn after(statement: &Ddl) -> Result<()> {
-    match statement {
+pub fn after(event: &DdlEvent) -> Result<()> {
+    match &event.statement {
         _ if is_ignored() => Ok(()),
         Ddl::Alter { table, changes } => {
             let recomputed =
-                if let Some(Running::Alter(recomputed)) = end() { recomputed } else { Vec::new() };
+                if let Some(Running::Alter(recomputed)) = end(event) { recomputed } else { Vec::new() };
             keep_own_table_sound(*table)?;
             when_in_use(|latest| {
                 recomputed.iter().try_for_each(|recomputed| recomputed.finish(latest))?;
@@ -154,10 +156,11 @@ pub fn after(statement: &Ddl) -> Result<()> {
             keep_own_table_sound(*table)?;
             if *replaces { edited(*table, name) } else { Ok(()) }
         }
+        Ddl::RenamePolicy { table, name } => when_in_use(|_| keep_policy_name(*table, name)),
         Ddl::Edit { table, name } => edited(*table, name),
         Ddl::RenameEnumLabel(of) => when_in_use(|_| columns::label_renamed(*of)),
         Ddl::Refresh(_) => {
-            if let Some(Running::Refresh(started)) = end() {
+            if let Some(Running::Refresh(started)) = end(event) {
                 started.finish()
             } else {
                 Ok(())
@@ -173,6 +176,18 @@ pub fn after_drop() -> Result<()> {
 
 fn edited(table: Relation, name: &str) -> Result<()> {
     if policy::is_our_name(name) { when_in_use(|_| repair::edited(table, name)) } else { Ok(()) }
+}
+
+/// Under another name it would pass for the app's own, and go on allowing what `protect` no longer does.
+fn keep_policy_name(table: Relation, name: &str) -> Result<()> {
+    if !policy::POLICY_NAMES.contains(&name) || host_table::governing::<Protection>(table)?.is_none() {
+        return Ok(());
+    }
+    Err(error!(
+        InUse,
+        "cannot rename policy {name} of table {}, because pg_rbac uses it",
+        HostTable::get(table)?.name
+    ))
 }
 
 /// The library's writes to its own tables fire no trigger, so a tool that follows a table by one would lose them.

@@ -75,7 +75,8 @@ pub fn before_commit() -> Result<bool> {
     let mut damaged = FxHashMap::default();
     for (table, note) in NOTES.with(Agenda::take).iter().map(|entry| **entry) {
         match note {
-            Note::Rewritten => drop(damaged.remove(&table)),
+            // A partition's copy of a trigger is not written afresh with the rest, and may still be disabled.
+            Note::Rewritten => damaged.get_mut(&table).into_iter().for_each(|worst| *worst = Note::Switched),
             _ => drop(
                 damaged.entry(table).and_modify(|worst: &mut Note| *worst = note.max(*worst)).or_insert(note),
             ),

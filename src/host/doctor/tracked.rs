@@ -5,7 +5,7 @@ use crate::admin::tracking::{Members, Scopes, Tracked, Users};
 use crate::error::{Result, listing, quoted};
 use crate::model::scope::Scope;
 use crate::pg::spi::literal;
-use crate::store::attachments::{self, DROPPED, MemberTracking, ScopeTracking, Settings};
+use crate::store::attachments::{self, DROPPED, MemberTracking, ScopeTracking, Settings, UserTracking};
 use crate::store::catalog::Rel;
 use crate::store::ended::{self, Ended};
 use crate::store::host_table::sql;
@@ -76,6 +76,9 @@ impl Examination<'_> {
         for users in Users::all()? {
             self.tracked(&users, &call("track_users", &users.table, &[Some(&users.tracking.id_column)]))?;
         }
+        for ended in ended::all(UserTracking::KIND)?.iter().filter(|ended| ended.was_dropped) {
+            self.users_left_by(ended)?;
+        }
         for ended in ended::all(ScopeTracking::KIND)?.iter().filter(|ended| ended.was_dropped) {
             self.scopes_left_by(ended)?;
         }
@@ -124,6 +127,20 @@ impl Examination<'_> {
                 &format!("scopes are left, with their bindings ({})", listing(&left)),
                 &drop_scopes(&left),
             );
+        }
+        Ok(())
+    }
+
+    fn users_left_by(&mut self, ended: &Ended) -> Result<()> {
+        let mut left = Users::strangers()?;
+        left.retain(|user| ended.strangers.as_ref().is_some_and(|strangers| !strangers.contains(user)));
+        if !left.is_empty() {
+            let users: Vec<String> = left.iter().map(|user| literal(user)).collect();
+            let fix = format!(
+                "SELECT rbac.remove_member(id, 'global') FROM unnest(ARRAY[{}]) id;",
+                users.join(", ")
+            );
+            self.left_by(ended, &format!("users hold something and have no row ({})", listing(&left)), &fix);
         }
         Ok(())
     }

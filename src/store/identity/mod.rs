@@ -15,7 +15,7 @@ use pgrx::pg_sys::Oid;
 use super::borrowed;
 use super::subject::{self, Rights};
 use super::trust::Trust;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, error};
 use crate::model::Model;
 use crate::pg::datum::Uuid;
 use crate::pg::session;
@@ -98,10 +98,21 @@ impl Identity {
 /// Whom a check is about. A statement's own checks are all about the identity that it started with, or fail.
 #[inline]
 pub fn current() -> Result<Identity> {
-    match running::asking() {
+    running::count_check()?;
+    let identity = match running::asking() {
         Some(statement) => statement.identity(&running::source()),
         None => latest(),
+    }?;
+    if identity == Identity::Refresh && state::is_withheld() {
+        return Err(refresh_refused("what another role's view or policy guards"));
     }
+    Ok(identity)
+}
+
+pub fn refresh_refused(what: &str) -> Error {
+    error!(Denied, "permission denied to fill a materialized view with {what}")
+        .detail("The view's owner neither owns that nor is trusted as admin.")
+        .hint("Give the view to such a role, or call rbac.act_as first to fill it with one user's rows.")
 }
 
 /// The identity as it is now, also if the running statement has changed it. A call that changes access is judged by it.

@@ -4,7 +4,8 @@
 //! - Between two of its steps, as when a cursor is fetched from after `act_as`. The next step is then pinned to what
 //!   the statement had, and so is all that it calls.
 //! - During a step, by a function that it calls. What that function goes on to run has the new identity, and the
-//!   statement's own checks fail. Only a statement that had no identity, and has not asked for one yet, takes it up.
+//!   statement's own checks fail. If it calls `act_as` itself after any check, so do those of all that it calls.
+//!   Only a statement that had no identity, and has not asked for one yet, takes it up.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -30,6 +31,10 @@ pub struct Statement {
     /// Whether its start asked for the identity, to prune partitions. What was pruned cannot be read after all.
     has_pruned: Cell<bool>,
     has_run: Cell<bool>,
+    /// [`CHECKS`] once it had started.
+    checks_before: Cell<u64>,
+    /// Whether one of its own expressions has set another identity, after a check under the earlier one.
+    has_switched: Cell<bool>,
 }
 
 /// For as long as the transaction's identity is `instead_of`, `source` stands in for it.
@@ -67,6 +72,13 @@ thread_local! {
     static FRAMES: RefCell<Vec<Frame>> = const { RefCell::new(Vec::new()) };
     /// The statements that have started and not ended.
     static OPEN: RefCell<Vec<Rc<Statement>>> = const { RefCell::new(Vec::new()) };
+    static AT_LOAD: RefCell<Source> = RefCell::default();
+    /// How often the identity has been asked for.
+    static CHECKS: Cell<u64> = const { Cell::new(0) };
+}
+
+pub fn library_loaded() {
+    AT_LOAD.set(Source::of(State::default()));
 }
 
 pub fn changed() -> Error {
@@ -76,9 +88,19 @@ pub fn changed() -> Error {
 
 impl Statement {
     fn new(execution: Execution, source: Source) -> Rc<Self> {
-        let (answered, has_pruned, has_run) = Default::default();
+        let (answered, has_pruned, has_run, has_switched) = Default::default();
         let (role, carried) = (session::current_role(), RefCell::new(source.clone()));
-        Rc::new(Self { execution, role, started: source, carried, answered, has_pruned, has_run })
+        Rc::new(Self {
+            execution,
+            role,
+            started: source,
+            carried,
+            answered,
+            has_pruned,
+            has_run,
+            checks_before: CHECKS.get().into(),
+            has_switched,
+        })
     }
 
     #[inline]
@@ -173,6 +195,23 @@ pub(super) fn asking() -> Option<Rc<Statement>> {
     })
 }
 
+/// Hears that the identity is about to be set.
+pub(super) fn asserting(identity: &Identity) {
+    if let Some(statement) = asking().filter(|statement| statement.checks_before.get() != CHECKS.get())
+        && source().resolve(statement.role).as_ref() != Ok(identity)
+    {
+        statement.has_switched.set(true);
+    }
+}
+
+#[inline]
+pub(super) fn count_check() -> Result<()> {
+    CHECKS.set(CHECKS.get().wrapping_add(1));
+    let has_switched =
+        |frame: &Frame| frame.statement().is_some_and(|statement| statement.has_switched.get());
+    if FRAMES.with_borrow(|frames| frames.iter().any(has_switched)) { Err(changed()) } else { Ok(()) }
+}
+
 /// False while the query that loaded the library is being planned, which began before the hook was set.
 pub fn is_planning() -> bool {
     FRAMES.with_borrow(|frames| frames.last().is_some_and(|frame| matches!(frame.work, Work::Planning)))
@@ -218,6 +257,7 @@ pub fn enter_start(execution: Execution) -> Entered {
 pub fn leave_start(entered: Entered) {
     if let Some(statement) = take(entered) {
         statement.has_pruned.set(statement.answered.borrow().is_some());
+        statement.checks_before.set(CHECKS.get());
         statement.keep_open();
     }
 }
@@ -227,8 +267,8 @@ pub fn leave_start(entered: Entered) {
 pub fn enter_step(execution: Execution, is_finishing: bool) -> (Entered, bool) {
     leave_ended_rewind();
     let statement = open(execution).unwrap_or_else(|| {
-        // It started before the library was loaded, and so before any identity was set.
-        let statement = Statement::new(execution, Source::of(State::default()));
+        // It started before the library was loaded, and so before any identity was set or asked for.
+        let statement = Statement::new(execution, AT_LOAD.with_borrow(Source::clone));
         if is_finishing {
             statement.carried.replace(pinned_source());
         }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::Oid;
 
 use super::claims::{self, Claims};
-use super::{Identity, workers};
+use super::{Identity, running, workers};
 use crate::error::{Result, error};
 use crate::pg::{lookup, session, snapshot};
 use crate::store::freshness;
@@ -17,7 +17,6 @@ use crate::store::trust::Trust;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Refresh {
     pub owner: Oid,
-    pub sees_every_row: bool,
 }
 
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -53,6 +52,8 @@ thread_local! {
     /// It is relative: the library may load inside a function whose start it did not see.
     static DEFINER_DEPTH: Cell<i32> = const { Cell::new(0) };
     static CALLS: RefCell<Vec<Call>> = const { RefCell::new(Vec::new()) };
+    /// Whether the refresh has read something of another role's, which a check may be guarding from the view's owner.
+    static IS_WITHHELD: Cell<bool> = const { Cell::new(false) };
     static HAS_ADOPTED: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -77,7 +78,7 @@ impl Source {
             return Ok(Identity::System);
         }
         // Another role's SECURITY DEFINER function may rely on a check to keep an untrusted owner out.
-        if let Some(Refresh { owner, sees_every_row: true }) = self.state.refresh
+        if let Some(Refresh { owner }) = self.state.refresh
             && (role == owner || Trust::Admin.is_in(owner)?)
         {
             return Ok(Identity::Refresh);
@@ -90,6 +91,14 @@ impl Source {
                 Ok(Identity::System)
             }
             (_, asserted) => Ok(asserted.clone()),
+        }
+    }
+
+    /// The identity in its claims, if those are in effect and are no longer the ones in the setting.
+    pub(super) fn outdated_claims(&self) -> Result<Option<Identity>> {
+        match self.claims.as_ref().filter(|claims| **claims != claims::read()) {
+            Some(claims) if Trust::App.is_in(session::login_role())? => claims.identity.clone().map(Some),
+            _ => Ok(None),
         }
     }
 
@@ -141,6 +150,7 @@ fn change(alter: impl FnOnce(&mut State)) -> Result<()> {
 /// The caller has checked that the session may take this identity.
 pub fn assert(asserted: Identity, is_sealed: bool) -> Result<()> {
     require_unsealed()?;
+    running::asserting(&asserted);
     let assertion = freshness::generation();
     change(|state| *state = State { asserted, assertion, is_sealed, ..State::default() })
 }
@@ -174,6 +184,15 @@ fn is_in_own_definer_function() -> bool {
 /// The caller has checked that the session is the system. `None` ends the refresh.
 pub fn set_refresh(refresh: Option<Refresh>) -> Result<()> {
     change(|state| state.refresh = refresh)
+}
+
+pub fn is_withheld() -> bool {
+    IS_WITHHELD.get()
+}
+
+/// From now on, a check that the refresh makes fails. Returns what held before.
+pub fn set_withheld(is_withheld: bool) -> bool {
+    IS_WITHHELD.replace(is_withheld)
 }
 
 pub fn library_loaded() {
@@ -223,15 +242,18 @@ pub fn subtransaction_aborted(subtransaction: u32) {
     while let Some((_, old)) =
         EARLIER.with_borrow_mut(|earlier| earlier.pop_if(|(by, _)| *by >= subtransaction))
     {
-        if old.is_sealed || !is_sealed() {
-            STATE.set(old);
-        }
+        STATE.with_borrow_mut(|state| match state.is_sealed && !old.is_sealed {
+            // Sealing ended all that lay over the identity, and what has been laid over it since is undone.
+            true => (state.system_within, state.refresh) = (None, None),
+            false => *state = old,
+        });
     }
     freshness::next_generation();
 }
 
 pub fn transaction_ended() {
     STATE.take();
+    IS_WITHHELD.set(false);
     EARLIER.with_borrow_mut(Vec::clear);
     CALLS.with_borrow_mut(Vec::clear);
 }

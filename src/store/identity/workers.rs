@@ -3,8 +3,9 @@
 use serde::Deserialize;
 use serde_json::json;
 
-use super::state::{Refresh, State};
+use super::state::{self, Refresh, State};
 use super::{Identity, running};
+use crate::error::Result;
 use crate::pg::datum::Uuid;
 use crate::store::settings;
 
@@ -17,14 +18,21 @@ struct Published {
     starter: String,
     is_sealed: bool,
     as_system: bool,
-    /// The owner of the materialized view that sees every row.
+    /// The owner of the materialized view that the system is refreshing.
     #[serde(default)]
     refreshing: Option<u32>,
+    #[serde(default)]
+    is_withheld: bool,
 }
 
 /// Runs just before a parallel plan does.
-pub fn publish() {
-    let state = running::source().state;
+pub fn publish() -> Result<()> {
+    let source = running::source();
+    // A worker reads the present claims by itself.
+    let state = match source.outdated_claims()? {
+        Some(asserted) => State { asserted, ..source.state },
+        None => source.state,
+    };
     let (kind, id, starter) = match &state.asserted {
         Identity::None | Identity::System | Identity::Refresh => ("none", 0, ""),
         Identity::Anonymous => ("anonymous", 0, ""),
@@ -33,11 +41,12 @@ pub fn publish() {
         Identity::Impersonation { id, starter, .. } => ("impersonation", id.0, starter.as_ref()),
     };
     let (user, id) = (state.asserted.user().unwrap_or_default(), format!("{id:x}"));
-    let refreshing =
-        state.refresh.filter(|refresh| refresh.sees_every_row).map(|refresh| refresh.owner.to_u32());
+    let (as_system, refreshing) =
+        (state.system_within.is_some(), state.refresh.map(|refresh| refresh.owner.to_u32()));
     let published =
-        json!([kind, user, id, starter, state.is_sealed, state.system_within.is_some(), refreshing]);
+        json!([kind, user, id, starter, state.is_sealed, as_system, refreshing, state::is_withheld()]);
     settings::publish_for_workers(&published.to_string());
+    Ok(())
 }
 
 /// What cannot be read is no identity.
@@ -55,11 +64,12 @@ fn decode(text: &str) -> Option<State> {
         "impersonation" => Identity::Impersonation { id, starter: published.starter.into(), user },
         _ => Identity::None,
     };
+    state::set_withheld(published.is_withheld);
     Some(State {
         asserted,
         assertion: 0,
         is_sealed: published.is_sealed,
         system_within: published.as_system.then_some(i32::MIN),
-        refresh: published.refreshing.map(|owner| Refresh { owner: owner.into(), sees_every_row: true }),
+        refresh: published.refreshing.map(|owner| Refresh { owner: owner.into() }),
     })
 }
