@@ -144,6 +144,7 @@ unsafe extern "C-unwind" fn utility(
             running::enter_utility(),
         );
         next(statement, text, is_shared, context, values, environment, receiver, completion);
+        unforced::perhaps_cached();
         if is_truncate {
             boundary(rescan::finish_truncation);
         }
@@ -323,6 +324,7 @@ fn before_commit() -> Result<()> {
 
 /// Forgets what this subtransaction and later ones had begun. Zero is the whole transaction.
 fn roll_back(subtransaction: u32) {
+    unforced::perhaps_cached();
     running::roll_back(subtransaction);
     statement::roll_back(subtransaction);
     rescan::roll_back(subtransaction);

@@ -91,7 +91,7 @@ impl Change<'_> {
     pub fn untrack(&self, relation: Relation) -> Result<bool> {
         let table = self.claim(relation)?;
         let users = Users::governing(relation)?.filter(|users| users.lost_column().is_none());
-        let strangers = users.map(|_| Users::strangers()).transpose()?;
+        let strangers = users.map(|users| Users::strangers_to(&[users])).transpose()?;
         end_tracking(self.latest, relation, &table.name, false, strangers.map(Vec::from_iter))?;
         let scopes = self.attach::<ScopeTracking>(&table, None)?.0;
         let members = self.attach::<MemberTracking>(&table, None)?.0;

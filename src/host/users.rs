@@ -17,10 +17,11 @@ impl Change<'_> {
             tracking: UserTracking { id_column: id_column.to_owned() },
         };
         require_user_column(&users.table, id_column)?;
-        // There can be several tables of users. One takes over from another if it has its name, or if none is left.
-        let is_alone = Users::all()?.is_empty();
+        // There can be several tables of users. One takes over from another if it has its name, or there was no third.
+        let all_ended = ended::all(UserTracking::KIND)?;
+        let is_alone = all_ended.len() == 1 && Users::all()?.is_empty();
         let changed = self.track(&users)?;
-        for ended in ended::all(UserTracking::KIND)? {
+        for ended in all_ended {
             if is_alone || ended.subject == users.table.name {
                 ended::forget(self.latest, UserTracking::KIND, &ended.subject)?;
                 self.remove_deleted(&users, ended.strangers)?;

@@ -26,7 +26,14 @@ pub fn library_loaded() {
 
 /// Hears that a query on a table with row-level security has been planned.
 pub fn planned() {
-    if session::is_force_lifted() && (running::is_inside_cascade() || IS_IN_UNSEEN_CASCADE.get()) {
+    if session::is_force_lifted() {
+        perhaps_cached();
+    }
+}
+
+/// Hears of what may have left a query cached without planning it: an error, or a statement such as PREPARE.
+pub fn perhaps_cached() {
+    if running::is_inside_cascade() || IS_IN_UNSEEN_CASCADE.get() {
         made();
     }
 }

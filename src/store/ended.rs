@@ -27,7 +27,7 @@ pub struct Ended {
     pub at: i64,
     /// Whether it ended without a call of `untrack`.
     pub was_dropped: bool,
-    /// For a table of users, those who held something without having a row, if that is known.
+    /// For a table of users, those who held something without having a row in it, if that is known.
     pub strangers: Option<Vec<String>>,
 }
 

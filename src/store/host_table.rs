@@ -115,7 +115,7 @@ impl HostTable {
                    c.relispartition, c.relpersistence = 't', n.nspname IN ('pg_catalog', 'rbac_internal'),
                    a.attname, a.atttypid, t.typnamespace::regnamespace || '.' || quote_ident(t.typname), t.typcategory = 'E',
                    c.relkind = 'p' OR c.relhassubclass, a.attgenerated <> '',
-                   EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND indnkeyatts = 1
+                   EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND indisvalid AND indnkeyatts = 1
                                                   AND indkey[0] = a.attnum AND indpred IS NULL),
                    EXISTS (SELECT FROM pg_constraint WHERE conrelid = c.oid AND contype = 'f' AND a.attnum = ANY (conkey))
             FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
@@ -211,8 +211,13 @@ impl HostTable {
         self.select(columns, &condition, &[])
     }
 
+    /// It locks the row, so that two transactions cannot each delete one and rely on the other.
     pub fn has_row(&self, column: &str, value: &str) -> Result<bool> {
-        let query = format!("SELECT FROM {} WHERE {} LIMIT 1", self.name, self.column(column)?.equals(1));
+        let query = format!(
+            "SELECT FROM {} WHERE {} LIMIT 1 FOR KEY SHARE",
+            self.name,
+            self.column(column)?.equals(1)
+        );
         Ok(!self.run(&query, &[&value])?.is_empty())
     }
 }

@@ -1,7 +1,7 @@
 //! Rows that go or move by a foreign key, by the app's triggers, or by TRUNCATE.
 
-use crate::fixture::{App, EVERYONE, ORGS, TRACK_MEMBERS, trigger};
-use crate::support::says;
+use crate::fixture::{App, EVERYONE, IS_WAITED_FOR, ORGS, TRACK_MEMBERS, trigger};
+use crate::support::{says, wait_until};
 
 const FOLDERS: &str = "SELECT scope || '<' || parent FROM rbac.scopes WHERE scope_type = 'folder' ORDER BY 1";
 
@@ -171,6 +171,12 @@ fn a_user_stays_for_as_long_as_any_row_has_their_id() {
             "WITH moved AS (DELETE FROM ONLY people RETURNING *) INSERT INTO old TABLE moved; TRUNCATE ONLY people",
             "TRUNCATE people",
         ),
+        (
+            "CREATE TABLE people (id text, n int) PARTITION BY LIST (n); CREATE TABLE one PARTITION OF people FOR VALUES IN (1);
+             CREATE TABLE rest PARTITION OF people DEFAULT; INSERT INTO people VALUES ('bob', 1), ('bob', 2)",
+            "TRUNCATE one",
+            "TRUNCATE rest",
+        ),
     ] {
         let mut t = App::new();
         t.owner.run(&format!("{create}; SELECT rbac.track_users('people'); {first}"));
@@ -178,4 +184,40 @@ fn a_user_stays_for_as_long_as_any_row_has_their_id() {
         t.owner.run(last);
         t.both_say("1:ann:admin 2:zoe:admin");
     }
+}
+
+#[test]
+fn the_rows_that_a_deleted_user_leaves_give_nothing_until_the_commit_takes_them() {
+    const AGAIN: &str = "INSERT INTO profiles VALUES ('bob')";
+    for (then, left) in [
+        ("ALTER TABLE members ALTER role TYPE varchar".to_owned(), ""),
+        (TRACK_MEMBERS.to_owned(), ""),
+        ("DELETE FROM members WHERE role = 'viewer'".to_owned(), ""),
+        (format!("{AGAIN}; SELECT rbac.grant_role('bob', 'viewer', 'org/1')"), "1:bob:viewer "),
+        (format!("{AGAIN}; UPDATE members SET role = 'admin' WHERE role = 'viewer'"), "1:bob:admin "),
+    ] {
+        let mut t = App::with_tables(
+            ORGS,
+            "CREATE TABLE people (id text PRIMARY KEY); INSERT INTO people VALUES ('ann'), ('bob'), ('zoe');
+             CREATE TABLE members (org_id bigint, user_id text REFERENCES people, role text)",
+        );
+        t.owner.run("CREATE TABLE profiles AS TABLE people; SELECT rbac.track_users('profiles'), rbac.grant_role('bob', 'editor', 'org/1')");
+        t.owner.run(&format!("DELETE FROM profiles WHERE id = 'bob'; {then}"));
+        t.both_say(&format!("1:ann:admin {left}2:zoe:admin"));
+    }
+}
+
+#[test]
+fn two_transactions_cannot_each_delete_one_of_a_users_rows_and_rely_on_the_other() {
+    let mut t = App::new();
+    t.owner.run(
+        "CREATE TABLE people AS SELECT 'bob' id, generate_series(1, 2) n; SELECT rbac.track_users('people')",
+    );
+    t.root.run("BEGIN; DELETE FROM people WHERE n = 1");
+    std::thread::scope(|threads| {
+        threads.spawn(|| t.owner.run("DELETE FROM people WHERE n = 2"));
+        wait_until("the delete waits", || t.root.is(IS_WAITED_FOR));
+        t.root.run("COMMIT");
+    });
+    assert_eq!(t.notes("bob"), "");
 }

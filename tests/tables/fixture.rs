@@ -22,6 +22,8 @@ pub const TRACK_ORGS: &str = "SELECT rbac.track_scopes('orgs', 'org')";
 pub const TRACK_MEMBERS: &str = "SELECT rbac.track_members('members', 'user_id', 'role', 'org', 'org_id')";
 pub const NOTES: &str = "SELECT id FROM notes ORDER BY id";
 
+pub const IS_WAITED_FOR: &str = "SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted AND pg_backend_pid() = ANY (pg_blocking_pids(pid)))";
+
 pub struct App {
     pub root: Conn,
     pub owner: Conn,

@@ -1,6 +1,6 @@
 //! Rows that join or leave a tracked table with their partition.
 
-use crate::fixture::{App, EVERYONE, MEMBERS, ORGS};
+use crate::fixture::{App, EVERYONE, IS_WAITED_FOR, MEMBERS, ORGS};
 use crate::support::{output, says, scratch_dir, wait_until};
 
 const MEMBERS_BY_ROLE: &str = "
@@ -186,8 +186,7 @@ fn a_scope_that_comes_back_waits_for_a_row_that_is_being_deleted() {
     t.root.run("BEGIN; DELETE FROM members WHERE user_id = 'bob'");
     std::thread::scope(|threads| {
         threads.spawn(|| t.owner.run("INSERT INTO orgs VALUES (1)"));
-        let waits = "SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted AND pg_backend_pid() = ANY (pg_blocking_pids(pid)))";
-        wait_until("the insert waits", || t.root.is(waits));
+        wait_until("the insert waits", || t.root.is(IS_WAITED_FOR));
         t.root.run("COMMIT");
     });
     t.both_say("1:ann:admin 2:zoe:admin");

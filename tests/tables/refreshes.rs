@@ -126,3 +126,19 @@ fn a_rollback_keeps_a_seal_and_nothing_that_was_laid_over_it() {
         assert_eq!(t.owner.rows(&format!("ROLLBACK TO s; {NOTES}; COMMIT")), ["10"]);
     }
 }
+
+#[test]
+fn the_system_lends_nothing_to_the_functions_that_an_untrusted_owners_view_calls() {
+    let mut t = App::new();
+    t.owner.run("CREATE FUNCTION counted() RETURNS bigint SECURITY DEFINER LANGUAGE sql AS 'SELECT count(*) FROM public.notes'");
+    t.db.connect("stranger").run("CREATE MATERIALIZED VIEW copy AS SELECT public.counted() WITH NO DATA");
+    t.owner.run("CREATE MATERIALIZED VIEW own AS TABLE notes WITH NO DATA");
+    for system in ["SELECT rbac.act_as_system()", "SET LOCAL rbac.no_identity = system"] {
+        t.root.run(&format!("BEGIN; {system}"));
+        t.root.fails("REFRESH MATERIALIZED VIEW copy", "42501");
+        assert_eq!(
+            t.root.rows("REFRESH MATERIALIZED VIEW own; SELECT counted(), count(*) FROM own; COMMIT"),
+            ["2|2"]
+        );
+    }
+}

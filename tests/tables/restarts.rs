@@ -86,3 +86,17 @@ fn a_table_of_users_that_takes_over_from_another_removes_those_whom_it_lacks() {
     t.owner.run(&t.root.value("SELECT fix FROM rbac.doctor()"));
     assert_eq!([t.notes("bob"), t.notes("ann"), t.problems()], ["", "10", ""]);
 }
+
+#[test]
+fn two_tables_of_users_can_pause_and_restart_in_any_order() {
+    let mut t = App::new();
+    t.owner.run("CREATE TABLE a AS SELECT 'bob' id; CREATE TABLE b AS SELECT 'ann' id; SELECT rbac.track_users('a'), rbac.track_users('b')");
+    for (first, second) in [("a", "b"), ("b", "a")] {
+        t.owner.run(&format!("SELECT rbac.untrack('a'), rbac.untrack('b'), rbac.track_users('{first}'), rbac.track_users('{second}')"));
+        t.both_say(EVERYONE);
+    }
+    t.owner.run("SELECT rbac.untrack('a')");
+    assert_eq!(t.problems(), "");
+    t.owner.run("DROP TABLE a; ALTER TABLE b RENAME TO a");
+    assert!(t.problems().contains("have no row (bob)"));
+}

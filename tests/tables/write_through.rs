@@ -254,3 +254,15 @@ fn a_second_row_for_a_role_needs_the_right_to_grant_whatever_a_trigger_then_does
     t.fails("bob", "INSERT INTO members VALUES (1, 'bob', 'viewer')", "42501");
     t.value("ann", "INSERT INTO members VALUES (1, 'bob', 'viewer')");
 }
+
+#[test]
+fn a_query_that_a_cascade_caches_and_never_plans_is_not_used_after_it() {
+    let mut t = App::new();
+    t.owner.run(&format!(
+        "CREATE FUNCTION above(text) RETURNS bigint[] LANGUAGE plpgsql SECURITY DEFINER AS
+         $$ BEGIN RETURN (SELECT array_agg(id) FROM notes WHERE id > $1::bigint); END $$; {}",
+        trigger("look", "BEFORE DELETE ON members", "PERFORM above('oops')")
+    ));
+    t.fails("ann", "DELETE FROM orgs WHERE id = 1", "22P02");
+    assert_eq!(t.value("zoe", "SELECT above('0')"), "{20}");
+}

@@ -12,7 +12,8 @@ pub enum Expected {
     /// The row's scope was made early for a child. Or it is only moving between partitions, which fires a delete and
     /// then an insert.
     Insert,
-    /// A new row has taken the scope over, perhaps from one whose delete has not fired yet.
+    /// A new row has taken the scope over, perhaps from one whose delete has not fired yet. Or a membership row is
+    /// left over from a deleted user.
     Delete,
 }
 

@@ -1,11 +1,14 @@
 //! The membership rows of a scope or a user whose own row was deleted.
 //!
 //! Where those have a foreign key, it may yet refuse the deletion, or keep the rows: it can be deferred, or further down a
-//! cascade. So their bindings go at once, and only the rows that are still there at the commit are taken out.
+//! cascade. So their bindings go at once, and only the rows that are still there at the commit are taken out. Until then a
+//! user's rows give nothing, unless the same role is given to them again.
 
 use super::Members;
+use super::expected::{self, Expected};
 use crate::admin::{self, Change, Holder, Standing};
 use crate::error::Result;
+use crate::model::names::fold;
 use crate::model::scope::Scope;
 use crate::pg;
 use crate::pg::agenda::Agenda;
@@ -25,7 +28,23 @@ thread_local! {
     static LEFTOVERS: Agenda<Leftover> = const { Agenda::new() };
 }
 
+fn key(scope: &Scope, user: &str, role: &str) -> String {
+    format!("{scope}\0{user}\0{}", fold(role))
+}
+
 impl Members {
+    pub(super) fn leave_over(&self, scope: &Scope, user: &str, role: &str) {
+        expected::add(self.table.id, &key(scope, user, role), Expected::Delete);
+    }
+
+    pub(super) fn is_left_over(&self, scope: &Scope, user: &str, role: &str) -> bool {
+        expected::has(self.table.id, &key(scope, user, role), Expected::Delete)
+    }
+
+    pub(super) fn give_again(&self, scope: &Scope, user: &str, role: &str) {
+        expected::take(self.table.id, &key(scope, user, role), Expected::Delete);
+    }
+
     /// Returns whether the rows of a scope, or of one user there, are left to their key.
     pub(super) fn leaves_to_key(
         &self,

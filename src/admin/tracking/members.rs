@@ -75,8 +75,15 @@ impl Members {
         Ok(format!("{} AND {}", self.in_scope()?, self.table.column(&self.tracking.user_column)?.equals(2)))
     }
 
-    /// The roles in a member's rows.
+    /// The roles that a member's rows give.
     pub(super) fn roles(&self, scope: &Scope, user: &str) -> Result<Roles> {
+        let mut roles = self.written_roles(scope, user)?;
+        roles.retain(|role, _| !self.is_left_over(scope, user, role));
+        Ok(roles)
+    }
+
+    /// The same, with those in rows that are left over.
+    pub(super) fn written_roles(&self, scope: &Scope, user: &str) -> Result<Roles> {
         let (column, mut roles) = (std::slice::from_ref(&self.tracking.role_column), Roles::new());
         for name in self
             .table
@@ -105,7 +112,9 @@ impl Members {
     pub fn differences(&self, model: &Model) -> Result<BTreeMap<Member, (Roles, Vec<Binding>)>> {
         let mut all = BTreeMap::<Member, (Roles, Vec<Binding>)>::new();
         for row in self.table.read_all(&self.tracking.columns())? {
-            if let Some((member, role)) = self.read(model, |at| row.get(at))? {
+            if let Some((member, role)) = self.read(model, |at| row.get(at))?
+                && !self.is_left_over(&member.0, &member.1, role)
+            {
                 all.entry(member)
                     .or_default()
                     .0
@@ -211,8 +220,11 @@ impl Follow for Members {
         let new = match new {
             // A later version of the row may give the same role, and its trigger then sees no change.
             Some((member, role)) => {
-                let stands =
-                    row.is_current || Latest::run(|_| self.roles(&member.0, &member.1))?.contains_key(&role);
+                let stands = row.is_current
+                    || Latest::run(|_| self.written_roles(&member.0, &member.1))?.contains_key(&role);
+                if stands {
+                    self.give_again(&member.0, &member.1, &role);
+                }
                 Some((member, stands))
             }
             None => None,

@@ -230,7 +230,7 @@ pub fn run(rescans: &[Rc<Rescan>]) -> Result<()> {
         for (rescan, table) in &users {
             let gone = match &rescan.gone() {
                 // A row that has come since is another user's.
-                Gone::Among(ids) if rescan.cause == Cause::Truncate => ids.clone(),
+                Gone::Among(ids) if rescan.cause == Cause::Truncate && table.are_ids_unique()? => ids.clone(),
                 Gone::Among(ids) => table.gone(change, ids)?,
                 Gone::Nobody | Gone::Anybody => Vec::new(),
             };

@@ -49,6 +49,11 @@ impl Users {
 
     /// Those who hold something, and have no row in any tracked table of users.
     pub fn strangers() -> Result<BTreeSet<String>> {
+        Self::strangers_to(&Self::all()?)
+    }
+
+    /// The same, for these tables only.
+    pub fn strangers_to(tables: &[Self]) -> Result<BTreeSet<String>> {
         let mut users = BTreeSet::new();
         users.extend(
             rows::filter(Rel::BindingsKey, &[], |row: &Binding| !row.is_group)?
@@ -66,7 +71,7 @@ impl Users {
                 .map(|row| row.user_id),
         );
         users.extend(rows::all::<Key>()?.into_iter().map(|key| key.user_id));
-        for table in Self::all()?.iter().filter(|table| table.lost_column().is_none()) {
+        for table in tables.iter().filter(|table| table.lost_column().is_none()) {
             for user in table.ids_in(&table.table)? {
                 users.remove(&user);
             }
@@ -78,6 +83,11 @@ impl Users {
     pub fn remove_all(change: &Change<'_>, users: &[String]) -> Result<()> {
         let change = Change { action: ACTION, ..change.clone() };
         users.iter().try_for_each(|user| pg::scratch(|| change.remove_everywhere(user)))
+    }
+
+    pub(super) fn are_ids_unique(&self) -> Result<bool> {
+        let spans_every_row = self.table.is_partitioned() || !self.table.has_children;
+        Ok(spans_every_row && self.table.column(&self.tracking.id_column)?.is_unique)
     }
 
     pub(super) fn id_changed(&self, user: &str) -> Error {
@@ -102,8 +112,7 @@ impl Follow for Users {
         match (id(&row.old), id(&row.new)) {
             (Some(old), Some(_)) if is_known(&old)? => Err(self.id_changed(&old)),
             (Some(old), None)
-                if (table.has_children || !table.column(column)?.is_unique)
-                    && table.has_row(column, &old)? =>
+                if (table.has_children || !self.are_ids_unique()?) && table.has_row(column, &old)? =>
             {
                 expected::add(table.id, &old, Expected::Insert);
                 Ok(())

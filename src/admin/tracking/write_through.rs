@@ -135,8 +135,10 @@ impl Members {
     ) -> Result<()> {
         self.require_whole()?;
         if after.is_empty() && self.leaves_to_key(change, scope, Some(user))? {
+            before.iter().for_each(|lost| self.leave_over(scope, user, &lost.role));
             return Ok(());
         }
+        after.iter().for_each(|kept| self.give_again(scope, user, &kept.role));
         let only_in = |these: &[Binding], those: &[Binding]| -> BTreeSet<String> {
             these
                 .iter()
@@ -206,7 +208,7 @@ impl Members {
         bound: &[Binding],
     ) -> Result<()> {
         self.require_whole()?;
-        let mut roles = self.roles(scope, user)?;
+        let mut roles = self.written_roles(scope, user)?;
         roles.retain(|role, _| bound.iter().all(|binding| fold(&binding.role) != *role));
         let with_role = self.with_role()?;
         roles

@@ -57,7 +57,9 @@ pub fn before(latest: &Latest, table: Relation) -> Result<()> {
     for parent in host_table::parents(table)? {
         rescans.extend(rescans_without(parent, table, Cause::Ddl)?);
     }
-    let strangers = attachments::get::<UserTracking>(table)?.map(|_| Users::strangers()).transpose()?;
+    let users =
+        Users::governing(table)?.filter(|users| users.table.id == table && users.lost_column().is_none());
+    let strangers = users.map(|users| Users::strangers_to(&[users])).transpose()?;
     let (family, strangers) = (host_table::family_ids(table)?, strangers.map(Vec::from_iter));
     DOOMED.with(|agenda| agenda.add(Doomed { family, rescans, strangers }));
     Ok(())

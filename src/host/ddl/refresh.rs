@@ -12,12 +12,12 @@ use crate::pg::datum::Relation;
 use crate::pg::executor::Execution;
 use crate::pg::{lookup, session};
 use crate::store::host_table::HostTable;
-use crate::store::identity::state::{self, Refresh};
+use crate::store::identity::state::{self, Interrupted, Refresh};
 use crate::store::identity::{self, Identity, running};
 use crate::store::trust::Trust;
 
 pub struct Started {
-    outer: Option<Refresh>,
+    interrupted: Option<Interrupted>,
     was_withheld: bool,
     /// Whether `row_security` was off, as in a restore. That makes any query fail which policies apply to.
     was_strict: bool,
@@ -30,10 +30,10 @@ fn owns(role: Oid, table: Oid) -> bool {
 pub fn start(view: Relation) -> Result<Started> {
     let outer = running::source().refresh();
     let was_withheld = state::set_withheld(outer.is_some() && state::is_withheld());
-    let mut started = Started { outer, was_withheld, was_strict: false };
+    let mut started = Started { interrupted: None, was_withheld, was_strict: false };
     let Some(owner) = lookup::owner(view.0) else { return Ok(started) };
     if identity::latest()?.is_system()? {
-        state::set_refresh(Some(Refresh { owner }))?;
+        started.interrupted = Some(state::start_refresh(Refresh { owner })?);
         started.was_strict = session::with_setting(c"row_security", |value| value == b"off");
     }
     if started.was_strict {
@@ -48,7 +48,7 @@ impl Started {
             session::set(c"row_security", "off", GucAction::GUC_ACTION_LOCAL);
         }
         state::set_withheld(self.was_withheld);
-        state::set_refresh(self.outer)
+        self.interrupted.map_or(Ok(()), state::end_refresh)
     }
 }
 

@@ -76,8 +76,8 @@ impl Examination<'_> {
         for users in Users::all()? {
             self.tracked(&users, &call("track_users", &users.table, &[Some(&users.tracking.id_column)]))?;
         }
-        for ended in ended::all(UserTracking::KIND)?.iter().filter(|ended| ended.was_dropped) {
-            self.users_left_by(ended)?;
+        for ended in ended::all(UserTracking::KIND)? {
+            self.users_left_by(&ended)?;
         }
         for ended in ended::all(ScopeTracking::KIND)?.iter().filter(|ended| ended.was_dropped) {
             self.scopes_left_by(ended)?;
@@ -132,6 +132,12 @@ impl Examination<'_> {
     }
 
     fn users_left_by(&mut self, ended: &Ended) -> Result<()> {
+        const IS_ONLY_UNTRACKED: &str = "
+            SELECT FROM pg_class c WHERE oid = to_regclass($1)
+            AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgname = 'rbac_users')";
+        if !ended.was_dropped && !sql(IS_ONLY_UNTRACKED, &[&ended.table])?.is_empty() {
+            return Ok(());
+        }
         let mut left = Users::strangers()?;
         left.retain(|user| ended.strangers.as_ref().is_some_and(|strangers| !strangers.contains(user)));
         if !left.is_empty() {

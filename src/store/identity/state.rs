@@ -86,7 +86,9 @@ impl Source {
         match (&self.claims, &self.state.asserted) {
             (Some(claims), _) if Trust::App.is_in(session::login_role())? => claims.identity.clone(),
             (_, none @ Identity::None)
-                if settings::no_identity() == NoIdentity::System && none.is_system_as(role)? =>
+                if settings::no_identity() == NoIdentity::System
+                    && self.state.refresh.is_none()
+                    && none.is_system_as(role)? =>
             {
                 Ok(Identity::System)
             }
@@ -181,9 +183,22 @@ fn is_in_own_definer_function() -> bool {
         && functions.into_iter().any(|function| function.is_none_or(lookup::is_security_definer))
 }
 
-/// The caller has checked that the session is the system. `None` ends the refresh.
-pub fn set_refresh(refresh: Option<Refresh>) -> Result<()> {
-    change(|state| state.refresh = refresh)
+/// What a refresh has set aside.
+pub struct Interrupted(Option<Refresh>, Option<i32>);
+
+/// The caller has checked that the session is the system. The view's query is not, whatever it calls.
+pub fn start_refresh(refresh: Refresh) -> Result<Interrupted> {
+    let interrupted = STATE.with_borrow(|state| Interrupted(state.refresh, state.system_within));
+    change(|state| (state.refresh, state.system_within) = (Some(refresh), None)).map(|()| interrupted)
+}
+
+/// An identity that the view's query has set stays.
+pub fn end_refresh(Interrupted(refresh, system_within): Interrupted) -> Result<()> {
+    change(|state| {
+        if state.refresh.is_some() {
+            (state.refresh, state.system_within) = (refresh, system_within);
+        }
+    })
 }
 
 pub fn is_withheld() -> bool {
