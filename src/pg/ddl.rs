@@ -36,7 +36,7 @@ pub enum Ddl {
         table: Relation,
         name: String,
     },
-    /// It alters a policy, or renames a trigger, that had this name.
+    /// It alters a policy's condition, or renames a trigger, that had this name.
     Edit {
         table: Relation,
         name: String,
@@ -137,7 +137,9 @@ unsafe fn read_statement(statement: *mut Node) -> Option<Ddl> {
                 Ddl::CreateTrigger { table, name, replaces: create.replace }
             }
             NodeTag::T_AlterPolicyStmt => {
-                let alter = &*statement.cast::<pg_sys::AlterPolicyStmt>();
+                // Ours are for every role, so naming some only narrows them.
+                let alter = Some(&*statement.cast::<pg_sys::AlterPolicyStmt>())
+                    .filter(|alter| !alter.qual.is_null() || !alter.with_check.is_null())?;
                 Ddl::Edit { table: resolve(alter.table)?, name: datum::owned(alter.policy_name) }
             }
             NodeTag::T_AlterEnumStmt => {

@@ -129,3 +129,10 @@ fn our_policies_cannot_be_renamed_and_the_apps_own_can() {
         "CREATE POLICY own ON notes AS RESTRICTIVE USING (true); ALTER POLICY own ON notes RENAME TO mine",
     );
 }
+
+#[test]
+fn a_policy_that_is_narrowed_to_some_roles_is_not_widened_again() {
+    let mut t = App::new();
+    t.owner.run("ALTER POLICY rbac_select ON notes TO app");
+    assert_eq!((t.notes("bob"), t.owner.as_user("bob", |owner| owner.rows(NOTES))), ("10".into(), vec![]));
+}
