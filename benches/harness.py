@@ -131,7 +131,7 @@ def measure(
     if not whole_transaction:
         scripts += [contender.script(0) for contender in contenders]
     times = latencies(scripts, [*options, "-T", str(max(1, round(seconds)))], database, settings)
-    if min(map(len, times)) < WARM_UP + 2 * rounds:
+    while min(map(len, times)) < WARM_UP + 2 * rounds:
         times = latencies(
             scripts, [*options, "-t", str(len(scripts) * (WARM_UP + 5 * rounds))], database, settings
         )
