@@ -17,15 +17,16 @@ impl Change<'_> {
             tracking: UserTracking { id_column: id_column.to_owned() },
         };
         require_user_column(&users.table, id_column)?;
-        // There can be several tables of users. One takes over from another if it has its name, or there was no third.
-        let all_ended = ended::all(UserTracking::KIND)?;
-        let is_alone = all_ended.len() == 1 && Users::all()?.is_empty();
+        // There can be several tables of users. One takes over from its namesake or, if none is tracked, from the last.
+        let mut candidates = ended::all(UserTracking::KIND)?;
+        let is_alone = Users::all()?.is_empty();
+        candidates.retain(|ended| is_alone || ended.subject == users.table.name);
         let changed = self.track(&users)?;
-        for ended in all_ended {
-            if is_alone || ended.subject == users.table.name {
-                ended::forget(self.latest, UserTracking::KIND, &ended.subject)?;
-                self.remove_deleted(&users, ended.strangers)?;
-            }
+        if let Some(ended) =
+            candidates.into_iter().max_by_key(|ended| (ended.subject == users.table.name, ended.at))
+        {
+            ended::forget(self.latest, UserTracking::KIND, &ended.subject)?;
+            self.remove_deleted(&users, ended.strangers)?;
         }
         Ok(changed)
     }

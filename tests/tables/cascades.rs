@@ -192,6 +192,12 @@ fn the_rows_that_a_deleted_user_leaves_give_nothing_until_the_commit_takes_them(
     for (then, left) in [
         ("ALTER TABLE members ALTER role TYPE varchar".to_owned(), ""),
         (TRACK_MEMBERS.to_owned(), ""),
+        (
+            format!(
+                "{AGAIN}; SAVEPOINT s; SELECT rbac.grant_role('bob', 'editor', 'org/1'); ROLLBACK TO s; {TRACK_MEMBERS}"
+            ),
+            "",
+        ),
         ("DELETE FROM members WHERE role = 'viewer'".to_owned(), ""),
         (format!("{AGAIN}; SELECT rbac.grant_role('bob', 'viewer', 'org/1')"), "1:bob:viewer "),
         (format!("{AGAIN}; UPDATE members SET role = 'admin' WHERE role = 'viewer'"), "1:bob:admin "),
@@ -202,7 +208,7 @@ fn the_rows_that_a_deleted_user_leaves_give_nothing_until_the_commit_takes_them(
              CREATE TABLE members (org_id bigint, user_id text REFERENCES people, role text)",
         );
         t.owner.run("CREATE TABLE profiles AS TABLE people; SELECT rbac.track_users('profiles'), rbac.grant_role('bob', 'editor', 'org/1')");
-        t.owner.run(&format!("DELETE FROM profiles WHERE id = 'bob'; {then}"));
+        t.owner.run(&format!("BEGIN; DELETE FROM profiles WHERE id = 'bob'; {then}; COMMIT"));
         t.both_say(&format!("1:ann:admin {left}2:zoe:admin"));
     }
 }
@@ -220,4 +226,18 @@ fn two_transactions_cannot_each_delete_one_of_a_users_rows_and_rely_on_the_other
         t.root.run("COMMIT");
     });
     assert_eq!(t.notes("bob"), "");
+}
+
+#[test]
+fn a_membership_that_is_loaded_after_its_users_cascade_is_no_leftover() {
+    let mut t = App::new();
+    t.owner.run(
+        "CREATE TABLE people (id text PRIMARY KEY); INSERT INTO people SELECT user_id FROM members; SELECT rbac.track_users('people');
+         ALTER TABLE members ADD FOREIGN KEY (user_id) REFERENCES people ON DELETE CASCADE",
+    );
+    t.owner.run(
+        "DELETE FROM people WHERE id = 'bob'; INSERT INTO people VALUES ('bob');
+         ALTER TABLE members DISABLE TRIGGER USER; INSERT INTO members VALUES (1, 'bob', 'viewer')",
+    );
+    t.both_say(EVERYONE);
 }

@@ -12,9 +12,12 @@ pub enum Expected {
     /// The row's scope was made early for a child. Or it is only moving between partitions, which fires a delete and
     /// then an insert.
     Insert,
-    /// A new row has taken the scope over, perhaps from one whose delete has not fired yet. Or a membership row is
-    /// left over from a deleted user.
+    /// A new row has taken the scope over, perhaps from one whose delete has not fired yet.
     Delete,
+    /// A membership row is left over from a deleted user, and its key or the commit is to take it.
+    Withdrawal,
+    /// Its role has been given again, so it stays after all.
+    Reprieve,
 }
 
 thread_local! {
@@ -23,7 +26,9 @@ thread_local! {
 }
 
 pub fn add(table: Relation, id: &str, what: Expected) {
-    EXPECTED.with_borrow_mut(|all| all.insert((table, id.to_owned(), what), snapshot::subtransaction()));
+    EXPECTED.with_borrow_mut(|all| {
+        *all.entry((table, id.to_owned(), what)).or_insert(snapshot::subtransaction())
+    });
 }
 
 pub fn take(table: Relation, id: &str, what: Expected) -> bool {

@@ -34,15 +34,21 @@ fn key(scope: &Scope, user: &str, role: &str) -> String {
 
 impl Members {
     pub(super) fn leave_over(&self, scope: &Scope, user: &str, role: &str) {
-        expected::add(self.table.id, &key(scope, user, role), Expected::Delete);
+        let key = key(scope, user, role);
+        expected::add(self.table.id, &key, Expected::Withdrawal);
+        expected::take(self.table.id, &key, Expected::Reprieve);
     }
 
     pub(super) fn is_left_over(&self, scope: &Scope, user: &str, role: &str) -> bool {
-        expected::has(self.table.id, &key(scope, user, role), Expected::Delete)
+        let key = key(scope, user, role);
+        expected::has(self.table.id, &key, Expected::Withdrawal)
+            && !expected::has(self.table.id, &key, Expected::Reprieve)
     }
 
     pub(super) fn give_again(&self, scope: &Scope, user: &str, role: &str) {
-        expected::take(self.table.id, &key(scope, user, role), Expected::Delete);
+        if self.is_left_over(scope, user, role) {
+            expected::add(self.table.id, &key(scope, user, role), Expected::Reprieve);
+        }
     }
 
     /// Returns whether the rows of a scope, or of one user there, are left to their key.

@@ -135,7 +135,7 @@ impl Members {
     ) -> Result<()> {
         self.require_whole()?;
         if after.is_empty() && self.leaves_to_key(change, scope, Some(user))? {
-            before.iter().for_each(|lost| self.leave_over(scope, user, &lost.role));
+            self.written_roles(scope, user)?.keys().for_each(|role| self.leave_over(scope, user, role));
             return Ok(());
         }
         after.iter().for_each(|kept| self.give_again(scope, user, &kept.role));
