@@ -17,7 +17,7 @@ use crate::pg::jsonb::Jsonb;
 use crate::pg::{self, session};
 use crate::store::catalog::Rel;
 use crate::store::identity::{self, Identity};
-use crate::store::records::{Binding, Membership, User};
+use crate::store::records::{Binding, User};
 use crate::store::subject::{self, Rights};
 use crate::store::trust::Trust;
 use crate::store::{cache, rows, tree};
@@ -79,16 +79,7 @@ fn user_can(
 
 /// Everyone that pg_rbac has heard of. Users need no registration, so this is all that "everyone" can mean.
 fn known_users(users: &mut BTreeSet<String>) -> Result<()> {
-    users.extend(
-        rows::filter(Rel::BindingsKey, &[], |binding: &Binding| !binding.is_group)?
-            .into_iter()
-            .map(|b| b.holder),
-    );
-    users.extend(
-        rows::filter(Rel::MembershipsKey, &[], |row: &Membership| !row.is_group)?
-            .into_iter()
-            .map(|row| row.member),
-    );
+    users.append(&mut subject::holders()?);
     for table in Users::all()? {
         table.require_whole()?;
         users.extend(table.ids_in(&table.table)?);

@@ -28,20 +28,14 @@ impl Change<'_> {
         tracking.scope_type = self.model.scopes.get(&tracking.scope_type)?.name.clone();
         validate(&self.model, &table, &tracking)?;
         let running = attachments::members_of_type(&tracking.scope_type)?;
+        let present = attachments::get::<MemberTracking>(relation)?.map(|old| old.scope_type);
         require_sole(
             running.as_ref().map(|(other, _)| *other),
             &table,
-            &format!("members of {}", tracking.scope_type),
+            "members of",
+            &tracking.scope_type,
+            present,
         )?;
-        if let Some(old) =
-            attachments::get::<MemberTracking>(relation)?.filter(|old| old.scope_type != tracking.scope_type)
-        {
-            return Err(error!(
-                Invalid,
-                "the rows of {} are already members of {}", table.name, old.scope_type
-            )
-            .hint("Call rbac.untrack on it first."));
-        }
         let (is_running, is_restart) = (running.is_some(), self.is_restart(&tracking.scope_type, running)?);
         let members = Members { table, tracking };
         let changed = self.track(&members)?;

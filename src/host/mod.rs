@@ -189,10 +189,22 @@ fn require_user_column(table: &HostTable, name: &str) -> Result<()> {
     ))
 }
 
-fn require_sole(existing: Option<Relation>, table: &HostTable, what: &str) -> Result<()> {
-    match existing.filter(|other| *other != table.id) {
-        Some(other) => Err(error!(Invalid, "{what} already follow table {}", HostTable::get(other)?.name)
-            .hint("Call rbac.untrack on that table first.")),
+/// A scope type follows one table, and a table's rows are of one scope type. `existing` is the table that `wanted`
+/// follows now, and `present` the type that `table` is tracked for. `what` is how a message names such rows.
+fn require_sole(
+    existing: Option<Relation>,
+    table: &HostTable,
+    what: &str,
+    wanted: &str,
+    present: Option<String>,
+) -> Result<()> {
+    if let Some(other) = existing.filter(|other| *other != table.id) {
+        return Err(error!(Invalid, "{what} {wanted} already follow table {}", HostTable::get(other)?.name)
+            .hint("Call rbac.untrack on that table first."));
+    }
+    match present.filter(|present| present != wanted) {
+        Some(present) => Err(error!(Invalid, "the rows of {} are already {what} {present}", table.name)
+            .hint("Call rbac.untrack on it first.")),
         None => Ok(()),
     }
 }

@@ -75,20 +75,14 @@ impl Change<'_> {
                 .detail(format!("Its parent is of type: {}.", listing(&kind.parents))));
         }
         let running = attachments::scopes_of_type(&kind.name)?;
+        let present = attachments::get::<ScopeTracking>(relation)?.map(|old| old.scope_type);
         require_sole(
             running.as_ref().map(|(other, _)| *other),
             &table,
-            &format!("scopes of type {}", kind.name),
+            "scopes of type",
+            &kind.name,
+            present,
         )?;
-        if let Some(old) =
-            attachments::get::<ScopeTracking>(relation)?.filter(|old| old.scope_type != kind.name)
-        {
-            return Err(error!(
-                Invalid,
-                "the rows of {} are already scopes of type {}", table.name, old.scope_type
-            )
-            .hint("Call rbac.untrack on it first."));
-        }
         let parents = parent_columns
             .iter()
             .map(|name| self.parent_column(&table, kind, name))

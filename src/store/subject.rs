@@ -1,6 +1,7 @@
 //! Loading what a user holds, directly and through groups.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -297,4 +298,15 @@ pub(super) fn keep_if_whole(losses: u64, insert: impl FnOnce(&mut cache::Entries
     if losses == cache::losses() {
         cache::keep(|entries| insert(entries).iter().for_each(|replaced| replaced.retire()));
     }
+}
+
+/// Every user who has a binding, or is in a group.
+pub fn holders() -> Result<BTreeSet<String>> {
+    let bindings = rows::filter(Rel::BindingsKey, &[], |row: &Binding| !row.is_group)?;
+    let memberships = rows::filter(Rel::MembershipsKey, &[], |row: &Membership| !row.is_group)?;
+    Ok(bindings
+        .into_iter()
+        .map(|row| row.holder)
+        .chain(memberships.into_iter().map(|row| row.member))
+        .collect())
 }

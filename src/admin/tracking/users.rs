@@ -15,8 +15,8 @@ use crate::store::catalog::Rel;
 use crate::store::host_table::HostTable;
 use crate::store::identity::Identity;
 use crate::store::locks::Mode;
-use crate::store::records::{Binding, Key, Membership, User};
-use crate::store::rows;
+use crate::store::records::{Key, User};
+use crate::store::{rows, subject};
 
 const ACTION: &str = "track_users";
 
@@ -54,17 +54,7 @@ impl Users {
 
     /// The same, for these tables only.
     pub fn strangers_to(tables: &[Self]) -> Result<BTreeSet<String>> {
-        let mut users = BTreeSet::new();
-        users.extend(
-            rows::filter(Rel::BindingsKey, &[], |row: &Binding| !row.is_group)?
-                .into_iter()
-                .map(|row| row.holder),
-        );
-        users.extend(
-            rows::filter(Rel::MembershipsKey, &[], |row: &Membership| !row.is_group)?
-                .into_iter()
-                .map(|row| row.member),
-        );
+        let mut users = subject::holders()?;
         users.extend(
             rows::filter(Rel::UsersKey, &[], |row: &User| !row.is_removed)?
                 .into_iter()

@@ -15,7 +15,7 @@ use crate::pg::session;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::{self, Row, Sees};
 use crate::store::attachments::{self, MemberTracking, Protection, ScopeTracking, Settings, UserTracking};
-use crate::store::host_table::{self, HostTable, sql};
+use crate::store::host_table::{self, HostTable};
 use crate::store::records::RoleType;
 use crate::store::rows;
 
@@ -138,7 +138,6 @@ fn forget_table(latest: &Latest, table: Relation, name: &str, strangers: Option<
 /// tracked table, and the catalogs no longer say of which.
 fn rescans_after_cascade(triggers: &[&str]) -> Result<Vec<Rescan>> {
     fn bereft<S: Settings>(triggers: &[&str]) -> Result<Vec<Tracked<S>>> {
-        const HAS_HAD_CHILDREN: &str = "SELECT FROM pg_class WHERE oid = $1 AND relhassubclass";
         let mut found = Vec::new();
         for tracked in if triggers.contains(&format!("rbac_{}", S::KIND).as_str()) {
             Tracked::<S>::all()?
@@ -149,7 +148,7 @@ fn rescans_after_cascade(triggers: &[&str]) -> Result<Vec<Rescan>> {
             let is_locked = |id: &Relation| session::holds_lock(id.0, AccessExclusiveLock);
             let is_bereft = match tracked.table.is_partitioned() {
                 true => host_table::family_ids(tracked.table.id)?.iter().any(is_locked),
-                false => !sql(HAS_HAD_CHILDREN, &[&tracked.table.id.0])?.is_empty(),
+                false => tracked.table.has_children,
             };
             if is_bereft {
                 tracked.require_whole()?;

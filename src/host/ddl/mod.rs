@@ -12,6 +12,8 @@ pub mod repair;
 
 use std::cell::RefCell;
 
+use pgrx::pg_sys::Oid;
+
 pub use kinship::require_followable;
 
 use super::policy;
@@ -83,7 +85,11 @@ fn when_in_use<T: Default>(work: impl FnOnce(&Latest) -> Result<T>) -> Result<T>
 
 /// If not, the statement is about to be refused, and must not take a lock through us first.
 fn is_owned(table: Relation) -> bool {
-    lookup::owner(table.0).is_some_and(|owner| session::has_rights_of(session::current_role(), owner))
+    owns(session::current_role(), table.0)
+}
+
+fn owns(role: Oid, relation: Oid) -> bool {
+    lookup::owner(relation).is_some_and(|owner| session::has_rights_of(role, owner))
 }
 
 /// What has to be reconciled once the rows that `part` has now may be gone from the tables that track `whole`.

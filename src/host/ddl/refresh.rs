@@ -3,9 +3,9 @@
 //! The owner can then read those rows in the view. So that holds only for one who could read them anyway: a role that
 //! is trusted as admin, or the tables' own owner.
 
-use pgrx::pg_sys::{GucAction, Oid};
+use pgrx::pg_sys::GucAction;
 
-use super::{RUNNING, Running};
+use super::{RUNNING, Running, owns};
 use crate::error::{Result, error};
 use crate::host::policy;
 use crate::pg::datum::Relation;
@@ -21,10 +21,6 @@ pub struct Started {
     was_withheld: bool,
     /// Whether `row_security` was off, as in a restore. That makes any query fail which policies apply to.
     was_strict: bool,
-}
-
-fn owns(role: Oid, table: Oid) -> bool {
-    lookup::owner(table).is_some_and(|owner| session::has_rights_of(role, owner))
 }
 
 pub fn start(view: Relation) -> Result<Started> {
