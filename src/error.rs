@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::interrupt::Polling;
+
 pub type Result<T> = std::result::Result<T, Error>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,11 +77,13 @@ impl std::error::Error for Error {}
 
 /// The known name that `given` is most likely a typo of.
 pub fn closest<'a>(given: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let given = given.trim().to_lowercase();
+    // Nothing has a name of such length.
+    let given = Some(given.trim()).filter(|given| given.len() <= 1024)?.to_lowercase();
     let length = given.chars().count();
     let tolerance = (length / 3).clamp(1, 3);
     known
         .into_iter()
+        .polling()
         .filter(|name| name.chars().count().abs_diff(length) <= tolerance)
         .map(|name| (strsim::osa_distance(&given, &name.to_lowercase()), name))
         .filter(|(distance, _)| *distance <= tolerance)
@@ -99,7 +103,7 @@ pub fn quoted(text: &str) -> String {
 pub fn listing<T: fmt::Display>(items: impl IntoIterator<Item = T>) -> String {
     let mut items = items.into_iter();
     let shown: Vec<String> = items.by_ref().take(20).map(|item| item.to_string()).collect();
-    match items.count() {
+    match items.polling().count() {
         0 => shown.join(", "),
         rest => format!("{} and {rest} more", shown.join(", ")),
     }

@@ -81,6 +81,7 @@ fn earlier<T>(pick: impl FnOnce(&Earlier) -> Option<T>) -> Option<T> {
 
 pub fn install() {
     crate::pg::report::trace_only_real_panics();
+    crate::interrupt::install(crate::pg::check_for_interrupts);
     settings::define();
     state::library_loaded();
     running::library_loaded();

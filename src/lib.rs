@@ -6,6 +6,7 @@ mod decide;
 mod error;
 mod hooks;
 mod host;
+mod interrupt;
 mod model;
 mod pg;
 mod planner;

@@ -6,13 +6,13 @@ use pgrx::pg_sys;
 use serde_json::{Value, json};
 
 use super::{Change, Standing};
-use crate::decide::redact::Redactor;
 use crate::error::{Result, error, quoted};
 use crate::model::limits;
 use crate::model::names::{self, fold};
 use crate::model::scope::Chain;
 use crate::model::time::Instant;
 use crate::pg::datum::{Json, Uuid};
+use crate::pg::jsonb::Jsonb;
 use crate::pg::snapshot::{self, Latest};
 use crate::pg::table::{Bound, Versions};
 use crate::pg::{self, session};
@@ -23,7 +23,7 @@ use crate::store::trust::Trust;
 use crate::store::{rows, subject, tree};
 
 /// Every action that the extension logs. `log_event` cannot use them, nor any name that starts with `rbac.`.
-const OWN_ACTIONS: [&str; 44] = [
+const OWN_ACTIONS: [&str; 45] = [
     "accept_invitation",
     "add_to_group",
     "alter_role",
@@ -67,6 +67,7 @@ const OWN_ACTIONS: [&str; 44] = [
     "trust",
     "unnest_group",
     "unprotect",
+    "unprotect_column",
     "untrack",
 ];
 
@@ -143,18 +144,14 @@ impl Change<'_> {
 }
 
 /// An event of the app's own. It takes no lock.
-pub fn log_event(action: &str, scope: &str, details: Option<Json>) -> Result<()> {
+pub fn log_event(action: &str, scope: &str, details: Option<Jsonb<'_>>) -> Result<()> {
     Trust::App.require(session::login_role(), "log_event")?;
     snapshot::require_writable(c"rbac.log_event()");
     let folded = fold(names::opaque("action", action.trim())?);
     if OWN_ACTIONS.contains(&folded.as_ref()) || folded.starts_with("rbac.") {
         return Err(error!(Invalid, "action {} is reserved for pg_rbac's own entries", quoted(action)));
     }
-    if let Some(Json(details)) = &details {
-        limits::DETAILS_BYTES.check(details.len())?;
-        // What cannot be redacted later must not get in.
-        Redactor::without_keys().redact(details)?;
-    }
+    let details = details.map(|details| details.text(&limits::DETAILS_BYTES).map(Json)).transpose()?;
     Latest::run(|latest| {
         let change = Change::new(latest, "log_event", identity::latest()?)?;
         let actor = change.actor.user().map(|user| subject::user(&change.model, user)).transpose()?;

@@ -258,8 +258,7 @@ impl Change<'_> {
         lost: &[Grant],
     ) -> Result<()> {
         let (scope, owned) = (at.scope(), || user.to_owned());
-        let is_required =
-            |role: &Rc<Role>| self.model.dependent.iter().any(|other| other.requires.contains(&role.name));
+        let is_required = |role: &Rc<Role>| self.model.required.contains(&role.name);
         if lost.iter().any(|grant| is_required(&grant.role)) {
             if scope.is_global() {
                 locks::user(self.latest, user, Mode::Exclusive)?;

@@ -16,7 +16,7 @@ use crate::store::rows;
 impl Change<'_> {
     /// Returns one line for each change.
     pub fn apply_manifest(&self, text: &str) -> Result<Vec<String>> {
-        let (documents, mut lines) = (document::parse(text)?, Vec::new());
+        let (documents, mut lines) = (document::Document::parse("manifest", text)?, Vec::new());
         for entry in manifest::read(&documents, &self.model)? {
             let applied = self.with_reason(entry.reason).and_then(|change| match &entry.spec {
                 Spec::Binding(spec) => change.apply_binding(&entry, spec),

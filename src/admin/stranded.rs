@@ -132,8 +132,8 @@ impl Survey<'_> {
         if self.new.find_role(&row.name).is_some() {
             return Err(format!("add role \"{}\"", row.name));
         }
-        let rules = roles::parse_rules(self.new, &row.permissions).map_err(|cause| {
-            let old_rules = roles::parse_rules(self.old, &row.permissions).unwrap_or_default();
+        let rules = roles::stored_rules(self.new, row).map_err(|cause| {
+            let old_rules = roles::stored_rules(self.old, row).unwrap_or_default();
             let mut names = old_rules.iter().map(|rule| self.old.permissions.pattern_name(rule.pattern));
             format!(
                 "drop permission {}",

@@ -5,12 +5,12 @@ use crate::decide::condition::LabelMap;
 use crate::error::Result;
 use crate::model::time::Instant;
 use crate::pg::call::export;
-use crate::pg::datum::Json;
+use crate::pg::jsonb::Jsonb;
 use crate::store::audit_view::{AuditView, AuditViews};
 use crate::store::locks::Mode;
 use crate::store::{cache, identity};
 
-fn log_event(action: &str, scope: &str, details: Option<Json>) -> Result<bool> {
+fn log_event(action: &str, scope: &str, details: Option<Jsonb<'_>>) -> Result<bool> {
     admin::audit::log_event(action, scope, details).map(|()| true)
 }
 

@@ -11,7 +11,7 @@ use crate::model::permission::Permission;
 use crate::model::scope::{Chain, Id, ScopeType};
 use crate::model::settings::Operation;
 use crate::pg::call::{SetOf, export};
-use crate::pg::datum::Json;
+use crate::pg::datum::LongText;
 use crate::pg::jsonb::Jsonb;
 use crate::pg::session;
 use crate::store::identity::{self, Identity};
@@ -136,16 +136,20 @@ fn my_scopes(permission: &str, scope_type: &str) -> Result<SetOf<String>> {
     Ok(SetOf::new(scopes))
 }
 
-fn mask<'a>(value: Option<&'a str>, permission: &str, scope: Option<&str>) -> Result<Option<&'a str>> {
-    Ok(if can(permission, scope, None)? { value } else { Some(FILTERED) })
+fn mask<'a>(value: Option<LongText<'a>>, permission: &str, scope: Option<&str>) -> Result<Option<&'a str>> {
+    Ok(if can(permission, scope, None)? { value.map(|value| value.0) } else { Some(FILTERED) })
 }
 
-pub fn redacted(document: Option<Json>) -> Result<Option<Json>> {
+fn redacted(document: Option<Jsonb<'_>>) -> Result<Option<Jsonb<'_>>> {
     let redactor = Redactor::new(&cache::model()?.rules.sensitive_keys);
-    document.map(|Json(text)| redactor.redact(&text).map(Json)).transpose()
+    document.map(|document| document.replacing(|key| redactor.is_sensitive(key), FILTERED)).transpose()
 }
 
-fn redact(document: Option<Json>, permission: &str, scope: Option<&str>) -> Result<Option<Json>> {
+fn redact<'a>(
+    document: Option<Jsonb<'a>>,
+    permission: &str,
+    scope: Option<&str>,
+) -> Result<Option<Jsonb<'a>>> {
     if can(permission, scope, None)? { Ok(document) } else { redacted(document) }
 }
 

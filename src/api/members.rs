@@ -98,7 +98,11 @@ fn define_role(
         change.define_role(
             role,
             &change.scope(scope)?,
-            roles::parse_rules(&change.model, &permissions.0)?,
+            roles::read_rules(
+                &change.model,
+                &change.scope(scope)?,
+                &crate::model::document::Document::parse_json("permissions", &permissions.0)?,
+            )?,
             &inherits,
             expect,
         )

@@ -41,7 +41,7 @@ fn protect_column(relation: Relation, column_name: Name<'_>, permission: &str) -
 }
 
 fn unprotect_column(relation: Relation, column_name: Name<'_>) -> Result<bool> {
-    admin::migrate("protect_column", Mode::Shared, |change| {
+    admin::migrate("unprotect_column", Mode::Shared, |change| {
         change.protect_column(relation, column_name.0, None)
     })
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use crate::interrupt::{self, Polling};
 use crate::model::selector::{Label, Selector, Term, Test};
 
 /// The labels of one row.
@@ -19,7 +20,7 @@ impl Labels for LabelMap {
 }
 
 /// A role's selector and its binding's. Both must match.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Narrowing {
     pub role: Option<Rc<Selector>>,
     pub binding: Option<Rc<Selector>>,
@@ -31,14 +32,14 @@ impl Narrowing {
     }
 
     pub fn terms(&self) -> impl Iterator<Item = &Term> {
-        self.role.iter().chain(&self.binding).flat_map(|selector| &selector.terms)
+        self.role.iter().chain(&self.binding).flat_map(|selector| selector.terms())
     }
 
     #[inline]
     fn holds(&self, labels: &(impl Labels + ?Sized), actor: &str) -> bool {
         let matches = |selector: &Option<Rc<Selector>>| match selector {
             Some(selector) => {
-                selector.terms.iter().all(|term| term.test.holds(&labels.get(&term.key), actor))
+                selector.terms().iter().all(|term| term.test.holds(&labels.get(&term.key), actor))
             }
             None => true,
         };
@@ -64,13 +65,20 @@ impl Condition {
         matches!(self, Self::Always)
     }
 
+    /// About how much memory its selectors take.
+    pub fn bytes(&self) -> usize {
+        let Self::When(any) = self else { return 0 };
+        let selectors = any.iter().flat_map(|narrowing| narrowing.role.iter().chain(&narrowing.binding));
+        selectors.map(|selector| selector.bytes()).sum()
+    }
+
     /// Widens this condition to hold wherever `other` does.
     pub fn or(&mut self, other: &Self) {
         match (&mut *self, other) {
             (Self::Always, _) | (_, Self::Never) => {}
             (Self::Never, _) | (_, Self::Always) => *self = other.clone(),
             (Self::When(own), Self::When(others)) => {
-                for narrowing in others.iter() {
+                for narrowing in others.iter().polling() {
                     // A repeat is harmless, so a long list is not searched to its end.
                     if !own.iter().take(32).any(|known| known == narrowing) {
                         Rc::make_mut(own).push(narrowing.clone());
@@ -86,7 +94,15 @@ impl Condition {
         match self {
             Self::Never => false,
             Self::Always => true,
-            Self::When(any) => labels.is_some_and(|labels| any.iter().any(|each| each.holds(labels, actor))),
+            Self::When(any) => labels.is_some_and(|labels| {
+                let mut runs = any.chunks(256).enumerate();
+                runs.any(|(number, run)| {
+                    if number > 0 {
+                        interrupt::poll();
+                    }
+                    run.iter().any(|each| each.holds(labels, actor))
+                })
+            }),
         }
     }
 
@@ -98,7 +114,7 @@ impl Condition {
             Self::When(any) => any,
         };
         let mut values = Vec::new();
-        for narrowing in any.iter() {
+        for narrowing in any.iter().polling() {
             let operands = narrowing.terms().find_map(|term| match &term.test {
                 Test::In(operands) if term.key == key => Some(operands),
                 _ => None,

@@ -1,20 +1,22 @@
-//! Replacing the values of sensitive keys in a JSON document.
+//! Which keys of a JSON document are sensitive.
 
-use std::collections::BTreeMap;
-
-use serde_json::value::RawValue;
-
-use crate::error::{Result, error};
-use crate::model::limits;
+use crate::interrupt::Polling;
 
 pub const FILTERED: &str = "[FILTERED]";
 
-const BUILT_IN: [&str; 16] = [
+/// A key's words are told apart by punctuation and case, so spellings that are all in lower case are listed too.
+const BUILT_IN: [&str; 22] = [
     "ip",
     "ipaddr",
     "ipaddress",
+    "clientip",
+    "realip",
+    "remoteip",
+    "sourceip",
     "remoteaddr",
+    "remoteaddress",
     "forwardedfor",
+    "xforwardedfor",
     "sessionid",
     "password",
     "passwordhash",
@@ -28,89 +30,58 @@ const BUILT_IN: [&str; 16] = [
     "cookie",
 ];
 
-/// The lower-case words of a key, split at punctuation and where the case changes: `clientIPAddress` has three.
-fn words(key: &str) -> Vec<String> {
-    let chars: Vec<char> = key.chars().collect();
-    let mut words = vec![String::new()];
-    for (at, c) in chars.iter().enumerate() {
-        let before = at.checked_sub(1).and_then(|at| chars.get(at));
-        let before_lower = chars.get(at + 1).is_some_and(|next| next.is_lowercase());
-        let hump = c.is_uppercase() && (before.is_some_and(|before| !before.is_uppercase()) || before_lower);
-        if hump || before.is_some_and(|before| before.is_numeric() != c.is_numeric()) || !c.is_alphanumeric()
-        {
-            words.push(String::new());
+/// The letters and digits of a key, each with whether it starts a word. Words are split at punctuation and where the
+/// case changes: `clientIPAddress` has three.
+fn letters(key: &str) -> impl Iterator<Item = (char, bool)> {
+    let (mut chars, mut last) = (key.chars().polling().peekable(), None::<char>);
+    std::iter::from_fn(move || {
+        loop {
+            let c = chars.next()?;
+            let before = last.replace(c).filter(|before| before.is_alphanumeric());
+            let is_before_lower = chars.peek().is_some_and(|next| next.is_lowercase());
+            let starts_word = before.is_none_or(|before| {
+                (c.is_uppercase() && (!before.is_uppercase() || is_before_lower))
+                    || before.is_numeric() != c.is_numeric()
+            });
+            if c.is_alphanumeric() {
+                return Some((c, starts_word));
+            }
         }
-        if let Some(word) = words.last_mut().filter(|_| c.is_alphanumeric()) {
-            word.extend(c.to_lowercase());
-        }
-    }
-    words.retain(|word| !word.is_empty());
-    words
+    })
 }
 
 pub struct Redactor {
-    /// Each sensitive key with its words run together.
+    /// Each sensitive key in lower case, with its words run together.
     sensitive: Vec<String>,
+    /// The length of the longest, in the plural.
+    longest: usize,
 }
 
 impl Redactor {
     pub fn new(extra: &[String]) -> Self {
-        let built_in = BUILT_IN.iter().map(ToString::to_string);
-        Self { sensitive: built_in.chain(extra.iter().map(|key| words(key).concat())).collect() }
-    }
-
-    /// Filters nothing, and so reads the whole document.
-    pub fn without_keys() -> Self {
-        Self { sensitive: Vec::new() }
+        let run_together = |key: &String| letters(key).flat_map(|(c, _)| c.to_lowercase()).collect();
+        let sensitive: Vec<String> =
+            BUILT_IN.iter().map(ToString::to_string).chain(extra.iter().map(run_together)).collect();
+        Self { longest: sensitive.iter().map(String::len).max().unwrap_or(0) + 2, sensitive }
     }
 
     /// A key is sensitive when some run of its words spells a sensitive key, or its plural.
     pub fn is_sensitive(&self, key: &str) -> bool {
-        let words = words(key);
-        let longest = self.sensitive.iter().map(String::len).max().unwrap_or(0) + 2;
-        (0..words.len()).any(|start| {
-            let mut run = String::new();
-            words[start..]
-                .iter()
-                .map_while(|word| {
-                    run.push_str(word);
-                    let spells =
-                        |name: &String| matches!(run.strip_prefix(name.as_str()), Some("" | "s" | "es"));
-                    (run.len() <= longest).then(|| self.sensitive.iter().any(spells))
-                })
-                .any(|spelled| spelled)
-        })
-    }
-
-    /// Takes and returns JSON text, so numbers keep every digit.
-    pub fn redact(&self, json: &str) -> Result<String> {
-        self.redact_at(json, 0)
-    }
-
-    fn redact_at(&self, json: &str, depth: usize) -> Result<String> {
-        limits::DOCUMENT_DEPTH.check(depth)?;
-        let invalid = |cause: serde_json::Error| error!(Invalid, "invalid JSON: {cause}");
-        let mut parts = Vec::new();
-        match json.trim_start().chars().next() {
-            Some('{') => {
-                for (key, value) in
-                    serde_json::from_str::<BTreeMap<String, &RawValue>>(json).map_err(invalid)?
-                {
-                    let value = match self.is_sensitive(&key) {
-                        true => format!("\"{FILTERED}\""),
-                        false => self.redact_at(value.get(), depth + 1)?,
-                    };
-                    parts.push(format!("{}:{value}", serde_json::Value::String(key)));
+        let is_spelled = |run: &String| {
+            self.sensitive.iter().any(|name| matches!(run.strip_prefix(name.as_str()), Some("" | "s" | "es")))
+        };
+        // From the start of each recent word up to here.
+        let mut runs = Vec::<String>::new();
+        for (c, starts_word) in letters(key) {
+            if starts_word {
+                if runs.iter().any(is_spelled) {
+                    return true;
                 }
-                Ok(format!("{{{}}}", parts.join(",")))
+                runs.push(String::new());
             }
-            Some('[') => {
-                for item in serde_json::from_str::<Vec<&RawValue>>(json).map_err(invalid)? {
-                    parts.push(self.redact_at(item.get(), depth + 1)?);
-                }
-                Ok(format!("[{}]", parts.join(",")))
-            }
-            _ => Ok(json.to_owned()),
+            runs.iter_mut().for_each(|run| run.extend(c.to_lowercase()));
+            runs.retain(|run| run.len() <= self.longest);
         }
+        runs.iter().any(is_spelled)
     }
 }

@@ -92,24 +92,21 @@ fn sensitive_keys_are_found_in_any_usual_spelling() {
         "sessionID",
         "api_tokens",
         "cardNumber",
+        "remoteAddress",
+        "clientip",
     ] {
         assert!(redactor.is_sensitive(key), "{key}");
     }
     for key in ["zip", "description", "address", "recipient", "session_count", "agent", "tokenizer"] {
         assert!(!redactor.is_sensitive(key), "{key}");
     }
-    let document = r#"{"a": [{"userAgent": {"x": 1}}], "n": 0.10000000000000000000000001}"#;
-    assert_eq!(
-        redactor.redact(document).unwrap(),
-        r#"{"a":[{"userAgent":"[FILTERED]"}],"n":0.10000000000000000000000001}"#
-    );
 }
 
 const VALUES: [&str; 6] = ["0", "1", "2", "3", "ann", "bob"];
 
 fn narrowing() -> impl Strategy<Value = Narrowing> {
     terms(prop::sample::select(&VALUES[..]).prop_map(str::to_owned), "[ab]")
-        .prop_map(|terms| Narrowing { role: Some(Rc::new(Selector { terms })), binding: None })
+        .prop_map(|terms| Narrowing { role: Some(Rc::new(Selector::of(&terms))), binding: None })
 }
 
 fn every_row() -> impl Iterator<Item = LabelMap> {

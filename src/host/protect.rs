@@ -8,9 +8,9 @@ use super::policy::{Blueprint, MOST_LABEL_COLUMNS, POLICY_NAMES};
 use super::require_scope_column;
 use crate::admin::Change;
 use crate::error::{Result, error, quoted};
-use crate::model::reader::Place;
+use crate::model::Model;
+use crate::model::document::Document;
 use crate::model::scope::GLOBAL;
-use crate::model::{Model, document};
 use crate::pg::datum::Relation;
 use crate::pg::report;
 use crate::pg::spi::identifier;
@@ -87,8 +87,8 @@ impl Change<'_> {
         actions: Option<&str>,
         is_own_scope: bool,
     ) -> Result<(Commands, bool)> {
-        let documents = document::parse(actions.unwrap_or("{}"))?;
-        let Some(place) = documents.first().map(|node| Place::root("actions", node)) else {
+        let document = Document::parse_json("actions", actions.unwrap_or("{}"))?;
+        let Some(place) = document.roots().next() else {
             return self.commands(resource, None, is_own_scope);
         };
         let fields = place.fields(&["select", "insert", "update", "delete"])?;

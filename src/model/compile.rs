@@ -3,23 +3,31 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use super::document::Document;
 use super::names::{self, fold};
 use super::permission::Permissions;
 use super::reader::{Fields, Place};
-use super::role::{Role, Rule};
-use super::scope::{GLOBAL, Gate, IdKind, ScopeType, ScopeTypes};
+use super::role::{Owner, Role, Rule};
+use super::scope::{GLOBAL, Gate, IdKind, Scope, ScopeType, ScopeTypes};
 use super::settings::{self, Rules};
-use super::{Model, document, limits};
+use super::{Model, limits};
 use crate::error::{Error, Kind, Result, error, quoted};
+use crate::interrupt::{self, Polling};
 
 impl Model {
     pub fn parse(text: &str) -> Result<Self> {
-        let documents = document::parse(text)?;
-        let [node] = documents.as_slice() else {
-            return Err(error!(Invalid, "invalid model: expected one document, found {}", documents.len()));
-        };
-        let top = Place::root("model", node);
-        let top = top.fields(&["$schema", "scopes", "permissions", "roles", "administration", "rules"])?;
+        Self::read(&Document::parse("model", text)?)
+    }
+
+    pub fn read(document: &Document) -> Result<Self> {
+        let top = document.root()?.fields(&[
+            "$schema",
+            "scopes",
+            "permissions",
+            "roles",
+            "administration",
+            "rules",
+        ])?;
         let mut permissions = read_permissions(top.require("permissions")?)?;
         let rules = top.read("rules", |place| Rules::read(place, &mut permissions))?.unwrap_or_default();
         let administration =
@@ -48,7 +56,7 @@ impl Model {
         let having = |test: fn(&Role) -> bool| roles.values().filter(|role| test(role)).cloned().collect();
         Ok(Self {
             implicit: having(|role| role.implicit),
-            dependent: having(|role| !role.requires.is_empty()),
+            required: roles.values().flat_map(|role| role.requires.iter().cloned()).collect(),
             administration: administration.unwrap_or_default(),
             scopes,
             permissions,
@@ -112,6 +120,7 @@ fn read_scopes<'a>(
         let mut above = scopes.0[*index].parents.clone();
         let mut next = 0;
         while let Some(kind) = above.get(next).and_then(|name| scopes.find(name)) {
+            interrupt::poll();
             let new: Vec<_> = kind.parents.iter().filter(|name| !above.contains(name)).cloned().collect();
             above.extend(new);
             next += 1;
@@ -123,7 +132,7 @@ fn read_scopes<'a>(
         scopes.0[*index].above = above;
     }
     let creators =
-        declared.iter().filter_map(|(index, _, fields)| Some((*index, fields.get("creator_role")?.clone())));
+        declared.iter().filter_map(|(index, _, fields)| Some((*index, *fields.get("creator_role")?)));
     Ok((scopes, creators.collect()))
 }
 
@@ -142,8 +151,8 @@ fn read_gate(place: &Place<'_>, permissions: &Permissions) -> Result<Gate> {
 }
 
 fn read_type_list(place: &Place<'_>, scopes: &ScopeTypes) -> Result<Vec<String>> {
-    let read = |item: &Place<'_>| item.parse(|name| Ok(scopes.get(name)?.name.clone()));
-    let mut types = place.one_or_more()?.iter().map(read).collect::<Result<Vec<_>>>()?;
+    let read = |item: Place<'_>| item.parse(|name| Ok(scopes.get(name)?.name.clone()));
+    let mut types = place.one_or_more().map(read).collect::<Result<Vec<_>>>()?;
     types.sort();
     types.dedup();
     if types.is_empty() { Err(place.invalid("expected at least one scope type")) } else { Ok(types) }
@@ -219,18 +228,21 @@ impl<'a> Linker<'a> {
         }
         heirs.pop();
 
-        let rule = |place: &Place<'_>| Rule::read(place, self.permissions).map_err(as_invalid_model);
+        let owner = Owner { types: self.scopes, scope: &Scope::global() };
+        let rule = |place: Place<'_>| Rule::read(&place, self.permissions, &owner).map_err(as_invalid_model);
         let required = fields.read("requires", |place| find(self.drafts, place, |draft| &draft.name))?;
+        let description =
+            fields.get("description").filter(|place| !place.is_null()).map(Place::text).transpose()?;
         let role = Role {
             name: name.clone(),
-            description: fields.read("description", Place::text)?.map(str::to_owned),
+            description: description.filter(|text| !text.trim().is_empty()).map(str::to_owned),
             declared_level: fields.read("level", |place| place.count(0))?,
             at: fields.read("at", |place| read_type_list(place, self.scopes))?,
             implicit: fields.read("implicit", Place::bool)?.unwrap_or(false),
             requires: required.map(|draft| draft.name.clone()).into_iter().collect(),
             min_holders: fields.read("min_holders", |place| place.count(0))?.filter(|least| *least > 0),
             max_holders: fields.read("max_holders", |place| place.count(1))?,
-            rules: fields.items("permissions")?.iter().map(rule).collect::<Result<_>>()?,
+            rules: fields.items("permissions")?.map(rule).collect::<Result<_>>()?,
             parents,
             ..Role::default()
         };
@@ -260,7 +272,7 @@ fn as_invalid_model(cause: Error) -> Error {
 
 fn check_requires(key: &str, draft: &Draft<'_>, roles: &BTreeMap<String, Rc<Role>>) -> Result<()> {
     let required = |role: &&Rc<Role>| roles.get(fold(role.requires.first()?).as_ref());
-    let mut chain = std::iter::successors(roles.get(key), required).skip(1).take(roles.len());
+    let mut chain = std::iter::successors(roles.get(key), required).skip(1).take(roles.len()).polling();
     match draft.fields.get("requires") {
         Some(place) if chain.any(|role| role.name == draft.name) => {
             Err(place.invalid(format!("cycle: role \"{}\" ends up requiring itself", draft.name)))

@@ -6,6 +6,7 @@ use serde_json::Value;
 
 use super::Model;
 use super::names::fold;
+use crate::interrupt::Polling;
 
 pub fn changes(old: &Model, new: &Model) -> Vec<String> {
     let (before, after) = (old.export(), new.export());
@@ -13,8 +14,12 @@ pub fn changes(old: &Model, new: &Model) -> Vec<String> {
     section("scope type", &before["scopes"], &after["scopes"], &mut lines);
 
     let declared = |model: &Model| -> BTreeSet<String> {
-        let names =
-            model.permissions.all().iter().map(|p| format!("permission {}", model.permissions.name(*p)));
+        let names = model
+            .permissions
+            .all()
+            .iter()
+            .polling()
+            .map(|p| format!("permission {}", model.permissions.name(*p)));
         names.collect()
     };
     let empty_resources = |document: &Value| -> BTreeSet<String> {
@@ -36,11 +41,11 @@ pub fn changes(old: &Model, new: &Model) -> Vec<String> {
 }
 
 fn entries(object: &Value) -> impl Iterator<Item = (&String, &Value)> {
-    object.as_object().into_iter().flatten()
+    object.as_object().into_iter().flatten().polling()
 }
 
 fn items(list: &Value) -> BTreeSet<String> {
-    list.as_array().into_iter().flatten().map(describe).collect()
+    list.as_array().into_iter().flatten().polling().map(describe).collect()
 }
 
 fn describe(value: &Value) -> String {

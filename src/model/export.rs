@@ -9,6 +9,7 @@ use super::names;
 use super::role::{Role, rules_json};
 use super::scope::{GLOBAL, Gate, ScopeType};
 use super::settings::Rules;
+use crate::interrupt::Polling;
 
 /// An object of the entries that say something: not null, and no empty list or object.
 fn object<const N: usize>(entries: [(&str, Value); N]) -> Value {
@@ -37,7 +38,8 @@ impl Model {
             ("rules", self.rules_json()),
         ]);
         document["permissions"] = self.permissions_json();
-        let roles = self.roles.values().map(|role| (rename(&role.name), self.role_json(role, &rename)));
+        let roles =
+            self.roles.values().polling().map(|role| (rename(&role.name), self.role_json(role, &rename)));
         document["roles"] = Value::Object(roles.collect::<Map<_, _>>());
         document
     }
@@ -45,7 +47,7 @@ impl Model {
     fn permissions_json(&self) -> Value {
         let mut actions: BTreeMap<&str, Vec<&str>> =
             self.permissions.resources().map(|r| (r, Vec::new())).collect();
-        for permission in self.permissions.all() {
+        for permission in self.permissions.all().iter().polling() {
             if let Some((resource, action)) = self.permissions.name(*permission).split_once('.') {
                 actions.entry(resource).or_default().push(action);
             }

@@ -1,19 +1,28 @@
 //! Every documented limit. Passing one is SQLSTATE 54000.
 
-use crate::error::{Result, error};
+use crate::error::{Error, Result, error};
 
 pub struct Limit {
     pub most: usize,
     what: &'static str,
 }
 
+pub const ARGUMENT_BYTES: Limit = Limit { most: 16 << 20, what: "bytes in an argument" };
+pub const ARRAY_ELEMENTS: Limit = Limit { most: 200_000, what: "elements in an array" };
 pub const DOCUMENT_BYTES: Limit = Limit { most: 16 << 20, what: "bytes in a document" };
+pub const DOCUMENT_NODES: Limit =
+    Limit { most: 1_000_000, what: "nodes (keys, values and lists) in a document" };
+pub const MAP_KEYS: Limit = Limit { most: 100_000, what: "keys in one object" };
+pub const ANCHORS: Limit = Limit { most: 10_000, what: "YAML anchors" };
 pub const DOCUMENT_DEPTH: Limit = Limit { most: 32, what: "levels of nesting in a document" };
 pub const ALIAS_BYTES: Limit = Limit { most: 16 << 20, what: "bytes copied by YAML aliases" };
 pub const PERMISSIONS: Limit = Limit { most: 100_000, what: "permissions" };
 pub const ROLES: Limit = Limit { most: 10_000, what: "model roles" };
 pub const TENANT_RULES: Limit =
     Limit { most: 20_000, what: "permissions and inherited roles in a tenant's role" };
+pub const TENANT_ROLE_BYTES: Limit =
+    Limit { most: 16 << 20, what: "bytes in a tenant's role, written as JSON" };
+pub const HELD_BYTES: Limit = Limit { most: 256 << 20, what: "bytes of memory for what one user holds" };
 pub const SCOPE_TYPES: Limit = Limit { most: 256, what: "scope types" };
 pub const SCOPE_DEPTH: Limit = Limit { most: 32, what: "levels of scopes" };
 pub const GROUP_DEPTH: Limit = Limit { most: 32, what: "levels of nested groups" };
@@ -27,9 +36,10 @@ pub const IDP_GROUPS: Limit = Limit { most: 10_000, what: "groups in one sign-in
 
 impl Limit {
     pub fn check(&self, count: usize) -> Result<()> {
-        if count <= self.most {
-            return Ok(());
-        }
-        Err(error!(Limit, "more than {} {}", self.most, self.what))
+        if count <= self.most { Ok(()) } else { Err(self.exceeded()) }
+    }
+
+    pub fn exceeded(&self) -> Error {
+        error!(Limit, "more than {} {}", self.most, self.what)
     }
 }

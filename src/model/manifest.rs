@@ -1,15 +1,15 @@
 //! Manifests: documents of kind `Role` and `RoleBinding`.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
-use super::Model;
-use super::document::Node;
+use super::document::Document;
 use super::names::{self, fold};
 use super::permission::Resource;
 use super::reader::{Fields, Place};
-use super::role::Rule;
+use super::role::{Owner, Rule};
 use super::scope::{GLOBAL, Scope};
 use super::selector::Selector;
+use super::{Model, limits};
 use crate::error::{Result, error, quoted};
 
 pub struct Entry<'a> {
@@ -39,18 +39,19 @@ pub enum Subject<'a> {
 }
 
 /// Reads every document, roles first. A list of documents counts as its items.
-pub fn read<'a>(documents: &'a [Node], model: &Model) -> Result<Vec<Entry<'a>>> {
-    let (mut entries, mut seen) = (Vec::<Entry<'a>>::new(), BTreeSet::new());
-    for document in documents {
-        for place in Place::root("manifest", document).one_or_more()? {
-            let entry = read_entry(place, model)?;
-            let is_role = matches!(entry.spec, Spec::Role { .. });
-            let name = if is_role { fold(&entry.name).into_owned() } else { entry.name.clone() };
-            if !seen.insert((is_role, entry.scope.clone(), name)) {
-                return Err(entry.place.invalid(format!("{} is declared twice", quoted(&entry.name))));
-            }
-            entries.push(entry);
+pub fn read<'a>(document: &'a Document, model: &Model) -> Result<Vec<Entry<'a>>> {
+    let (mut entries, mut seen) = (Vec::<Entry<'a>>::new(), BTreeMap::new());
+    for place in document.roots().flat_map(|root| root.one_or_more()) {
+        let entry = read_entry(place, model)?;
+        let is_role = matches!(entry.spec, Spec::Role { .. });
+        let name = if is_role { fold(&entry.name).into_owned() } else { entry.name.clone() };
+        if let Some(earlier) = seen.insert((is_role, entry.scope.clone(), name), entries.len()) {
+            return Err(match &entries[earlier].name {
+                same if *same == entry.name => place.invalid(format!("{} is declared twice", quoted(same))),
+                other => place.reject(names::repeated("role", &entry.name, other)),
+            });
         }
+        entries.push(entry);
     }
     if entries.is_empty() {
         return Err(error!(Invalid, "invalid manifest: it holds no document"));
@@ -71,7 +72,7 @@ fn read_entry<'a>(place: Place<'a>, model: &Model) -> Result<Entry<'a>> {
     };
     let (kind, name, spec) = (top.require("kind")?, metadata.require("name")?, top.require("spec")?);
     let (name, spec) = match fold(kind.text()?).as_ref() {
-        "role" => (name.parse(names::role_name)?, read_role(spec, model)?),
+        "role" => (name.parse(names::role_name)?, read_role(spec, model, &scope)?),
         "rolebinding" => {
             (name.parse(|name| names::opaque("name", name.trim()))?.to_owned(), read_binding(spec, model)?)
         }
@@ -84,9 +85,8 @@ fn read_entry<'a>(place: Place<'a>, model: &Model) -> Result<Entry<'a>> {
 
 /// `metadata.reason`, or else the annotation of that name.
 fn read_reason<'a>(metadata: &Fields<'a>) -> Result<Option<&'a str>> {
-    let annotations = metadata.read("annotations", Place::entries)?.unwrap_or_default();
-    let annotated = annotations.iter().find(|(key, ..)| *key == "reason").map(|(.., value)| value);
-    metadata.get("reason").or(annotated).map(Place::text).transpose()
+    let annotated = metadata.read("annotations", |annotations| annotations.entry("reason"))?.flatten();
+    metadata.get("reason").or(annotated.as_ref()).map(Place::text).transpose()
 }
 
 /// `organization: acme` is a scope of the type with such a name, or else of the only top-level type.
@@ -102,12 +102,13 @@ fn organization(id: &str, model: &Model) -> Result<Scope> {
     }
 }
 
-fn read_role<'a>(spec: &Place<'a>, model: &Model) -> Result<Spec<'a>> {
-    let fields = spec.fields(&["permissions", "inherits"])?;
-    let rules = fields.items("permissions")?;
+fn read_role<'a>(spec: &Place<'a>, model: &Model, scope: &Scope) -> Result<Spec<'a>> {
+    let (fields, owner) = (spec.fields(&["permissions", "inherits"])?, Owner { types: &model.scopes, scope });
+    let (rules, inherits) = (|| fields.items("permissions"), || fields.items("inherits"));
+    limits::TENANT_RULES.check(rules()?.count() + inherits()?.count()).map_err(|e| spec.locate(e))?;
     Ok(Spec::Role {
-        rules: rules.iter().map(|place| Rule::read(place, &model.permissions)).collect::<Result<_>>()?,
-        inherits: fields.items("inherits")?.iter().map(Place::text).collect::<Result<_>>()?,
+        rules: rules()?.map(|place| Rule::read(&place, &model.permissions, &owner)).collect::<Result<_>>()?,
+        inherits: inherits()?.map(|place| place.text()).collect::<Result<_>>()?,
     })
 }
 
@@ -123,11 +124,11 @@ fn read_binding<'a>(spec: &Place<'a>, model: &Model) -> Result<Spec<'a>> {
             return Err(place.invalid("expected \"resource\", \"selector\" or both"));
         }
     }
-    let subjects = fields.require("subjects")?.list()?.iter().map(read_subject).collect::<Result<_>>()?;
-    Ok(Spec::Binding(BindingSpec { role: fields.require("role")?.clone(), subjects, resource, selector }))
+    let subjects = fields.require("subjects")?.list()?.map(read_subject).collect::<Result<_>>()?;
+    Ok(Spec::Binding(BindingSpec { role: *fields.require("role")?, subjects, resource, selector }))
 }
 
-fn read_subject<'a>(place: &Place<'a>) -> Result<Subject<'a>> {
+fn read_subject<'a>(place: Place<'a>) -> Result<Subject<'a>> {
     let fields = place.fields(&["kind", "name"])?;
     let (kind, name) =
         (fields.require("kind")?, fields.require("name")?.parse(|name| names::opaque("name", name))?);

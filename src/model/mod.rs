@@ -20,7 +20,7 @@ pub mod time;
 #[cfg(test)]
 pub mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use crate::error::{Error, Result, error, quoted};
@@ -39,8 +39,8 @@ pub struct Model {
     pub roles: BTreeMap<String, Rc<Role>>,
     /// The roles that users hold without a binding.
     pub implicit: Vec<Rc<Role>>,
-    /// The roles that `require` another.
-    pub dependent: Vec<Rc<Role>>,
+    /// The names of the roles that another `requires`.
+    pub required: BTreeSet<String>,
     pub administration: Administration,
     pub rules: Rules,
 }

@@ -11,7 +11,10 @@ use crate::error::{Error, Result, error, quoted};
 /// The form in which names are compared: trimmed, lower case, composed (NFC).
 pub fn fold(name: &str) -> Cow<'_, str> {
     let name = name.trim();
-    if !name.is_ascii() {
+    if name.len() > 32 * limits::NAME_BYTES.most {
+        // No name is spelled at such length, and folding it would take long.
+        Cow::Borrowed(name)
+    } else if !name.is_ascii() {
         Cow::Owned(name.to_lowercase().nfc().collect())
     } else if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
         Cow::Owned(name.to_ascii_lowercase())
@@ -22,6 +25,16 @@ pub fn fold(name: &str) -> Cow<'_, str> {
 
 pub fn same(a: &str, b: &str) -> bool {
     a == b || fold(a) == fold(b)
+}
+
+/// The error for a name that folds like an earlier one.
+pub fn repeated(what: &str, name: &str, earlier: &str) -> Error {
+    let (later, first) = (quoted(name), quoted(earlier));
+    if name.trim().nfc().eq(earlier.trim().nfc()) {
+        return error!(Invalid, "repeated {what} {later}");
+    }
+    error!(Invalid, "repeated {what} {later}: it differs from {first} only in case")
+        .hint("Names match without regard to case. Rename one of the two.")
 }
 
 /// A syntax error at byte `offset` of `text`, reported as a position in characters from 1.
@@ -47,7 +60,11 @@ pub fn name_within(what: &str, text: &str, offset: usize, part: &str, spaces: bo
         Some((at, c)) => Err(syntax_error(what, text, offset + at, &format!("unexpected {c:?}"))
             .hint("Names are made of letters, digits, \"_\" and \"-\".")),
         None if name.is_ascii() => Ok(name.to_owned()),
-        None => Ok(name.nfc().collect()),
+        None => {
+            // This form is what is stored, and it can be longer.
+            let composed: String = name.nfc().collect();
+            limits::NAME_BYTES.check(composed.len()).map(|()| composed)
+        }
     }
 }
 

@@ -128,8 +128,9 @@ impl Permissions {
     pub(super) fn declare(&mut self, resource: Resource, action_name: &str) -> Result<()> {
         limits::PERMISSIONS.check(self.all.len() + 1)?;
         let (action, index) = (Action(self.actions.add(action_name)), self.all.len() as u32);
-        if self.by_parts.insert((resource, action), index).is_some() {
-            return Err(error!(Invalid, "repeated action {}", quoted(action_name)));
+        if let Some(earlier) = self.by_parts.insert((resource, action), index) {
+            let earlier = self.names.name(earlier).rsplit('.').next().unwrap_or_default();
+            return Err(names::repeated("action", action_name, earlier));
         }
         self.names.add(&format!("{}.{action_name}", self.resource_name(resource)));
         self.all.push(Permission { index, resource, action, delegable: true });

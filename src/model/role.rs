@@ -1,6 +1,8 @@
 //! Roles: the model's, and those that tenants make.
 
 use std::cell::OnceCell;
+use std::collections::BTreeSet;
+use std::hash::{BuildHasher, RandomState};
 use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -10,26 +12,31 @@ use super::limits;
 use super::names;
 use super::permission::{Pattern, Permission, Permissions};
 use super::reader::Place;
-use super::scope::Scope;
+use super::scope::{Scope, ScopeTypes};
 use super::selector::Selector;
 use crate::error::{Result, error};
+use crate::interrupt::Polling;
 
 /// One entry of a role's `permissions`.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Rule {
     pub pattern: Pattern,
     pub selector: Option<Rc<Selector>>,
 }
 
 impl Rule {
-    /// Reads `"note.edit"`, `{"permission", "selector"}` or `{"verb", "resource", "selector"}`.
+    /// Reads `"note.edit"`, `{"permission", "selector"}` or `{"verb", "resource", "selector"}`, for a role of `owner`.
     /// An error about the permission's name keeps its own kind.
-    pub fn read(place: &Place<'_>, permissions: &Permissions) -> Result<Self> {
+    pub fn read(place: &Place<'_>, permissions: &Permissions, owner: &Owner<'_>) -> Result<Self> {
         let pattern = |place: &Place<'_>, text: &str| permissions.pattern(text).map_err(|e| place.locate(e));
         if !place.is_map() {
             return Ok(Self { pattern: pattern(place, place.text()?)?, selector: None });
         }
-        let fields = place.fields(&["permission", "verb", "resource", "selector"])?;
+        if let Some(inner) = place.entry("permission")?.filter(Place::is_map) {
+            return place.fields(&["permission"]).and_then(|_| Self::read(&inner, permissions, owner));
+        }
+        let fields = place.fields(&["permission", "verb", "resource", "scope", "selector"])?;
+        fields.read("scope", |at| owner.require_named(at))?;
         let pattern = match (fields.get("permission"), fields.get("resource"), fields.get("verb")) {
             (Some(name), None, None) => pattern(name, name.text()?)?,
             (None, Some(resource), Some(verb)) => {
@@ -42,19 +49,38 @@ impl Rule {
     }
 }
 
+/// The scope that a role belongs to. A model role's is `global`.
+pub struct Owner<'a> {
+    pub types: &'a ScopeTypes,
+    pub scope: &'a Scope,
+}
+
+impl Owner<'_> {
+    /// A rule holds wherever its role is bound, so it can repeat its role's scope, and name no other.
+    fn require_named(&self, place: &Place<'_>) -> Result<()> {
+        let named = self.types.parse(place.text()?.trim()).map_err(|e| place.locate(e))?;
+        if named == *self.scope {
+            return Ok(());
+        }
+        let other = error!(Invalid, "this permission is for {named}, and its role belongs to {}", self.scope);
+        Err(place.reject(
+            other.hint("Define the role in that scope, or leave \"scope\" out and bind the role there."),
+        ))
+    }
+}
+
 /// A role's rules as a document, sorted and without repeats.
 pub fn rules_json(rules: &[Rule], permissions: &Permissions) -> Value {
-    let mut named: Vec<_> = rules
-        .iter()
-        .map(|rule| (permissions.pattern_name(rule.pattern), rule.selector.as_ref().map(ToString::to_string)))
-        .collect();
-    named.sort();
-    named.dedup();
+    let named = |rule: &Rule| {
+        (permissions.pattern_name(rule.pattern), rule.selector.as_ref().map(ToString::to_string))
+    };
+    let mut sorted = BTreeSet::new();
+    sorted.extend(rules.iter().polling().map(named));
     let entry = |(permission, selector)| match selector {
         Some(selector) => json!({"permission": permission, "selector": selector}),
         None => Value::String(permission),
     };
-    named.into_iter().map(entry).collect()
+    sorted.into_iter().polling().map(entry).collect()
 }
 
 #[derive(Debug, Default)]
@@ -78,6 +104,9 @@ pub struct Role {
     pub(super) depth: usize,
     pub(super) by_pattern: FxHashMap<Pattern, Vec<Option<Rc<Selector>>>>,
     pub(super) ancestors: OnceCell<Vec<Rc<Role>>>,
+    pub(super) fingerprint: OnceCell<u64>,
+    /// About how much memory it takes, without what it inherits.
+    pub bytes: usize,
 }
 
 impl Role {
@@ -90,7 +119,9 @@ impl Role {
         self.ranked = self.declared_level.is_some() || self.parents.iter().any(|parent| parent.ranked);
         self.parents.sort_by(|a, b| a.name.cmp(&b.name));
         self.parents.dedup_by(|a, b| a.name == b.name);
-        for rule in &self.rules {
+        self.bytes = size_of::<Self>() + 256 + 8 * self.parents.len();
+        for rule in self.rules.iter().polling() {
+            self.bytes += 128 + rule.selector.as_ref().map_or(0, |selector| selector.bytes());
             self.by_pattern.entry(rule.pattern).or_default().push(rule.selector.clone());
         }
         Ok(Rc::new(self))
@@ -104,7 +135,8 @@ impl Role {
         parents: Vec<Rc<Role>>,
     ) -> Result<Rc<Self>> {
         let has_limits = |role: &&Role| role.min_holders.is_some() || role.max_holders.is_some();
-        if let Some(limited) = parents.iter().flat_map(|parent| parent.lineage()).find(has_limits) {
+        let of_model = parents.iter().filter(|parent| parent.owner.is_none());
+        if let Some(limited) = of_model.polling().flat_map(|parent| parent.lineage()).find(has_limits) {
             return Err(error!(Invalid, "role \"{name}\" cannot inherit \"{}\"", limited.name)
                 .detail("A tenant's role inherits no role with min_holders or max_holders."));
         }
@@ -112,7 +144,9 @@ impl Role {
             common.retain(|kind| next.contains(kind));
             common
         });
-        let requires = parents.iter().flat_map(|parent| parent.requires.iter().cloned()).collect();
+        let requires: BTreeSet<&String> =
+            parents.iter().polling().flat_map(|parent| &parent.requires).collect();
+        let requires = requires.into_iter().cloned().collect();
         Self { name, owner: Some(owner), at, requires, rules, parents, ..Self::default() }.finish()
     }
 
@@ -131,7 +165,9 @@ impl Role {
             let mut seen: FxHashSet<_> = found.iter().map(Rc::as_ptr).collect();
             let mut next = 0;
             while let Some(role) = found.get(next).cloned() {
-                found.extend(role.parents.iter().filter(|parent| seen.insert(Rc::as_ptr(parent))).cloned());
+                found.extend(
+                    role.parents.iter().polling().filter(|parent| seen.insert(Rc::as_ptr(parent))).cloned(),
+                );
                 next += 1;
             }
             found
@@ -140,7 +176,19 @@ impl Role {
     }
 
     pub fn includes(&self, other: &Self) -> bool {
-        self.lineage().any(|role| role.is(other))
+        self.lineage().polling().any(|role| role.is(other))
+    }
+
+    /// The same for two readings of one definition, and otherwise not. Its key is secret, so nobody can make two alike.
+    pub fn fingerprint(&self) -> u64 {
+        thread_local! {
+            static KEY: RandomState = RandomState::new();
+        }
+        *self.fingerprint.get_or_init(|| {
+            let parents: Vec<u64> =
+                self.parents.iter().polling().map(|parent| parent.fingerprint()).collect();
+            KEY.with(|key| key.hash_one((&self.name, &self.owner, self.level, &self.rules, parents)))
+        })
     }
 
     /// The names from this role down to `ancestor`.
@@ -162,7 +210,7 @@ impl Role {
     pub fn ways(&self, permission: Permission) -> impl Iterator<Item = Way<'_>> {
         // A tenant can alter its role, so that role never carries what only the system may confer.
         let eligible = permission.delegable || self.owner.is_none();
-        self.lineage().filter(move |_| eligible).flat_map(move |role| {
+        self.lineage().filter(move |_| eligible).polling().flat_map(move |role| {
             permission.matching_patterns().flat_map(move |pattern| {
                 role.own_selectors(pattern).iter().map(move |selector| Way { role, pattern, selector })
             })

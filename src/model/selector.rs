@@ -1,16 +1,38 @@
 //! Label selectors: Kubernetes' grammar and meaning, plus quoted text and `self`.
 
 use std::borrow::Cow;
+use std::cell::OnceCell;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 
 use super::limits;
 use super::names::syntax_error;
 use crate::error::{Error, Result};
+use crate::interrupt;
 
 /// One or more terms, all of which must hold.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Selector {
-    pub terms: Vec<Term>,
+    /// As it prints, and is stored.
+    text: Box<str>,
+    /// About how much memory it takes once it is used.
+    bytes: usize,
+    /// These can take forty times the memory of the text, so they are made only when a row is tested.
+    terms: OnceCell<Vec<Term>>,
+}
+
+impl PartialEq for Selector {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
+}
+
+impl Eq for Selector {}
+
+impl Hash for Selector {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.text.hash(state);
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -77,23 +99,36 @@ impl Test {
 impl Selector {
     pub fn parse(text: &str) -> Result<Self> {
         limits::SELECTOR_BYTES.check(text.len())?;
-        let mut parser = Parser { text, at: 0 };
-        let mut terms = vec![parser.term()?];
-        while parser.eat(",") {
-            terms.push(parser.term()?);
-        }
-        if !parser.rest().is_empty() {
-            return Err(parser.expected("an operator, \",\" or the end"));
-        }
-        let selector = Self { terms };
+        let selector = Self::of(&Parser { text, at: 0 }.terms()?);
         // The printed form is what is stored, and it has to parse again.
-        limits::SELECTOR_BYTES.check(selector.to_string().len())?;
+        limits::SELECTOR_BYTES.check(selector.text.len())?;
         Ok(selector)
+    }
+
+    pub fn of(terms: &[Term]) -> Self {
+        let values = |term: &Term| match &term.test {
+            Test::In(operands) | Test::NotIn(operands) => operands.len(),
+            _ => 0,
+        };
+        let text: Box<str> = joined(terms).into();
+        let bytes = 128 + 2 * text.len() + terms.iter().map(|term| 112 + 64 * values(term)).sum::<usize>();
+        Self { text, bytes, terms: OnceCell::new() }
+    }
+
+    #[inline]
+    pub fn terms(&self) -> &[Term] {
+        // What was printed always parses. If it did not, nothing would match.
+        let impossible = |_| vec![Term { key: String::new(), test: Test::In(Vec::new()) }];
+        self.terms.get_or_init(|| Parser { text: &self.text, at: 0 }.terms().unwrap_or_else(impossible))
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     /// The same text for selectors that differ only in order and repetition.
     pub fn identity(&self) -> String {
-        let mut terms = self.terms.clone();
+        let mut terms = self.clone().terms().to_vec();
         for term in &mut terms {
             if let Test::In(operands) | Test::NotIn(operands) = &mut term.test {
                 operands.sort();
@@ -102,7 +137,7 @@ impl Selector {
         }
         terms.sort();
         terms.dedup();
-        Self { terms }.to_string()
+        joined(&terms)
     }
 }
 
@@ -120,6 +155,15 @@ struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
+    fn terms(mut self) -> Result<Vec<Term>> {
+        interrupt::poll();
+        let mut terms = vec![self.term()?];
+        while self.eat(",") {
+            terms.push(self.term()?);
+        }
+        if self.rest().is_empty() { Ok(terms) } else { Err(self.expected("an operator, \",\" or the end")) }
+    }
+
     /// Skips white space, and returns what is left.
     fn rest(&mut self) -> &'a str {
         let rest = self.text[self.at..].trim_start();
@@ -280,6 +324,6 @@ impl fmt::Display for Term {
 
 impl fmt::Display for Selector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&joined(&self.terms))
+        f.write_str(&self.text)
     }
 }

@@ -100,13 +100,51 @@ fn a_broken_model_names_its_path_and_line() {
         ),
         (String::new(), "expected one document"),
         ("model.yaml".to_owned(), "expected an object, found model.yaml"),
-        ("// a comment\n{}".to_owned(), "it starts with"),
+        ("// a comment\n{}".to_owned(), "JSON has no comments"),
+        ("{ // a comment\n\"permissions\": {}}".to_owned(), "line 1, column 3: JSON has no comments"),
+        ("{\"permissions\": {}, /* a comment */\n}".to_owned(), "JSON has no comments"),
+        ("{\"permissions\": {} # a comment\n}".to_owned(), "JSON has no comments"),
+        ("{\"permissions\": {}}\n// a comment".to_owned(), "line 2, column 1: JSON has no comments"),
+        (roles("  r: {permissions: [*]}"), "line 4, column 21: an unquoted *"),
+        (roles("  r:\n    permissions:\n      - *"), "an unquoted *"),
+        (roles("  r: {permissions: [a.b, *.b]}"), "an unquoted *"),
+        ("{\"roles\": {\"r\": {\"permissions\": [*]}}}".to_owned(), "an unquoted *"),
+        (roles("  r: &r {level: 1}\n  s: {<<: *r}"), "(line 5): YAML merge keys"),
+        (roles("  <<: {r: {}}"), "YAML merge keys"),
+        (roles("  Chief: {}\n  chief: {}"), r#""chief": it differs from "Chief" only in case"#),
+        ("permissions: {a: [b, B]}\nroles: {}".to_owned(), r#""B": it differs from "b" only in case"#),
+        ("permissions: {a: [], A: []}\nroles: {}".to_owned(), "only in case"),
+        (
+            roles("  r: {permissions: [{verb: b, resource: a, scope: org/1}]}"),
+            "is for org/1, and its role belongs to global",
+        ),
     ] {
         let error = refusal(&text);
         assert_eq!(error.kind, Kind::Invalid, "{error}");
         assert!(error.message.contains(expected), "{error}");
     }
     assert_eq!(refusal(&roles("  r: {levl: 1}")).hint.as_deref(), Some("Did you mean \"level\"?"));
+}
+
+#[test]
+fn an_empty_description_is_none() {
+    for description in ["", "''", "null", "'  '"] {
+        let model = Model::parse(&format!("permissions: {{}}\nroles:\n  r:\n    description: {description}"))
+            .unwrap();
+        assert_eq!(model.role("r").unwrap().description, None, "{description}");
+    }
+}
+
+#[test]
+fn too_many_nodes_are_refused_and_what_was_stored_still_opens() {
+    let json = format!("[{}0]", "0,".repeat(1_000_000));
+    let aliased = format!("a: &a [{}]\nb: [{}]", "x,".repeat(1000), "*a,".repeat(1000));
+    for refused in
+        [document::Document::parse_json("model", &json), document::Document::parse("model", &aliased)]
+    {
+        assert!(refused.is_err_and(|error| error.kind == Kind::Limit && error.message.contains("nodes")));
+    }
+    assert!(document::Document::stored("model", &json).is_ok());
 }
 
 #[test]
@@ -165,7 +203,7 @@ fn selectors_mean_what_they_do_in_kubernetes() {
         (r#"k="a \"b\", \\c""#, r#"a "b", \c"#, false, "a"),
         ("k=", "", false, "v"),
     ] {
-        let test = &Selector::parse(selector).unwrap().terms[0].test;
+        let test = Selector::parse(selector).unwrap().terms()[0].test.clone();
         let outcomes =
             [Label::Text(matching.into()), Label::Missing, Label::Text(other.into()), Label::Nested];
         assert_eq!(
@@ -237,7 +275,8 @@ proptest! {
 
     #[test]
     fn a_printed_selector_reads_back(terms in terms("self|in|notin|.{0,6}", "in|notin|.{0,6}")) {
-        let selector = Selector { terms };
+        let selector = Selector::of(&terms);
+        prop_assert_eq!(selector.terms(), &terms[..]);
         prop_assert_eq!(Selector::parse(&selector.to_string()), Ok(selector));
     }
 
@@ -256,7 +295,7 @@ proptest! {
             Ok(model) => prop_assert!(Model::parse(&model.export().to_string()).is_ok()),
             Err(error) => prop_assert_eq!(error.kind, Kind::Invalid),
         }
-        let as_manifest = document::parse(&text).and_then(|nodes| manifest::read(&nodes, &Model::default()).map(|all| all.len()));
+        let as_manifest = document::Document::parse("manifest", &text).and_then(|nodes| manifest::read(&nodes, &Model::default()).map(|all| all.len()));
         prop_assert!(as_manifest.is_err());
     }
 }

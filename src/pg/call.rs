@@ -6,7 +6,7 @@
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
 use super::datum::{FromSql, Json, ToSql};
-use crate::error::{Result, error};
+use crate::error::{Error, Kind, Result, error};
 
 /// Defines the C symbol `rbac_<name>`, and the record that marks it as a version 1 function.
 macro_rules! entry_point {
@@ -37,7 +37,7 @@ macro_rules! export {
             let result = $name($(
                 $crate::pg::call::Argument::read(fcinfo, _position.next().unwrap_or(0), stringify!($argument))?
             ),*)?;
-            Ok($crate::pg::call::Return::write(result, fcinfo))
+            $crate::pg::call::Return::write(result, fcinfo)
         }));
     )+};
 }
@@ -54,34 +54,42 @@ pub unsafe fn raw_argument(fcinfo: FunctionCallInfo, position: usize) -> Option<
 
 pub trait Argument<'a>: Sized {
     /// # Safety
-    /// `fcinfo` is the current call, and its argument at `position` has the type that `Self` stands for.
+    /// `fcinfo` is the current call, and any argument that it has at `position` is of the type that `Self` stands for.
     unsafe fn read(fcinfo: FunctionCallInfo, position: usize, name: &str) -> Result<Self>;
 }
 
 impl<'a, T: FromSql<'a>> Argument<'a> for T {
     #[inline]
     unsafe fn read(fcinfo: FunctionCallInfo, position: usize, name: &str) -> Result<Self> {
-        // SAFETY: the caller's promise covers both calls.
-        match unsafe { raw_argument(fcinfo, position).map(|datum| T::from_datum(datum)) } {
-            Some(value) => value,
+        // A database that is not updated yet declares fewer arguments.
+        // SAFETY: the caller's promise covers each call.
+        let datum = unsafe { (position < (*fcinfo).nargs as usize).then(|| raw_argument(fcinfo, position)) };
+        match datum.flatten() {
+            // SAFETY: as above.
+            Some(datum) => unsafe { T::from_argument(datum) }.map_err(|cause| in_argument(cause, name)),
             None => T::from_null().ok_or_else(|| error!(Invalid, "argument {name} must not be null")),
         }
     }
 }
 
+#[cold]
+fn in_argument(cause: Error, name: &str) -> Error {
+    if cause.kind == Kind::Limit { cause.detail(format!("Argument {name} is too large.")) } else { cause }
+}
+
 pub trait Return {
     /// # Safety
     /// `fcinfo` is the current call, which is declared to return what `Self` stands for.
-    unsafe fn write(self, fcinfo: FunctionCallInfo) -> Datum;
+    unsafe fn write(self, fcinfo: FunctionCallInfo) -> Result<Datum>;
 }
 
 impl<T: ToSql> Return for T {
     #[inline]
-    unsafe fn write(self, fcinfo: FunctionCallInfo) -> Datum {
+    unsafe fn write(self, fcinfo: FunctionCallInfo) -> Result<Datum> {
         let datum = self.to_datum();
         // SAFETY: the caller's promise.
         unsafe { (*fcinfo).isnull = datum.is_none() };
-        datum.unwrap_or(Datum::null())
+        Ok(datum.unwrap_or(Datum::null()))
     }
 }
 
@@ -109,10 +117,15 @@ impl<A: ToSql, B: ToSql, C: ToSql, D: ToSql> Columns for (A, B, C, D) {
 }
 
 /// The rows of a set-returning function. They go to a tuple store, which spills to disk.
-pub struct SetOf<T>(Box<dyn Iterator<Item = T>>);
+pub struct SetOf<T>(Box<dyn Iterator<Item = Result<T>>>);
 
-impl<T> SetOf<T> {
+impl<T: 'static> SetOf<T> {
     pub fn new(rows: impl IntoIterator<Item = T> + 'static) -> Self {
+        Self::one_by_one(rows.into_iter().map(Ok))
+    }
+
+    /// For rows that are too large to hold all at once.
+    pub fn one_by_one(rows: impl IntoIterator<Item = Result<T>> + 'static) -> Self {
         Self(Box::new(rows.into_iter()))
     }
 }
@@ -123,13 +136,14 @@ pub fn values_and_nulls(datums: Vec<Option<Datum>>) -> (Vec<Datum>, Vec<bool>) {
 }
 
 impl<T: Columns> Return for SetOf<T> {
-    unsafe fn write(self, fcinfo: FunctionCallInfo) -> Datum {
+    unsafe fn write(self, fcinfo: FunctionCallInfo) -> Result<Datum> {
         // SAFETY: InitMaterializedSRF checks the call and fills in the result info. Each row has the declared
         // columns, and the tuple store copies it.
         unsafe {
             pg_sys::InitMaterializedSRF(fcinfo, pg_sys::MAT_SRF_USE_EXPECTED_DESC);
             let result = (*fcinfo).resultinfo.cast::<pg_sys::ReturnSetInfo>();
             for row in self.0 {
+                let row = row?;
                 super::scratch(|| {
                     let (mut values, mut nulls) = values_and_nulls(row.datums());
                     pg_sys::tuplestore_putvalues(
@@ -141,7 +155,7 @@ impl<T: Columns> Return for SetOf<T> {
                 });
             }
         }
-        Datum::null()
+        Ok(Datum::null())
     }
 }
 

@@ -6,6 +6,7 @@ use std::fmt;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use crate::error::{Result, error};
+use crate::model::limits;
 use crate::model::scope::{Id, Scope};
 use crate::model::time::Instant;
 
@@ -13,6 +14,17 @@ pub trait FromSql<'a>: Sized {
     /// # Safety
     /// `datum` is a value of the SQL type that `Self` stands for, and lives for `'a`.
     unsafe fn from_datum(datum: Datum) -> Result<Self>;
+
+    /// The same, for a function's argument, whose size the caller chooses. An allocation that fails in Rust takes the
+    /// server down, so whatever is copied there has a limit.
+    ///
+    /// # Safety
+    /// As for [`FromSql::from_datum`].
+    #[inline]
+    unsafe fn from_argument(datum: Datum) -> Result<Self> {
+        // SAFETY: the same promise.
+        unsafe { Self::from_datum(datum) }
+    }
 
     /// What NULL reads as, if it is allowed.
     fn from_null() -> Option<Self> {
@@ -32,7 +44,7 @@ pub trait ToSql {
 
 /// Implements the three traits for a type that owns its data.
 macro_rules! sql_type {
-    ($type:ty, $oid:ident, |$datum:ident| $read:expr, |$value:ident| $write:expr) => {
+    ($type:ty, $oid:ident, |$datum:ident| $read:expr, |$value:ident| $write:expr $(, if $fits:ident)?) => {
         impl Typed for $type {
             const TYPE: Oid = pg_sys::$oid;
         }
@@ -44,6 +56,11 @@ macro_rules! sql_type {
                 // SAFETY: the caller promises that the datum has this type.
                 Ok(unsafe { $read })
             }
+
+            $(unsafe fn from_argument(datum: Datum) -> Result<Self> {
+                // SAFETY: as above.
+                unsafe { $fits(datum).and_then(|()| Self::from_datum(datum)) }
+            })?
         }
 
         impl ToSql for $type {
@@ -112,10 +129,8 @@ sql_type!(Scope, TEXTOID, |datum| Self::stored(text(datum)?), |value| text_datum
 sql_type!(Uuid, UUIDOID, |datum| Self(u128::from_be_bytes(*datum.cast_mut_ptr())), |value| uuid_datum(
     value.0
 ));
-sql_type!(Json, JSONBOID, |datum| Self(super::jsonb::Jsonb::from_datum(datum)?.text()?), |value| {
-    super::jsonb::parse(&value.0)
-});
-sql_type!(Vec<String>, TEXTARRAYOID, |datum| elements(datum)?, |value| array_of(value));
+sql_type!(Json, JSONBOID, |datum| Self(printed(datum, pg_sys::JSONBOID)?), |value| super::jsonb::parse(&value.0), if json_fits);
+sql_type!(Vec<String>, TEXTARRAYOID, |datum| elements(datum)?, |value| array_of(value), if array_fits);
 sql_type!(Vec<Scope>, TEXTARRAYOID, |datum| elements(datum)?, |value| array_of(value));
 sql_type!(Vec<i64>, INT8ARRAYOID, |datum| elements(datum)?, |value| array_of(value));
 
@@ -124,6 +139,24 @@ impl<'a> FromSql<'a> for &'a str {
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
         // SAFETY: the caller promises text.
         unsafe { text(datum) }
+    }
+
+    #[inline]
+    unsafe fn from_argument(datum: Datum) -> Result<Self> {
+        // SAFETY: the caller promises text.
+        let bytes = unsafe { bytes(datum) };
+        limits::ARGUMENT_BYTES.check(bytes.len())?;
+        utf8(bytes)
+    }
+}
+
+/// Text of any length, which is only passed on.
+pub struct LongText<'a>(pub &'a str);
+
+impl<'a> FromSql<'a> for LongText<'a> {
+    unsafe fn from_datum(datum: Datum) -> Result<Self> {
+        // SAFETY: the caller promises text.
+        unsafe { text(datum) }.map(Self)
     }
 }
 
@@ -148,6 +181,12 @@ impl<'a, T: FromSql<'a>> FromSql<'a> for Option<T> {
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
         // SAFETY: the same promise.
         unsafe { T::from_datum(datum) }.map(Some)
+    }
+
+    #[inline]
+    unsafe fn from_argument(datum: Datum) -> Result<Self> {
+        // SAFETY: the same promise.
+        unsafe { T::from_argument(datum) }.map(Some)
     }
 
     fn from_null() -> Option<Self> {
@@ -255,6 +294,24 @@ pub unsafe fn array(element: Oid, mut datums: Vec<Datum>) -> Datum {
 fn array_of<T: Typed + ToSql>(items: &[T]) -> Datum {
     // SAFETY: each datum comes from a `T`.
     unsafe { array(T::TYPE, items.iter().filter_map(T::to_datum).collect()) }
+}
+
+/// # Safety
+/// `datum` is an array.
+unsafe fn array_fits(datum: Datum) -> Result<()> {
+    // SAFETY: the caller's promise. The dimensions follow the header.
+    unsafe {
+        limits::ARGUMENT_BYTES.check(pg_sys::toast_raw_datum_size(datum))?;
+        let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+        limits::ARRAY_ELEMENTS.check(pg_sys::ArrayGetNItems((*array).ndim, array.add(1).cast()) as usize)
+    }
+}
+
+/// # Safety
+/// `datum` is a `jsonb`.
+unsafe fn json_fits(datum: Datum) -> Result<()> {
+    // SAFETY: the caller's promise.
+    unsafe { super::jsonb::Jsonb::from_datum(datum) }?.require_within(&limits::DOCUMENT_BYTES)
 }
 
 /// # Safety

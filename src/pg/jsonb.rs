@@ -3,12 +3,13 @@
 use std::borrow::Cow;
 use std::marker::PhantomData;
 
-use pgrx::pg_sys::{self, Datum, jbvType};
+use pgrx::pg_sys::{self, Datum, JsonbIteratorToken as Token, jbvType};
 
 use super::c_string;
-use super::datum::{self, FromSql};
+use super::datum::{self, FromSql, ToSql, Typed};
 use crate::decide::condition::{LabelMap, Labels};
 use crate::error::{Result, error, quoted};
+use crate::model::limits::{self, Limit};
 use crate::model::selector::Label;
 
 #[derive(Clone, Copy)]
@@ -59,10 +60,109 @@ unsafe fn label<'a>(value: &pg_sys::JsonbValue) -> Label<'a> {
     text.map_or(Label::Nested, Label::Text)
 }
 
+fn is_scalar(token: Token::Type) -> bool {
+    matches!(token, Token::WJB_KEY | Token::WJB_VALUE | Token::WJB_ELEM)
+}
+
+/// A walk through a `jsonb`.
+struct Walk {
+    iterator: *mut pg_sys::JsonbIterator,
+    /// What the last step came to.
+    value: pg_sys::JsonbValue,
+    /// How many arrays and objects are open.
+    depth: usize,
+}
+
+impl Walk {
+    /// With `is_shallow`, an array or an object is one step. `None` is the end.
+    fn step(&mut self, is_shallow: bool) -> Result<Option<Token::Type>> {
+        super::check_for_interrupts();
+        // SAFETY: the iterator is one over a whole jsonb, or null once it has ended.
+        let token = unsafe { pg_sys::JsonbIteratorNext(&mut self.iterator, &mut self.value, is_shallow) };
+        match token {
+            Token::WJB_DONE => return Ok(None),
+            Token::WJB_END_ARRAY | Token::WJB_END_OBJECT => self.depth -= 1,
+            _ => limits::DOCUMENT_DEPTH.check(self.depth)?,
+        }
+        self.depth += usize::from(matches!(token, Token::WJB_BEGIN_ARRAY | Token::WJB_BEGIN_OBJECT));
+        Ok(Some(token))
+    }
+
+    /// The key or the value that the last step came to.
+    fn label<'a>(&self) -> Label<'a> {
+        // SAFETY: only this file calls it, and uses the result while the jsonb lives.
+        unsafe { label(&self.value) }
+    }
+}
+
+impl Typed for Jsonb<'_> {
+    const TYPE: pg_sys::Oid = pg_sys::JSONBOID;
+}
+
+impl ToSql for Jsonb<'_> {
+    fn sql_type(&self) -> pg_sys::Oid {
+        Self::TYPE
+    }
+
+    fn to_datum(&self) -> Option<Datum> {
+        Some(self.value.into())
+    }
+}
+
 impl Jsonb<'_> {
-    pub fn text(self) -> Result<String> {
+    fn walk(self) -> Walk {
         // SAFETY: it is a whole jsonb.
-        unsafe { datum::printed(self.value.into(), pg_sys::JSONBOID) }
+        let iterator = unsafe { pg_sys::JsonbIteratorInit(&raw mut (*self.value).root) };
+        Walk { iterator, value: pg_sys::JsonbValue::default(), depth: 0 }
+    }
+
+    /// Refuses one that is too deep, or whose keys and values are longer than `limit`, without printing it: a number of
+    /// ten bytes can have a hundred thousand digits.
+    pub fn require_within(self, limit: &Limit) -> Result<()> {
+        let (mut walk, mut bytes) = (self.walk(), 0);
+        while let Some(token) = walk.step(false)? {
+            let length = || if let Label::Text(text) = walk.label() { text.len() } else { 0 };
+            bytes += match token {
+                _ if !is_scalar(token) => 1,
+                _ if walk.value.type_ == jbvType::jbvNumeric => 1 + super::scratch(length),
+                _ => 1 + length(),
+            };
+            limit.check(bytes)?;
+        }
+        Ok(())
+    }
+
+    pub fn text(self, limit: &Limit) -> Result<String> {
+        self.require_within(limit)?;
+        // SAFETY: it is a whole jsonb.
+        let text = unsafe { datum::printed(self.value.into(), pg_sys::JSONBOID) }?;
+        limit.check(text.len()).map(|()| text)
+    }
+
+    /// A copy with `replacement` as the value of each key that `is_picked`, at any depth. It is made in PostgreSQL's
+    /// memory, where running out is an ordinary error.
+    pub fn replacing(self, is_picked: impl Fn(&str) -> bool, replacement: &'static str) -> Result<Self> {
+        let mut filler = pg_sys::JsonbValue { type_: jbvType::jbvString, ..Default::default() };
+        (filler.val.string.val, filler.val.string.len) =
+            (replacement.as_ptr().cast_mut().cast(), replacement.len() as i32);
+        let (mut walk, mut state, mut built) = (self.walk(), std::ptr::null_mut(), std::ptr::null_mut());
+        // SAFETY: the tokens are pushed in the order that they were read in, and only a scalar comes with a value. Nothing
+        // writes to the filler's text.
+        unsafe {
+            if (*self.value).root.header & pg_sys::JB_FSCALAR != 0 {
+                return Ok(self);
+            }
+            while let Some(token) = walk.step(false)? {
+                let value = if is_scalar(token) { &raw mut walk.value } else { std::ptr::null_mut() };
+                built = pg_sys::pushJsonbValue(&mut state, token, value);
+                // A key that is no UTF-8 cannot be told from one that is picked.
+                if token == Token::WJB_KEY && !matches!(walk.label(), Label::Text(key) if !is_picked(&key)) {
+                    walk.step(true)?;
+                    pg_sys::pushJsonbValue(&mut state, Token::WJB_VALUE, &raw mut filler);
+                }
+            }
+            Ok(Self { value: pg_sys::JsonbValueToJsonb(built), lives: PhantomData })
+        }
     }
 
     pub fn is_object(self) -> bool {
@@ -75,36 +175,34 @@ impl Jsonb<'_> {
         if !self.is_object() {
             return Err(error!(Invalid, "labels must be a JSON object"));
         }
-        let (mut labels, mut key, mut value) =
-            (LabelMap::new(), String::new(), pg_sys::JsonbValue::default());
-        // SAFETY: the iterator walks a whole jsonb, and fills `value` for each key and each value.
-        unsafe {
-            let mut iterator = pg_sys::JsonbIteratorInit(&raw mut (*self.value).root);
-            loop {
-                match pg_sys::JsonbIteratorNext(&mut iterator, &mut value, true) {
-                    pg_sys::JsonbIteratorToken::WJB_DONE => return Ok(labels),
-                    token @ (pg_sys::JsonbIteratorToken::WJB_KEY | pg_sys::JsonbIteratorToken::WJB_VALUE) => {
-                        match label(&value) {
-                            Label::Text(text) if token == pg_sys::JsonbIteratorToken::WJB_KEY => {
-                                key = text.into_owned()
-                            }
-                            Label::Text(text) => {
-                                drop(labels.insert(std::mem::take(&mut key), text.into_owned()))
-                            }
-                            Label::Missing => {}
-                            Label::Nested => {
-                                return Err(error!(
-                                    Invalid,
-                                    "label {} must be text, a number, a boolean or null",
-                                    quoted(&key)
-                                ));
-                            }
-                        }
+        let (mut walk, mut labels, mut key, mut bytes) = (self.walk(), LabelMap::new(), String::new(), 0);
+        while let Some(token) = walk.step(true)? {
+            if token != Token::WJB_KEY && token != Token::WJB_VALUE {
+                continue;
+            }
+            match walk.label() {
+                Label::Text(text) => {
+                    bytes += 64 + text.len();
+                    limits::ARGUMENT_BYTES
+                        .check(bytes)
+                        .map_err(|limit| limit.detail("The labels are too large."))?;
+                    if token == Token::WJB_KEY {
+                        key = text.into_owned();
+                    } else {
+                        labels.insert(std::mem::take(&mut key), text.into_owned());
                     }
-                    _ => {}
+                }
+                Label::Missing => {}
+                Label::Nested => {
+                    return Err(error!(
+                        Invalid,
+                        "label {} must be text, a number, a boolean or null",
+                        quoted(&key)
+                    ));
                 }
             }
         }
+        Ok(labels)
     }
 }
 

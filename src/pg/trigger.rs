@@ -130,7 +130,7 @@ impl<'a> Trigger<'a> {
 pub struct Proceed<'a>(pg_sys::HeapTuple, PhantomData<&'a ()>);
 
 impl Return for Proceed<'_> {
-    unsafe fn write(self, _: FunctionCallInfo) -> Datum {
-        self.0.into()
+    unsafe fn write(self, _: FunctionCallInfo) -> Result<Datum> {
+        Ok(self.0.into())
     }
 }

@@ -15,6 +15,7 @@ use super::subject::{GroupRights, Rights};
 use super::{freshness, rows, settings};
 use crate::error::Result;
 use crate::model::Model;
+use crate::model::document::Document;
 use crate::model::role::Role;
 use crate::model::scope::{Chain, Scope};
 use crate::pg::datum::Uuid;
@@ -221,7 +222,7 @@ fn confirm_model() -> Result<Rc<Model>> {
         version = Some(row.get(0)?);
         model = Some(match &known {
             Some((known_version, model)) if *known_version == version => model.clone(),
-            _ => Rc::new(Model::parse(row.get(1)?)?),
+            _ => Rc::new(Model::read(&Document::stored("model", row.get(1)?)?)?),
         });
         Ok(false)
     })?;

@@ -5,24 +5,21 @@ use std::rc::Rc;
 use super::cache::{self, Charge, OVERHEAD};
 use super::records::TenantRole;
 use super::{freshness, rows};
-use crate::error::{Result, error};
+use crate::error::Result;
+use crate::model::document::Document;
 use crate::model::names::fold;
-use crate::model::reader::Place;
-use crate::model::role::{Role, Rule};
+use crate::model::role::{Owner, Role, Rule};
 use crate::model::scope::{Chain, Scope};
-use crate::model::{Model, document, limits};
+use crate::model::{Model, limits};
 
-/// Reads a JSON list of rules, as in a model's role.
-pub fn parse_rules(model: &Model, json: &str) -> Result<Vec<Rule>> {
-    let documents = document::parse(json)?;
-    let [list] = documents.as_slice() else {
-        return Err(error!(Invalid, "permissions must be a JSON array"));
-    };
-    Place::root("permissions", list)
-        .list()?
-        .iter()
-        .map(|place| Rule::read(place, &model.permissions))
-        .collect()
+/// Reads a JSON list of rules, for a role of `scope`.
+pub fn read_rules(model: &Model, scope: &Scope, document: &Document) -> Result<Vec<Rule>> {
+    let owner = Owner { types: &model.scopes, scope };
+    document.root()?.list()?.map(|place| Rule::read(&place, &model.permissions, &owner)).collect()
+}
+
+pub fn stored_rules(model: &Model, row: &TenantRole) -> Result<Vec<Rule>> {
+    read_rules(model, &row.scope, &Document::stored("permissions", &row.permissions)?)
 }
 
 /// The role that a stored row names: a tenant's if it has an owner, and else the model's.
@@ -47,8 +44,7 @@ fn of_tenant(model: &Model, name: &str, owner: &Scope, depth: usize) -> Result<O
     let Some(row) = rows::get::<TenantRole>(&[&key.0, &key.1])? else { return Ok(None) };
     let parents = row.parents().map(|(name, owner)| stored_at_depth(model, name, owner.as_ref(), depth + 1));
     let parents = parents.collect::<Result<_>>()?;
-    let role =
-        Role::of_tenant(row.name.clone(), owner.clone(), parse_rules(model, &row.permissions)?, parents)?;
+    let role = Role::of_tenant(row.name.clone(), owner.clone(), stored_rules(model, &row)?, parents)?;
     let charge =
         Charge::new(size_of::<Role>() + OVERHEAD * (4 + role.rules.len()) + 4 * row.permissions.len());
     cache::keep(|entries| drop(entries.roles.insert(key, (role.clone(), charge))));

@@ -67,9 +67,7 @@ pub struct Rights {
 }
 
 fn charge_for<'a>(grants: impl Iterator<Item = &'a Grant>) -> usize {
-    let selector = |grant: &Grant| {
-        grant.selector.as_ref().map_or(0, |s| 3 * OVERHEAD * s.terms.len() + 8 * s.to_string().len())
-    };
+    let selector = |grant: &Grant| grant.selector.as_ref().map_or(0, |s| s.bytes());
     grants.map(|grant| size_of::<Grant>() + 32 + grant.scope.as_str().len() + selector(grant)).sum()
 }
 
