@@ -22,10 +22,11 @@ CREATE FUNCTION rbac.grant_role(
 COMMENT ON FUNCTION rbac.grant_role(text, text, text, text, text, timestamptz, text) IS
     'Gives a user a role at a scope, optionally narrowed or until a time. Granting it again replaces the expiry.';
 
-CREATE FUNCTION rbac.revoke_role(user_id text, role text, scope text, reason text DEFAULT NULL)
+CREATE FUNCTION rbac.revoke_role(
+    user_id text, role text, scope text, reason text DEFAULT NULL, resource text DEFAULT NULL, selector text DEFAULT NULL)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_role';
-COMMENT ON FUNCTION rbac.revoke_role(text, text, text, text) IS
-    'Takes a role at a scope from a user, with every narrowed variant.';
+COMMENT ON FUNCTION rbac.revoke_role(text, text, text, text, text, text) IS
+    'Takes a role at a scope from a user. With a resource or a selector it takes that one variant, and without them every variant.';
 
 CREATE FUNCTION rbac.set_role(user_id text, role text, scope text, reason text DEFAULT NULL)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_set_role';
@@ -85,10 +86,12 @@ CREATE FUNCTION rbac.grant_group_role(
 COMMENT ON FUNCTION rbac.grant_group_role(text, text, text, text, text, timestamptz, text) IS
     'Gives a role at a scope to the nearest group of that name, at or above the scope.';
 
-CREATE FUNCTION rbac.revoke_group_role(group_name text, role text, scope text, reason text DEFAULT NULL)
+CREATE FUNCTION rbac.revoke_group_role(
+    group_name text, role text, scope text, reason text DEFAULT NULL, resource text DEFAULT NULL,
+    selector text DEFAULT NULL)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_group_role';
-COMMENT ON FUNCTION rbac.revoke_group_role(text, text, text, text) IS
-    'Takes a role at a scope from a group, with every narrowed variant.';
+COMMENT ON FUNCTION rbac.revoke_group_role(text, text, text, text, text, text) IS
+    'Takes a role at a scope from a group. With a resource or a selector it takes that one variant, and without them every variant.';
 
 CREATE FUNCTION rbac.create_role(role text, scope text, permissions jsonb, inherits text[] DEFAULT NULL)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_create_role';

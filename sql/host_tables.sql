@@ -74,13 +74,14 @@ CREATE FUNCTION rbac_internal.after_drop()
     RETURNS event_trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_after_drop';
 
 CREATE EVENT TRIGGER pg_rbac_before_ddl ON ddl_command_start
-    WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER TYPE', 'DROP TABLE', 'REFRESH MATERIALIZED VIEW')
+    WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER TYPE', 'DROP TABLE', 'REFRESH MATERIALIZED VIEW',
+                 'CREATE TRIGGER')
     EXECUTE FUNCTION rbac_internal.before_ddl();
 -- PostgreSQL also lets ALTER VIEW and its kin rename a table's column.
 CREATE EVENT TRIGGER pg_rbac_after_ddl ON ddl_command_end
     WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'REFRESH MATERIALIZED VIEW', 'CREATE TABLE', 'CREATE FOREIGN TABLE',
                  'CREATE SCHEMA', 'ALTER POLICY', 'CREATE TRIGGER', 'ALTER TRIGGER', 'ALTER TYPE', 'ALTER VIEW',
-                 'ALTER MATERIALIZED VIEW')
+                 'ALTER MATERIALIZED VIEW', 'CREATE POLICY')
     EXECUTE FUNCTION rbac_internal.after_ddl();
 CREATE EVENT TRIGGER pg_rbac_after_drop ON sql_drop EXECUTE FUNCTION rbac_internal.after_drop();
 -- Migration and data-load tools set session_replication_role.

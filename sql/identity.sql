@@ -45,8 +45,9 @@ CREATE FUNCTION rbac.whoami()
 COMMENT ON FUNCTION rbac.whoami() IS
     'The identity, the database role and its trust.';
 
-CREATE FUNCTION rbac.sync_user(user_id text, home text, groups text[] DEFAULT NULL, provider text DEFAULT NULL)
+CREATE FUNCTION rbac.sync_user(
+    user_id text, home text, groups text[] DEFAULT NULL, provider text DEFAULT NULL, evict boolean DEFAULT false)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_sync_user';
-COMMENT ON FUNCTION rbac.sync_user(text, text, text[], text) IS
+COMMENT ON FUNCTION rbac.sync_user(text, text, text[], text, boolean) IS
     'At sign-in, stores a user''s home scope and replaces their memberships of external groups. NULL is no '
-    'groups.';
+    'groups. With evict, it removes what they hold outside that home.';

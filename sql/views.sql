@@ -7,6 +7,8 @@ CREATE FUNCTION rbac_internal.visible_scopes(purposes text[])
     RETURNS text[] LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_visible_scopes';
 CREATE FUNCTION rbac_internal.own_id()
     RETURNS text LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_own_id';
+CREATE FUNCTION rbac_internal.outranks_caller(user_id text, scope text)
+    RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE COST 100 AS 'MODULE_PATHNAME', 'rbac_outranks_caller';
 CREATE FUNCTION rbac_internal.visible_roles()
     RETURNS SETOF jsonb LANGUAGE c STABLE PARALLEL SAFE ROWS 20 AS 'MODULE_PATHNAME', 'rbac_visible_roles';
 CREATE FUNCTION rbac_internal.plan_audit_visible(internal)
@@ -93,8 +95,10 @@ FROM (SELECT * FROM rbac_internal.keys WHERE (SELECT rbac_internal.sees_everywhe
       UNION ALL
       SELECT * FROM rbac_internal.keys WHERE NOT (SELECT rbac_internal.sees_everywhere('{keys}'))
         AND (scope = ANY ((SELECT rbac_internal.visible_scopes('{keys}'))::text[])
-             OR user_id = (SELECT rbac_internal.own_id()))) k;
-COMMENT ON VIEW rbac.api_keys IS 'The caller''s own keys, and all in the scopes where they may manage keys. No token and no hash.';
+             OR user_id = (SELECT rbac_internal.own_id()))) k
+WHERE user_id = (SELECT rbac_internal.own_id()) OR NOT rbac_internal.outranks_caller(user_id, scope);
+COMMENT ON VIEW rbac.api_keys IS
+    'The caller''s own keys, and where they may manage keys, those of users who do not outrank them. No token and no hash.';
 
 -- The ORDER BY lets a query for the newest entries stop after one page.
 CREATE VIEW rbac.audit_log WITH (security_barrier) AS

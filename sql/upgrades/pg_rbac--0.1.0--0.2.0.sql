@@ -6,18 +6,77 @@ COMMENT ON FUNCTION rbac.act_as_system(boolean) IS
     'With true, it also works under a sealed identity, but only inside a SECURITY DEFINER function of a role that is '
     'trusted as admin.';
 
+-- These gain arguments with defaults. No DDL can add one, and dropping a function would lose its grants and fail on
+-- whatever uses it. So each takes over the arguments of a stand-in. PostgreSQL fills in defaults when it plans a call.
+CREATE FUNCTION rbac_internal.revoke_role(
+    user_id text, role text, scope text, reason text DEFAULT NULL, resource text DEFAULT NULL, selector text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_role';
+CREATE FUNCTION rbac_internal.revoke_group_role(
+    group_name text, role text, scope text, reason text DEFAULT NULL, resource text DEFAULT NULL,
+    selector text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_group_role';
+CREATE FUNCTION rbac_internal.sync_user(
+    user_id text, home text, groups text[] DEFAULT NULL, provider text DEFAULT NULL, evict boolean DEFAULT false)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_sync_user';
+DO $$
+DECLARE
+    stand_in regprocedure;
+BEGIN
+    FOR stand_in IN
+        UPDATE pg_proc kept
+        SET (pronargs, pronargdefaults, proargtypes, proargnames, proargdefaults)
+            = (wider.pronargs, wider.pronargdefaults, wider.proargtypes, wider.proargnames, wider.proargdefaults)
+        FROM pg_proc wider
+        WHERE kept.oid = ANY (ARRAY['rbac.revoke_role(text, text, text, text)',
+                                    'rbac.revoke_group_role(text, text, text, text)',
+                                    'rbac.sync_user(text, text, text[], text)']::regprocedure[])
+          AND (wider.pronamespace, wider.proname) = ('rbac_internal'::regnamespace, kept.proname)
+        RETURNING wider.oid
+    LOOP
+        EXECUTE format('DROP FUNCTION %s', stand_in);
+    END LOOP;
+END
+$$;
+COMMENT ON FUNCTION rbac.revoke_role(text, text, text, text, text, text) IS
+    'Takes a role at a scope from a user. With a resource or a selector it takes that one variant, and without them every variant.';
+COMMENT ON FUNCTION rbac.revoke_group_role(text, text, text, text, text, text) IS
+    'Takes a role at a scope from a group. With a resource or a selector it takes that one variant, and without them every variant.';
+COMMENT ON FUNCTION rbac.sync_user(text, text, text[], text, boolean) IS
+    'At sign-in, stores a user''s home scope and replaces their memberships of external groups. NULL is no '
+    'groups. With evict, it removes what they hold outside that home.';
+
+CREATE FUNCTION rbac_internal.outranks_caller(user_id text, scope text)
+    RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE COST 100 AS 'MODULE_PATHNAME', 'rbac_outranks_caller';
+CREATE OR REPLACE VIEW rbac.api_keys WITH (security_barrier) AS
+SELECT id, name, user_id, scope, permissions, nullif(expires_at, 'infinity') AS expires_at, created_at
+FROM (SELECT * FROM rbac_internal.keys WHERE (SELECT rbac_internal.sees_everywhere('{keys}'))
+      UNION ALL
+      SELECT * FROM rbac_internal.keys WHERE NOT (SELECT rbac_internal.sees_everywhere('{keys}'))
+        AND (scope = ANY ((SELECT rbac_internal.visible_scopes('{keys}'))::text[])
+             OR user_id = (SELECT rbac_internal.own_id()))) k
+WHERE user_id = (SELECT rbac_internal.own_id()) OR NOT rbac_internal.outranks_caller(user_id, scope);
+COMMENT ON VIEW rbac.api_keys IS
+    'The caller''s own keys, and where they may manage keys, those of users who do not outrank them. No token and no hash.';
+
+-- Protected tables get the triggers that guard a row's move to another scope.
+CREATE FUNCTION rbac_internal.complete_tables()
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_complete_tables';
+SELECT rbac_internal.complete_tables();
+DROP FUNCTION rbac_internal.complete_tables();
+
 -- An event trigger's tags cannot be altered.
 DROP EVENT TRIGGER pg_rbac_before_ddl;
 DROP EVENT TRIGGER pg_rbac_after_ddl;
 DROP EVENT TRIGGER pg_rbac_after_drop;
 CREATE EVENT TRIGGER pg_rbac_before_ddl ON ddl_command_start
-    WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER TYPE', 'DROP TABLE', 'REFRESH MATERIALIZED VIEW')
+    WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER TYPE', 'DROP TABLE', 'REFRESH MATERIALIZED VIEW',
+                 'CREATE TRIGGER')
     EXECUTE FUNCTION rbac_internal.before_ddl();
 -- PostgreSQL also lets ALTER VIEW and its kin rename a table's column.
 CREATE EVENT TRIGGER pg_rbac_after_ddl ON ddl_command_end
     WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'REFRESH MATERIALIZED VIEW', 'CREATE TABLE', 'CREATE FOREIGN TABLE',
                  'CREATE SCHEMA', 'ALTER POLICY', 'CREATE TRIGGER', 'ALTER TRIGGER', 'ALTER TYPE', 'ALTER VIEW',
-                 'ALTER MATERIALIZED VIEW')
+                 'ALTER MATERIALIZED VIEW', 'CREATE POLICY')
     EXECUTE FUNCTION rbac_internal.after_ddl();
 CREATE EVENT TRIGGER pg_rbac_after_drop ON sql_drop EXECUTE FUNCTION rbac_internal.after_drop();
 -- Migration and data-load tools set session_replication_role.
@@ -34,7 +93,7 @@ DECLARE
     added regprocedure;
     grantee text;
 BEGIN
-    FOREACH added IN ARRAY '{rbac.act_as_system(boolean)}'::regprocedure[] LOOP
+    FOREACH added IN ARRAY ARRAY['rbac.act_as_system(boolean)', 'rbac_internal.outranks_caller(text, text)']::regprocedure[] LOOP
         FOR grantee IN
             SELECT DISTINCT a.grantee::regrole::text FROM pg_proc p, aclexplode(p.proacl) a
             WHERE p.oid = added AND a.grantee NOT IN (0, p.proowner)

@@ -6,21 +6,22 @@ use pgrx::pg_sys;
 use serde_json::{Value, json};
 
 use super::{Change, Standing};
-use crate::error::{Result, error, quoted};
+use crate::error::{Kind, Result, error, quoted};
 use crate::model::limits;
 use crate::model::names::{self, fold};
-use crate::model::scope::Chain;
+use crate::model::scope::{Chain, Scope};
 use crate::model::time::Instant;
 use crate::pg::datum::{Json, Uuid};
 use crate::pg::jsonb::Jsonb;
 use crate::pg::snapshot::{self, Latest};
-use crate::pg::table::{Bound, Versions};
+use crate::pg::table::{Bound, Manner, Versions};
 use crate::pg::{self, session};
 use crate::store::catalog::{self, Rel};
-use crate::store::identity::{self, Identity};
+use crate::store::identity::{self, Identity, running};
 use crate::store::records::{AuditEntry, StoredScope};
+use crate::store::rows::Record;
 use crate::store::trust::Trust;
-use crate::store::{rows, subject, tree};
+use crate::store::{rows, tree};
 
 /// Every action that the extension logs. `log_event` cannot use them, nor any name that starts with `rbac.`.
 const OWN_ACTIONS: [&str; 45] = [
@@ -71,6 +72,9 @@ const OWN_ACTIONS: [&str; 45] = [
     "untrack",
 ];
 
+/// An entry lists at most this many bindings. A larger change has several.
+pub(super) const MOST_BINDINGS: usize = 1000;
+
 thread_local! {
     static LAST_MOMENT: Cell<i64> = const { Cell::new(0) };
 }
@@ -90,8 +94,11 @@ impl Change<'_> {
     fn entry(&self, at: &Standing) -> Result<AuditEntry> {
         let incarnations =
             at.chain.local().iter().filter_map(|scope| rows::get::<StoredScope>(&[scope]).transpose());
-        let own =
-            at.actor.as_ref().map(|access| access.confinement.as_ref().map_or(access, |limit| &limit.whole));
+        let held = self.actor.user().map(|_| self.held(&self.actor, &at.chain, 0));
+        // Someone who holds too much to be read can still leave.
+        let actor_role = held
+            .transpose()
+            .or_else(|cause| if cause.kind == Kind::Limit { Ok(None) } else { Err(cause) })?;
         let moment = next_moment();
         Ok(AuditEntry {
             id: Uuid(first_id(moment) | u128::from(u64::from_ne_bytes(pg::random_bytes()?))),
@@ -102,12 +109,8 @@ impl Change<'_> {
                 .map(|scope| scope.map(|scope| scope.incarnation))
                 .collect::<Result<_>>()?,
             actor: self.actor.user().map(str::to_owned),
-            actor_role: own.and_then(|own| own.top_role(&at.chain, self.now())).map(|role| role.name.clone()),
-            impersonator: if let Identity::Impersonation { starter, .. } = &self.actor {
-                Some(starter.to_string())
-            } else {
-                None
-            },
+            actor_role: actor_role.and_then(|held| held.top_role),
+            impersonator: running::source().impersonator().map(str::to_owned),
             key_id: if let Identity::Key { id, .. } = self.actor { Some(id) } else { None },
             db_role: session::role_name(session::login_role()),
             action: self.action.to_owned(),
@@ -154,11 +157,33 @@ pub fn log_event(action: &str, scope: &str, details: Option<Jsonb<'_>>) -> Resul
     let details = details.map(|details| details.text(&limits::DETAILS_BYTES).map(Json)).transpose()?;
     Latest::run(|latest| {
         let change = Change::new(latest, "log_event", identity::latest()?)?;
-        let actor = change.actor.user().map(|user| subject::user(&change.model, user)).transpose()?;
-        let chain = tree::existing(&change.scope(scope)?)?;
-        let at = Standing { actor: actor.map(|rights| rights.access.clone()), ..Standing::of_system(chain) };
+        let at = Standing::of_system(tree::existing(&change.scope(scope)?)?);
         rows::insert(latest, &AuditEntry { action: action.trim().to_owned(), details, ..change.entry(&at)? })
     })
+}
+
+/// When a user was removed from a scope, if that is the last that its newest entries say of them.
+pub fn recent_removal(user: &str, scope: &Scope) -> Result<Option<Instant>> {
+    let (mut last, mut newest_first) = (None, Manner { is_backward: true, ..Manner::within(1000) });
+    rows::each_as::<AuditEntry>(Rel::AuditByScope, &[scope], &mut newest_first, |row| {
+        if row.get::<Option<&str>>(11)? == Some(user) {
+            last = Some(AuditEntry::read(row)?);
+        }
+        Ok(last.is_none())
+    })?;
+    let incarnation = rows::get::<StoredScope>(&[scope])?.map(|stored| stored.incarnation);
+    let is_removal = |entry: &AuditEntry| match entry.action.as_str() {
+        "remove_member" => true,
+        "track_users" => entry.before.as_ref().is_some_and(|before| before.0.contains("\"user\"")),
+        "track_members" | "sync_user" => {
+            entry.after.as_ref().is_some_and(|after| after.0.contains("\"bindings\": []"))
+        }
+        _ => false,
+    };
+    Ok(last
+        .filter(|entry| entry.incarnations.first().copied() == incarnation)
+        .filter(is_removal)
+        .map(|entry| entry.at))
 }
 
 pub fn prune(change: &Change<'_>, before: Instant) -> Result<bool> {

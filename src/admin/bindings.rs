@@ -1,29 +1,36 @@
 //! The one place where bindings change. Whatever the route, [`Change::edit`] applies the delegation rules, queues
 //! the invariants, writes through to a tracked table, and logs.
 
-use std::collections::BTreeSet;
-use std::rc::Rc;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 
+use super::audit::MOST_BINDINGS;
+use super::effect::Proposal;
 use super::invariants::{self, Check};
 use super::tracking::Members;
 use super::{Change, Standing};
 use crate::decide::access::Grant;
 use crate::decide::delegation::Touch;
 use crate::error::{Result, error, listing, quoted};
+use crate::interrupt::Polling;
+use crate::model::Model;
 use crate::model::names::{self, fold};
 use crate::model::permission::Resource;
 use crate::model::role::Role;
 use crate::model::selector::Selector;
 use crate::model::time::Instant;
-use crate::pg::snapshot;
+use crate::pg::table::Manner;
 use crate::store::catalog::Rel;
+use crate::store::holdings::Reader;
 use crate::store::locks::{self, Mode};
 use crate::store::records::{Binding, Group};
-use crate::store::{groups, rows, subject, token};
+use crate::store::{groups, rows, token};
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// Of a holder with more bindings than this at one scope, an edit reads and logs only those that it is about.
+const MOST_SHOWN: usize = 32;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Holder {
     pub id: String,
     pub is_group: bool,
@@ -53,8 +60,15 @@ impl Holder {
         if self.is_group { groups::users(&self.id) } else { Ok(BTreeSet::from([self.id.clone()])) }
     }
 
-    pub(super) fn losing(&self, grants: Vec<Grant>) -> Vec<(Self, Grant)> {
-        grants.into_iter().map(|grant| (self.clone(), grant)).collect()
+    /// Every user who holds one of these, unexpired.
+    pub fn users_of(bindings: &[Binding]) -> Result<BTreeSet<String>> {
+        let (mut holders, mut users) = (BTreeSet::new(), BTreeSet::new());
+        for binding in bindings.iter().polling().filter(|binding| binding.is_live()) {
+            if holders.insert((&binding.holder, binding.is_group)) {
+                users.extend(crate::pg::scratch(|| Self::of(binding)?.users())?);
+            }
+        }
+        Ok(users)
     }
 
     pub fn kind(&self) -> &'static str {
@@ -69,6 +83,24 @@ pub struct Terms {
     pub selector: Option<Selector>,
     pub manifest: Option<String>,
     pub expires_at: Option<Instant>,
+}
+
+impl Terms {
+    /// What tells a binding with these terms from the holder's others of its role.
+    pub fn variant(&self, model: &Model) -> String {
+        let resource = self.resource.map(|resource| fold(model.permissions.resource_name(resource)));
+        let key = (resource, self.selector.as_ref().map(Selector::identity), &self.manifest);
+        if key == (None, None, &None) { String::new() } else { token::hash(&json!(key).to_string()) }
+    }
+}
+
+/// The bindings that an edit may change. It may be shown others too.
+#[derive(Clone, Copy)]
+pub enum Among<'a> {
+    All,
+    Role(&'a str),
+    /// By role and variant.
+    Keys(&'a [(&'a str, &'a str)]),
 }
 
 /// What an edit is to its holder.
@@ -98,25 +130,41 @@ impl Standing {
 }
 
 impl Binding {
+    pub fn key(&self) -> (&str, &str) {
+        (&self.role, &self.variant)
+    }
+
     pub fn has_key_of(&self, other: &Self) -> bool {
-        self.role == other.role && self.variant == other.variant
+        self.key() == other.key()
     }
 
     /// Adds this binding to a holder's, or renews the one with the same key.
-    pub fn add_to(self, held: &mut Vec<Self>) {
-        match held.iter_mut().find(|old| old.has_key_of(&self)) {
+    pub fn add_to(&self, held: &mut Vec<Self>) {
+        match held.iter_mut().find(|old| old.has_key_of(self)) {
             Some(old) if old.expires_at == self.expires_at && (old.by_system || !self.by_system) => {}
             Some(old) => {
-                let reason = self.reason.or(old.reason.take());
-                *old = Self { created_at: old.created_at, is_bootstrap: old.is_bootstrap, reason, ..self };
+                let reason = self.reason.clone().or(old.reason.take());
+                *old = Self {
+                    created_at: old.created_at,
+                    is_bootstrap: old.is_bootstrap,
+                    reason,
+                    ..self.clone()
+                };
             }
-            None => held.push(self),
+            None => held.push(self.clone()),
+        }
+    }
+
+    /// The same, unless the holder has it for longer already.
+    pub fn add_unless_outlasted(&self, held: &mut Vec<Self>) {
+        if !held.iter().any(|old| old.has_key_of(self) && old.expires_at > self.expires_at) {
+            self.add_to(held);
         }
     }
 
     /// Makes this binding the holder's only one.
-    pub fn replace_all(self, held: &mut Vec<Self>) {
-        held.retain(|old| old.has_key_of(&self));
+    pub fn replace_all(&self, held: &mut Vec<Self>) {
+        held.retain(|old| old.has_key_of(self));
         self.add_to(held);
     }
 
@@ -146,17 +194,12 @@ impl Change<'_> {
                 .detail("A role with max_holders or requires is held by users directly."));
         }
         let resource = terms.resource.map(|resource| self.model.permissions.resource_name(resource));
-        let key = (resource.map(fold), terms.selector.as_ref().map(Selector::identity), &terms.manifest);
         Ok(Binding {
             holder: holder.id.clone(),
             is_group: holder.is_group,
             scope: at.scope().clone(),
             role: role.name.clone(),
-            variant: if key == (None, None, &None) {
-                String::new()
-            } else {
-                token::hash(&json!(key).to_string())
-            },
+            variant: terms.variant(&self.model),
             role_owner: role.owner.clone(),
             resource: resource.map(str::to_owned),
             selector: terms.selector.as_ref().map(Selector::to_string),
@@ -177,72 +220,121 @@ impl Change<'_> {
         rows::find(Rel::BindingsKey, &[&holder.id, &holder.is_group, at.scope()])
     }
 
+    /// At least the holder's bindings `among`, and whether those are all.
+    pub(super) fn held_among(
+        &self,
+        at: &Standing,
+        holder: &Holder,
+        among: Among<'_>,
+    ) -> Result<(Vec<Binding>, bool)> {
+        let (id, is_group, scope) = (&holder.id, &holder.is_group, at.scope());
+        let few = rows::find_few(Rel::BindingsKey, &[id, is_group, scope], &mut Manner::within(MOST_SHOWN))?;
+        Ok(match (few, among) {
+            (Some(all), _) => (all, true),
+            (None, Among::Role(role)) => {
+                (rows::find(Rel::BindingsKey, &[id, is_group, scope, &role])?, false)
+            }
+            (None, Among::Keys(keys)) => {
+                let keys: BTreeSet<_> = keys.iter().collect();
+                let found =
+                    keys.iter().map(|(role, variant)| rows::get(&[id, is_group, scope, role, variant]));
+                (found.filter_map(Result::transpose).collect::<Result<_>>()?, false)
+            }
+            (None, Among::All) => (self.held_by(at, holder)?, true),
+        })
+    }
+
     /// Changes one holder's bindings at one scope to what `alter` makes of them. Returns whether they differ.
     pub fn edit(
         &self,
         at: &Standing,
         holder: &Holder,
-        edit: Edit,
-        alter: impl FnOnce(&mut Vec<Binding>),
+        (edit, among): (Edit, Among<'_>),
+        alter: impl Fn(&mut Vec<Binding>),
     ) -> Result<bool> {
-        let before = self.held_by(at, holder)?;
+        let members = if holder.is_group { None } else { at.table_to_write_through()? };
+        let (before, is_all) =
+            self.held_among(at, holder, if members.is_some() { Among::All } else { among })?;
         let mut after = before.clone();
         alter(&mut after);
-        let added: Vec<&Binding> = after.iter().filter(|new| !before.contains(new)).collect();
-        let taken: Vec<&Binding> = before.iter().filter(|old| !after.contains(old)).collect();
+        let (added, taken) = (only_in(&after, &before), only_in(&before, &after));
         let grants = |bindings: &[&Binding]| -> Result<Vec<Grant>> {
-            bindings.iter().map(|binding| subject::grant_of(&self.model, binding)).collect()
+            bindings.iter().polling().map(|binding| Reader::new(&self.model).grant(binding)).collect()
         };
-        let (gained, lost) = (grants(&added)?, grants(&taken)?);
-
         if !holder.is_group {
             let touch = if edit == Edit::ChangeRole { Touch::ChangeRole } else { Touch::Other };
             self.may_touch(at, &holder.id, &at.chain, touch)?;
-        } else if !gained.is_empty() {
+        } else if !added.is_empty() {
             self.may_enrich_group(at, &holder.id)?;
         }
-        gained
-            .iter()
-            .try_for_each(|grant| self.ask(at, |delegate| delegate.may_hand_out(grant, &at.chain)))?;
         if added.is_empty() && taken.is_empty() {
             return Ok(false);
         }
-        if let Some(protected) = taken.iter().find(|old| old.is_bootstrap) {
-            let (who, role, scope) = (quoted(&holder.name), &protected.role, at.scope());
-            return Err(error!(
-                Invariant,
-                "the role \"{role}\" of {who} at {scope} can never be changed or removed"
-            )
-            .detail("It is the bootstrap binding."));
+        let affects_others =
+            !holder.is_group && added.iter().chain(&taken).any(|binding| binding.affects_others(&self.model));
+        // Giving a required role again must not bring back what ended with it.
+        if affects_others && edit != Edit::Cleanup && self.remove_lapsed(&holder.id, at.scope())? {
+            return self.edit(at, holder, (edit, among), alter).map(|_| true);
         }
-
-        let write = || {
-            let gone = taken.iter().filter(|old| !added.iter().any(|new| new.has_key_of(old)));
-            gone.into_iter().try_for_each(|old| rows::delete(self.latest, *old))?;
-            added.iter().try_for_each(|new| rows::put(self.latest, *new))
+        let propose = || {
+            let takes_away = if holder.is_group { grants(&taken)? } else { Vec::new() };
+            let affects =
+                if affects_others || !takes_away.is_empty() { holder.users()? } else { BTreeSet::new() };
+            Ok(Proposal { hands_out: grants(&added)?, takes_away, affects })
         };
-        if holder.is_group {
-            self.depriving(at, &holder.losing(lost), write)?;
-        } else {
-            self.guard_invariants(at, &holder.id, edit, &gained, &lost)?;
-            write()?;
-            if let Some(members) = at.table_to_write_through()? {
-                added.iter().try_for_each(|binding| members.require_expressible(binding))?;
-                // The table's own key would refuse a second row at once, and not say why.
-                invariants::one_role(self, &holder.id, at.scope(), &after)?;
-                members.write_change(self, (at.scope(), &holder.id), &before, &after)?;
+        self.judged(at, propose, || {
+            if !holder.is_group {
+                self.guard_invariants(at, &holder.id, &added, &taken)?;
             }
+            let renewed: BTreeSet<_> = added.iter().map(|new| new.key()).collect();
+            let mut gone = taken.iter().filter(|old| !renewed.contains(&old.key()));
+            gone.try_for_each(|old| rows::delete(self.latest, *old))?;
+            added.iter().try_for_each(|new| rows::put(self.latest, *new))
+        })?;
+        if let Some(members) = members {
+            added.iter().try_for_each(|binding| members.require_expressible(binding))?;
+            // The table's own key would refuse a second row at once, and not say why.
+            invariants::one_role(self, &holder.id, at.scope())?;
+            members.write_change(self, (at.scope(), &holder.id), &before, &after)?;
         }
-        let state = |bindings: &[Binding]| json!({holder.kind(): holder.name, "bindings": bindings.iter().map(Binding::json).collect::<Value>()});
-        self.log(at, Some(&holder.name), Some(state(&before)), Some(state(&after)))?;
-        Ok(true)
+        self.log_edit(at, holder, &before, &after, is_all).map(|()| true)
+    }
+
+    fn log_edit(
+        &self,
+        at: &Standing,
+        holder: &Holder,
+        before: &[Binding],
+        after: &[Binding],
+        is_all: bool,
+    ) -> Result<()> {
+        let entries = before.len().max(after.len()).div_ceil(MOST_BINDINGS);
+        (0..entries).try_for_each(|number| {
+            let state = |bindings: &[Binding]| {
+                let listed =
+                    bindings.chunks(MOST_BINDINGS).nth(number).unwrap_or_default().iter().map(Binding::json);
+                let mut state = json!({holder.kind(): holder.name, "bindings": listed.collect::<Value>()});
+                if !is_all || entries > 1 {
+                    state["partial"] = json!(true);
+                }
+                Some(state)
+            };
+            self.log(at, Some(&holder.name), state(before), state(after))
+        })
+    }
+
+    /// Deletes a binding that gives nothing, so that it stands in nobody's way.
+    pub(super) fn discard(&self, spent: &Binding) -> Result<()> {
+        let (at, keys) = (self.enter_exempt(&spent.scope)?, [spent.key()]);
+        let alter = |held: &mut Vec<Binding>| held.retain(|old| !old.has_key_of(spent));
+        self.edit(&at, &Holder::of(spent)?, (Edit::Remove, Among::Keys(&keys)), alter).map(drop)
     }
 
     /// Giving a role to one's own group changes one's own role.
     pub(super) fn may_enrich_group(&self, at: &Standing, group: &str) -> Result<()> {
-        match at.authority.as_ref().filter(|_| !self.model.rules.change_own_role) {
-            Some(own) if groups::users(group)?.contains(&own.user) => {
-                self.may_touch(at, &own.user, &at.chain, Touch::ChangeRole)
+        match at.authority.as_ref().and_then(|own| own.user()).filter(|_| !self.model.rules.change_own_role) {
+            Some(own) if groups::users(group)?.contains(own) => {
+                self.may_touch(at, own, &at.chain, Touch::ChangeRole)
             }
             _ => Ok(()),
         }
@@ -253,43 +345,34 @@ impl Change<'_> {
         &self,
         at: &Standing,
         user: &str,
-        edit: Edit,
-        gained: &[Grant],
-        lost: &[Grant],
+        added: &[&Binding],
+        taken: &[&Binding],
     ) -> Result<()> {
-        let (scope, owned) = (at.scope(), || user.to_owned());
-        let is_required = |role: &Rc<Role>| self.model.required.contains(&role.name);
-        if lost.iter().any(|grant| is_required(&grant.role)) {
+        let scope = at.scope();
+        if let Some(protected) = taken.iter().find(|old| old.is_bootstrap) {
+            let (who, role) = (quoted(user), &protected.role);
+            return Err(error!(
+                Invariant,
+                "the role \"{role}\" of {who} at {scope} can never be changed or removed"
+            )
+            .detail("It is the bootstrap binding."));
+        }
+        if taken.iter().any(|old| old.affects_others(&self.model)) {
             if scope.is_global() {
                 locks::user(self.latest, user, Mode::Exclusive)?;
             }
-            // Renewing a required role that has expired must not bring back what went with it.
-            if edit != Edit::Cleanup
-                && !gained.is_empty()
-                && lost.iter().any(|grant| grant.expires <= snapshot::statement_start())
-            {
-                invariants::remove_orphans(self, user)?;
-            }
-            self.check_later(Check::Orphans { user: owned() });
+            self.check_later(Check::Orphans { user: user.to_owned(), top: scope.clone() });
         }
-        for grant in lost.iter().filter(|grant| !grant.is_narrowed() && grant.expires == Instant::NEVER) {
-            if let Some(least) = grant.role.min_holders
-                && invariants::count_holders(scope, &grant.role.name, least, Binding::is_full)? >= least
-            {
-                self.check_later(Check::Minimum { scope: scope.clone(), role: grant.role.name.clone() });
-            }
+        taken.iter().try_for_each(|old| self.guard_minimum(old))?;
+        if !added.is_empty() {
+            self.check_holder(user, Check::Member { user: user.to_owned(), scope: scope.clone() })?;
         }
-        if !gained.is_empty() {
-            locks::user(self.latest, user, Mode::Shared)?;
-            self.check_later(Check::Member { user: owned(), scope: scope.clone() });
-        }
-        for grant in gained.iter().filter(|grant| !grant.role.requires.is_empty()) {
-            self.check_later(Check::Requires {
-                user: owned(),
-                scope: scope.clone(),
-                role: grant.role.name.clone(),
-            });
-        }
-        Ok(())
+        added.iter().try_for_each(|new| self.guard_maximum(new).and_then(|()| self.guard_requirements(new)))
     }
+}
+
+/// The bindings of `these` that are not in `those`, or differ there.
+fn only_in<'a>(these: &'a [Binding], those: &[Binding]) -> Vec<&'a Binding> {
+    let by_key: BTreeMap<_, _> = those.iter().polling().map(|binding| (binding.key(), binding)).collect();
+    these.iter().polling().filter(|binding| by_key.get(&binding.key()) != Some(binding)).collect()
 }

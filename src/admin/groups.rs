@@ -1,20 +1,24 @@
 //! Creating groups, and changing who is in them.
 
+use std::collections::BTreeSet;
+
 use serde_json::json;
 
+use super::effect::Proposal;
 use super::invariants::Check;
-use super::{Change, Edit, Holder, Standing};
+use super::{Among, Change, Edit, Holder, Standing};
 use crate::decide::access::Grant;
 use crate::decide::delegation::Touch;
-use crate::error::{Result, error, quoted};
+use crate::error::{Result, error, listing, quoted};
 use crate::model::scope::Scope;
 use crate::model::settings::Operation;
 use crate::model::{limits, names};
 use crate::pg::datum::Uuid;
 use crate::store::catalog::Rel;
-use crate::store::locks::{self, Mode};
-use crate::store::records::{Binding, Group, Membership};
-use crate::store::{groups, rows, subject, tree};
+use crate::store::holdings::Reader;
+use crate::store::records::{Group, Membership};
+use crate::store::traces::Region;
+use crate::store::{groups, locks, rows, tree};
 
 impl Change<'_> {
     pub fn create_group(&self, name: &str, scope: &Scope, is_external: bool) -> Result<bool> {
@@ -44,12 +48,14 @@ impl Change<'_> {
     /// system may put one below a group that exists.
     fn require_free_group_name(&self, at: &Standing, name: &str) -> Result<()> {
         locks::share_global(self.latest)?;
-        let is_below = tree::records_within::<Group>(at.scope(), Rel::GroupsByName)?
-            .iter()
-            .any(|group| group.name == name);
-        if is_below || !(self.is_system() || groups::named(name, at.chain.all())?.is_empty()) {
-            return Err(error!(Invalid, "the name {} is taken at {}", quoted(name), at.scope())
-                .detail("A scope above or below this one has such a group."));
+        let taken = || error!(Invalid, "the name {} is taken at {}", quoted(name), at.scope());
+        let below = tree::having_below::<Group>(at.scope(), Rel::GroupsByName, 1, name)?;
+        if !below.is_empty() {
+            return Err(taken().detail(format!("These scopes below it have such a group: {}.", listing(below)))
+                .hint("A grant there would go to that group instead. Choose another name, or drop those groups."));
+        }
+        if !self.is_system() && !groups::named(name, at.chain.all())?.is_empty() {
+            return Err(taken().detail("A scope above this one has such a group."));
         }
         Ok(())
     }
@@ -63,14 +69,18 @@ impl Change<'_> {
         let (at, group) = self.enter_group(name, scope)?;
         let members = groups::members(&group.id, false)?;
         let holder = Holder::group(&group);
-        self.depriving(&at, &holder.losing(subject::group_grants(&self.model, &group.id)?), || {
-            for binding in rows::find::<Binding>(Rel::BindingsKey, &[&group.id, &true])? {
-                if let Some(there) = self.step(&at, &binding.scope)? {
-                    self.edit(&there, &holder, Edit::Remove, Vec::clear)?;
+        self.judged(
+            &at,
+            || self.leaving(&holder, &group),
+            || {
+                for scope in Region::Within(&Scope::global()).bound_scopes(&group.id, true)? {
+                    if let Some(there) = self.step(&at.exempt(), &scope)? {
+                        self.edit(&there, &holder, (Edit::Remove, Among::All), Vec::clear)?;
+                    }
                 }
-            }
-            self.erase_group(&group)
-        })?;
+                self.erase_group(&group)
+            },
+        )?;
         self.log(
             &at,
             Some(name),
@@ -87,27 +97,39 @@ impl Change<'_> {
         rows::delete(self.latest, group)
     }
 
-    /// Opens a group for a change of members, and returns what being in it gives.
-    fn enter_members(&self, name: &str, scope: &Scope) -> Result<(Standing, Group, Vec<Grant>)> {
+    /// Opens a group for a change of members.
+    fn enter_members(&self, name: &str, scope: &Scope) -> Result<(Standing, Group)> {
         let (at, group) = self.enter_group(name, scope)?;
         if group.is_external {
             return Err(error!(Invalid, "the members of group {} come from rbac.sync_user", quoted(name))
                 .hint("Nest it in a group that is not external, and add other members to that."));
         }
-        let grants = subject::group_grants(&self.model, &group.id)?;
-        Ok((at, group, grants))
+        Ok((at, group))
     }
 
-    fn may_hand_out_all(&self, at: &Standing, grants: &[Grant]) -> Result<()> {
-        self.ask(at, |delegate| {
-            grants.iter().try_for_each(|grant| delegate.may_hand_out(grant, &tree::existing(&grant.scope)?))
-        })
+    /// What being in a group gives.
+    fn grants_of(&self, group: &Group) -> Result<Vec<Grant>> {
+        Reader::new(&self.model).of_group(&group.id)
+    }
+
+    fn joining(&self, group: &Group) -> Result<Proposal> {
+        Ok(Proposal { hands_out: self.grants_of(group)?, ..Proposal::default() })
+    }
+
+    /// The users in `members` lose what being in `group` gives.
+    fn leaving(&self, members: &Holder, group: &Group) -> Result<Proposal> {
+        let takes_away = self.grants_of(group)?;
+        let affects = if takes_away.is_empty() { BTreeSet::new() } else { members.users()? };
+        Ok(Proposal { takes_away, affects, ..Proposal::default() })
     }
 
     /// Rule 3, in the group's scope and wherever the group holds a role.
-    fn may_regroup(&self, at: &Standing, user: &str, grants: &[Grant]) -> Result<()> {
-        let mut scopes = [at.scope()].into_iter().chain(grants.iter().map(|grant| &grant.scope));
-        scopes.try_for_each(|scope| self.may_touch(at, user, &tree::existing(scope)?, Touch::ChangeRole))
+    fn may_regroup(&self, at: &Standing, user: &str, group: &Group) -> Result<()> {
+        let grants = if at.authority.is_some() { self.grants_of(group)? } else { Vec::new() };
+        let scopes: BTreeSet<&Scope> = grants.iter().map(|grant| &grant.scope).chain([at.scope()]).collect();
+        scopes
+            .iter()
+            .try_for_each(|scope| self.may_touch(at, user, &tree::existing(scope)?, Touch::ChangeRole))
     }
 
     fn set_membership(&self, at: &Standing, member: &Holder, group: &Group, is_in: bool) -> Result<bool> {
@@ -123,45 +145,62 @@ impl Change<'_> {
     }
 
     pub fn add_to_group(&self, user: &str, name: &str, scope: &Scope) -> Result<bool> {
-        let (member, (at, group, grants)) = (Holder::user(user)?, self.enter_members(name, scope)?);
-        self.may_regroup(&at, user, &grants)?;
-        self.may_hand_out_all(&at, &grants)?;
-        locks::user(self.latest, user, Mode::Shared)?;
-        self.check_later(Check::Member { user: user.to_owned(), scope: scope.clone() });
-        self.set_membership(&at, &member, &group, true)
+        let (member, (at, group)) = (Holder::user(user)?, self.enter_members(name, scope)?);
+        self.may_regroup(&at, user, &group)?;
+        self.judged(
+            &at,
+            || self.joining(&group),
+            || {
+                self.check_holder(user, Check::Member { user: user.to_owned(), scope: scope.clone() })?;
+                self.set_membership(&at, &member, &group, true)
+            },
+        )
     }
 
     pub fn remove_from_group(&self, user: &str, name: &str, scope: &Scope) -> Result<bool> {
-        let (member, (at, group, grants)) = (Holder::user(user)?, self.enter_members(name, scope)?);
-        self.may_regroup(&at, user, &grants)?;
+        let (member, (at, group)) = (Holder::user(user)?, self.enter_members(name, scope)?);
+        self.may_regroup(&at, user, &group)?;
         self.set_membership(&at, &member, &group, false)
     }
 
     /// Both groups belong to one scope, so a member of the inner one is at home in the outer.
     pub fn nest_group(&self, name: &str, parent: &str, scope: &Scope) -> Result<bool> {
-        let (at, parent, grants) = self.enter_members(parent, scope)?;
+        let (at, parent) = self.enter_members(parent, scope)?;
         let child = groups::nearest(name, std::slice::from_ref(scope))?;
-        self.may_hand_out_all(&at, &grants)?;
         self.may_enrich_group(&at, &child.id)?;
+        self.judged(
+            &at,
+            || self.joining(&parent),
+            || {
+                Self::require_nestable(&child, &parent)?;
+                self.set_membership(&at, &Holder::group(&child), &parent, true)
+            },
+        )
+    }
+
+    fn require_nestable(child: &Group, parent: &Group) -> Result<()> {
         let below = groups::levels(&child.id, |id| groups::members(id, true))?;
         if below.iter().any(|level| level.contains(&parent.id)) {
             return Err(error!(
                 Invalid,
                 "nesting group {} in {} would make a cycle",
-                quoted(name),
+                quoted(&child.name),
                 quoted(&parent.name)
             ));
         }
         let above = groups::levels(&parent.id, |id| {
             Ok(groups::joined_by(id, true)?.into_iter().map(|group| group.id).collect())
         })?;
-        limits::GROUP_DEPTH.check(below.len() + above.len() - 1)?;
-        self.set_membership(&at, &Holder::group(&child), &parent, true)
+        limits::GROUP_DEPTH.check(below.len() + above.len() - 1)
     }
 
     pub fn unnest_group(&self, name: &str, parent: &str, scope: &Scope) -> Result<bool> {
-        let (at, parent, grants) = self.enter_members(parent, scope)?;
+        let (at, parent) = self.enter_members(parent, scope)?;
         let child = Holder::group(&groups::nearest(name, std::slice::from_ref(scope))?);
-        self.depriving(&at, &child.losing(grants), || self.set_membership(&at, &child, &parent, false))
+        self.judged(
+            &at,
+            || self.leaving(&child, &parent),
+            || self.set_membership(&at, &child, &parent, false),
+        )
     }
 }

@@ -62,8 +62,8 @@ impl Change<'_> {
             return Ok(false);
         };
         let at = match &self.actor {
-            Identity::User(user) if **user == *record.starter => self.enter_unasked(&record.scope),
-            Identity::Impersonation { id: acting, .. } if *acting == id => self.enter_unasked(&record.scope),
+            Identity::User(user) if **user == *record.starter => self.enter_exempt(&record.scope),
+            Identity::Impersonation { id: acting, .. } if *acting == id => self.enter_exempt(&record.scope),
             _ => self.enter(&record.scope, Operation::Impersonate),
         };
         let at = at.map_err(|cause| self.conceal(cause, "impersonation", id))?;

@@ -1,27 +1,38 @@
-//! The invariants, which bind the system too.
+//! The invariants, which bind the system too. Those about `requires` are in [`super::requirements`].
 
 use std::collections::BTreeSet;
 
-use super::{Change, Edit, Holder};
-use crate::error::{Result, error, listing, quoted};
-use crate::model::role::Role;
+use super::Change;
+use super::effect::Watch;
+use super::tracking::Users;
+use crate::error::{Error, Result, error, listing, quoted};
 use crate::model::scope::Scope;
+use crate::pg::table::Manner;
 use crate::store::catalog::Rel;
+use crate::store::locks::{self, Mode};
 use crate::store::records::{Binding, User};
-use crate::store::{groups, roles, rows, tree};
+use crate::store::rows::{self, Record};
+use crate::store::traces::{self, Region};
+use crate::store::tree;
 
 #[derive(Clone)]
 pub enum Check {
-    /// A user was given something at a scope: their home, one role per member, and `max_holders`.
+    /// A user was given something at a scope: their home, and one role per member.
     Member { user: String, scope: Scope },
     /// A user was given a role that `requires` another.
     Requires { user: String, scope: Scope, role: String },
     /// A role that had its `min_holders` lost one.
     Minimum { scope: Scope, role: String },
+    /// A role with `max_holders` gained one.
+    Maximum { scope: Scope, role: String },
     /// A user's home has moved.
     Home { user: String },
-    /// A user lost a role that others require. This removes those others.
-    Orphans { user: String },
+    /// A user lost a role that others require, at `top`. This removes those others.
+    Orphans { user: String, top: Scope },
+    /// Someone whom the actor may not touch has lost something, unless that has been made up for since.
+    Losses(Box<Watch>),
+    /// A check about a user who could not be locked at the time.
+    Again(String, Box<Check>),
 }
 
 impl Check {
@@ -29,41 +40,157 @@ impl Check {
         matches!(self, Self::Orphans { .. })
     }
 
+    /// What it is about, if many changes of one statement may queue this same check.
+    pub fn subject(&self) -> Option<(u8, Scope, String)> {
+        match self {
+            Self::Minimum { scope, role } => Some((0, scope.clone(), role.clone())),
+            Self::Maximum { scope, role } => Some((1, scope.clone(), role.clone())),
+            Self::Orphans { user, top } => Some((2, top.clone(), user.clone())),
+            _ => None,
+        }
+    }
+
     pub fn run(&self, change: &Change<'_>) -> Result<()> {
         match self {
-            Self::Member { user, scope } => member(change, user, scope),
-            Self::Requires { user, scope, role } => requires(change, user, scope, role),
+            Self::Member { user, scope } => {
+                at_home(change, user, scope).and_then(|()| one_role(change, user, scope))
+            }
+            Self::Requires { user, scope, role } => change.require_required(user, scope, role),
             Self::Minimum { scope, role } => minimum(change, scope, role),
+            Self::Maximum { scope, role } => maximum(change, scope, role),
             Self::Home { user } => home(change, user),
-            Self::Orphans { user } => remove_orphans(change, user),
+            Self::Orphans { user, top } => change.remove_orphans(user, top),
+            Self::Losses(watch) => watch.judge_losses(change),
+            Self::Again(user, check) => {
+                locks::user(change.latest, user, Mode::Shared).and_then(|()| check.run(change))
+            }
         }
     }
 }
 
-pub fn own_bindings(user: &str) -> Result<Vec<Binding>> {
-    rows::find(Rel::BindingsKey, &[&user, &false])
+impl Change<'_> {
+    /// Queues a check that a change elsewhere to the same user could undo, and locks them against that. Bulk work has to
+    /// lock all users, which would hold other tenants' sign-ins up. So a tenant's does that only as it commits.
+    pub(super) fn check_holder(&self, user: &str, check: Check) -> Result<()> {
+        if self.is_system() {
+            locks::user(self.latest, user, Mode::Shared)?;
+        } else if !locks::one_user(self.latest, user, Mode::Shared)? {
+            self.check_at_commit(Check::Again(user.to_owned(), Box::new(check.clone())));
+        }
+        self.check_later(check);
+        Ok(())
+    }
+
+    /// `old` is about to go. A minimum binds only once it is met.
+    pub(super) fn guard_minimum(&self, old: &Binding) -> Result<()> {
+        let least = self.model.find_role(&old.role).and_then(|role| role.min_holders);
+        let Some(least) = least.filter(|_| old.is_full()) else { return Ok(()) };
+        let users = Users::all()?;
+        let counted =
+            |binding: &Binding, _| Ok(binding.is_full() && Users::may_have_had(&users, &binding.holder)?);
+        if counted(old, false)?
+            && (least == 1 || count_holders(&old.scope, &old.role, least, counted)? >= least)
+        {
+            self.check_later(Check::Minimum { scope: old.scope.clone(), role: old.role.clone() });
+        }
+        Ok(())
+    }
+
+    /// `new` is about to be stored.
+    pub(super) fn guard_maximum(&self, new: &Binding) -> Result<()> {
+        if self.model.find_role(&new.role).is_some_and(|role| role.max_holders.is_some())
+            && !holds(&new.holder, &new.scope, &new.role, Binding::is_live)?
+        {
+            self.check_later(Check::Maximum { scope: new.scope.clone(), role: new.role.clone() });
+        }
+        Ok(())
+    }
 }
 
-/// How many users hold `role` at `scope` through a binding that `counts`. It stops at `enough`.
-pub fn count_holders(
+/// Whether a user has a binding of `role` at this very scope that `counts`.
+pub fn holds(user: &str, scope: &Scope, role: &str, counts: impl Fn(&Binding) -> bool) -> Result<bool> {
+    let mut is_found = false;
+    rows::each(Rel::BindingsKey, &[&user, &false, scope, &role], |binding: Binding| {
+        is_found = counts(&binding);
+        Ok(!is_found)
+    })?;
+    Ok(is_found)
+}
+
+/// How many users hold `role` at `scope` through a binding that `counts`, which is also told whether the binding is
+/// uncommitted. It stops at `enough`.
+fn count_holders(
     scope: &Scope,
     role: &str,
     enough: i32,
-    counts: impl Fn(&Binding) -> bool,
+    counts: impl Fn(&Binding, bool) -> Result<bool>,
 ) -> Result<i32> {
     let mut holders = BTreeSet::new();
-    rows::each(Rel::BindingsByScope, &[scope, &role], |binding: Binding| {
-        if counts(&binding) {
-            holders.insert(binding.holder);
-        }
-        Ok((holders.len() as i32) < enough)
-    })?;
+    rows::each_as::<Binding>(
+        Rel::BindingsByScope,
+        &[scope, &role],
+        &mut Manner::within(usize::MAX),
+        |row| {
+            let binding = Binding::read(row)?;
+            if counts(&binding, row.is_uncommitted())? {
+                holders.insert(binding.holder);
+            }
+            Ok((holders.len() as i32) < enough)
+        },
+    )?;
     Ok(holders.len() as i32)
 }
 
-pub fn one_role(change: &Change<'_>, user: &str, scope: &Scope, held: &[Binding]) -> Result<()> {
-    let names: BTreeSet<&str> = held.iter().map(|binding| binding.role.as_str()).collect();
-    if names.len() <= 1 || !change.model.scopes.of(scope)?.one_role_per_member {
+/// The holders who count toward a minimum. Whoever is deleting a user cannot see a binding that is uncommitted, so
+/// that user's row is locked.
+pub fn count_lasting_holders(users: &[Users], scope: &Scope, role: &str, enough: i32) -> Result<i32> {
+    count_holders(scope, role, enough, |binding, is_new| {
+        Ok(binding.is_full() && Users::have(users, &binding.holder, is_new)?)
+    })
+}
+
+fn minimum(change: &Change<'_>, scope: &Scope, role: &str) -> Result<()> {
+    let (least, users) =
+        (change.model.find_role(role).and_then(|role| role.min_holders).unwrap_or(0), Users::all()?);
+    if tree::chain(scope)?.is_none() || count_lasting_holders(&users, scope, role, least)? >= least {
+        return Ok(());
+    }
+    let who = if users.is_empty() { "" } else { " of users who have a row" };
+    Err(error!(Invariant, "role \"{role}\" would have too few holders at {scope}")
+        .detail(format!(
+            "Its min_holders is {least}. Only direct, unnarrowed, unexpiring bindings{who} count."
+        ))
+        .hint("Give the role to someone else first, or use rbac.transfer_role."))
+}
+
+fn maximum(change: &Change<'_>, scope: &Scope, role: &str) -> Result<()> {
+    let Some(most) = change.model.find_role(role).and_then(|role| role.max_holders) else { return Ok(()) };
+    if count_holders(scope, role, most.saturating_add(1), |binding, _| Ok(binding.is_live()))? <= most {
+        return Ok(());
+    }
+    Err(error!(Invariant, "role \"{role}\" would have too many holders at {scope}")
+        .detail(format!("Its max_holders is {most}."))
+        .hint("Use rbac.transfer_role to pass it on."))
+}
+
+/// The roles of a user's unexpired bindings at this very scope.
+pub fn live_roles(user: &str, scope: &Scope) -> Result<Vec<String>> {
+    let mut roles = Vec::new();
+    traces::each_binding_at(user, false, scope, |binding| {
+        let is_live = binding.is_live();
+        roles.extend(is_live.then_some(binding.role));
+        Ok(!is_live)
+    })?;
+    Ok(roles)
+}
+
+pub fn one_role(change: &Change<'_>, user: &str, scope: &Scope) -> Result<()> {
+    let names = if change.model.scopes.of(scope)?.one_role_per_member {
+        live_roles(user, scope)?
+    } else {
+        Vec::new()
+    };
+    if names.len() <= 1 {
         return Ok(());
     }
     Err(error!(Invariant, "{} would hold more than one role at {scope}", quoted(user))
@@ -75,136 +202,52 @@ pub fn one_role(change: &Change<'_>, user: &str, scope: &Scope, held: &[Binding]
         .hint("Use rbac.set_role to replace a member's role."))
 }
 
-fn member(change: &Change<'_>, user: &str, scope: &Scope) -> Result<()> {
-    if let Some(home) = confining_home(user)?.filter(|home| home != scope) {
-        // What was given may have been taken again since, so a miss is only a reason to look at everything.
-        if !tree::is_within(scope, &home)? {
-            self::home(change, user)?;
-        }
-    }
-    let is_live = |binding: &Binding| binding.expires_at > change.now();
-    let is_single = change.model.scopes.of(scope)?.one_role_per_member;
-    if !is_single && change.model.roles.values().all(|role| role.max_holders.is_none()) {
-        return Ok(());
-    }
-    let held = rows::filter(Rel::BindingsKey, &[&user, &false, scope], is_live)?;
-    let names: BTreeSet<&str> = held.iter().map(|binding| binding.role.as_str()).collect();
-    one_role(change, user, scope, &held)?;
-    for (name, most) in
-        names.iter().filter_map(|name| Some((name, change.model.find_role(name)?.max_holders?)))
-    {
-        if count_holders(scope, name, most.saturating_add(1), is_live)? > most {
-            return Err(error!(Invariant, "role \"{name}\" would have too many holders at {scope}")
-                .detail(format!("Its max_holders is {most}."))
-                .hint("Use rbac.transfer_role to pass it on."));
-        }
-    }
-    Ok(())
-}
-
-fn minimum(change: &Change<'_>, scope: &Scope, role: &str) -> Result<()> {
-    let least = change.model.find_role(role).and_then(|role| role.min_holders).unwrap_or(0);
-    if count_holders(scope, role, least, Binding::is_full)? >= least || tree::chain(scope)?.is_none() {
-        return Ok(());
-    }
-    Err(error!(Invariant, "role \"{role}\" would have too few holders at {scope}")
-        .detail(format!("Its min_holders is {least}. Only direct, unnarrowed, unexpiring bindings count."))
-        .hint("Give the role to someone else first, or use rbac.transfer_role."))
+/// Whether `sync_user` has put them at the global scope.
+pub fn is_at_home_globally(user: &str) -> Result<bool> {
+    Ok(rows::get::<User>(&[&user])?.is_some_and(|user| user.home.is_global() && !user.is_removed))
 }
 
 fn confining_home(user: &str) -> Result<Option<Scope>> {
     Ok(rows::get::<User>(&[&user])?.map(|user| user.home).filter(|home| !home.is_global()))
 }
 
+/// One of the two scopes may be another tenant's, so neither is named.
+fn outside_home(user: &str) -> Error {
+    error!(Invariant, "{} would hold something outside their home scope", quoted(user))
+}
+
+fn at_home(change: &Change<'_>, user: &str, scope: &Scope) -> Result<()> {
+    let refusal = match confining_home(user)? {
+        Some(home) if !tree::is_within(scope, &home)? => {
+            outside_home(user).hint("A user holds nothing outside the home that rbac.sync_user gives them.")
+        }
+        None if scope.is_global() && change.model.rules.global_needs_home && !is_at_home_globally(user)? => {
+            error!(
+                Invariant,
+                "{} cannot hold anything at global, because that is not their home",
+                quoted(user)
+            )
+            .detail("The model has the rule global_needs_home.")
+            .hint("Call rbac.sync_user with the home 'global' first.")
+        }
+        _ => return Ok(()),
+    };
+    // What was given may have been taken again since.
+    let here = Region::Among(std::slice::from_ref(scope));
+    if here.bound_scopes(user, false)?.is_empty() && here.groups(user)?.is_empty() {
+        Ok(())
+    } else {
+        Err(refusal)
+    }
+}
+
 fn home(change: &Change<'_>, user: &str) -> Result<()> {
     let Some(home) = confining_home(user)? else { return Ok(()) };
-    let bound = own_bindings(user)?
-        .into_iter()
-        .filter(|binding| binding.expires_at > change.now())
-        .map(|binding| binding.scope);
-    for scope in bound.chain(groups::joined_by(user, false)?.into_iter().map(|group| group.scope)) {
-        if !tree::is_within(&scope, &home)? {
-            // One of the two scopes may be another tenant's, so neither is named.
-            return Err(error!(Invariant, "{} would hold something outside their home scope", quoted(user))
-                .hint("A user holds nothing outside the home that rbac.sync_user gives them. See rbac.bindings."));
+    for (scope, traces) in change.footprint(user, &Scope::global())? {
+        if traces.gives_anything(user, &scope)? && !tree::is_within(&scope, &home)? {
+            return Err(outside_home(user)
+                .hint("Pass evict => true to rbac.sync_user, to take away what they hold elsewhere."));
         }
     }
     Ok(())
-}
-
-/// A role that `role` requires, and that the user's bindings `own` do not give at or above `scope`.
-pub fn unmet<'a>(
-    role: &'a Role,
-    scope: &Scope,
-    own: &[Binding],
-    counts: impl Fn(&Binding) -> bool,
-) -> Result<Option<&'a String>> {
-    if role.requires.is_empty() {
-        return Ok(None);
-    }
-    let chain = tree::existing(scope)?;
-    let usable: Vec<&Binding> =
-        own.iter().filter(|b| !b.is_narrowed() && chain.is_within(&b.scope) && counts(b)).collect();
-    Ok(role
-        .requires
-        .iter()
-        .find(|required| !usable.iter().any(|binding| crate::model::names::same(&binding.role, required))))
-}
-
-fn unmet_now(change: &Change<'_>, binding: &Binding, own: &[Binding]) -> Result<Option<String>> {
-    let role = roles::stored(&change.model, &binding.role, binding.role_owner.as_ref())?;
-    Ok(unmet(&role, &binding.scope, own, |binding| binding.expires_at > change.now())?.cloned())
-}
-
-fn requires(change: &Change<'_>, user: &str, scope: &Scope, role: &str) -> Result<()> {
-    let own = own_bindings(user)?;
-    let Some(binding) = own.iter().find(|binding| binding.scope == *scope && binding.role == role) else {
-        return Ok(());
-    };
-    match unmet_now(change, binding, &own)? {
-        Some(required) => Err(error!(Invariant, "{} cannot hold role \"{role}\" at {scope}", quoted(user))
-            .detail(format!("It requires role \"{required}\", held directly at or above that scope."))),
-        None => require_lasting(change, binding, &own),
-    }
-}
-
-/// A binding ends with the role that it requires, so one that counts as permanent needs that role for good.
-fn require_lasting(change: &Change<'_>, binding: &Binding, own: &[Binding]) -> Result<()> {
-    let role = roles::stored(&change.model, &binding.role, binding.role_owner.as_ref())?;
-    let must_last = binding.is_bootstrap || (binding.is_full() && role.min_holders.is_some());
-    let mut link = must_last.then_some(role);
-    while let Some(role) = link {
-        if let Some(required) = unmet(&role, &binding.scope, own, Binding::is_full)? {
-            return Err(error!(
-                Invariant,
-                "role \"{required}\" of {} cannot expire",
-                quoted(&binding.holder)
-            )
-            .detail(format!(
-                "Role \"{}\" requires it, and has min_holders or is a bootstrap binding.",
-                binding.role
-            )));
-        }
-        link = role.requires.first().and_then(|name| change.model.find_role(name)).cloned();
-    }
-    Ok(())
-}
-
-pub fn remove_orphans(change: &Change<'_>, user: &str) -> Result<()> {
-    let change = Change { action: "remove_dependent", ..change.clone() };
-    let own = own_bindings(user)?;
-    let mut is_settled = true;
-    for binding in &own {
-        if unmet_now(&change, binding, &own)?.is_some() {
-            let at = change.enter_unasked(&binding.scope)?.exempt();
-            change.edit(&at, &Holder::user(user)?, Edit::Cleanup, |held| {
-                held.retain(|b| b.role != binding.role)
-            })?;
-            is_settled = false;
-        }
-    }
-    if !is_settled {
-        return remove_orphans(&change, user);
-    }
-    own.iter().try_for_each(|binding| require_lasting(&change, binding, &own))
 }

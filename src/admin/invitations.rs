@@ -1,14 +1,18 @@
 //! Invitations. Each carries its inviter's authority, which is checked again when it is accepted.
 
+use std::rc::Rc;
+
 use serde_json::{Value, json};
 
 use super::bindings::require_bindable;
-use super::{Change, Edit, Holder, Standing};
+use super::{Among, Change, Edit, Holder, Standing, Terms};
 use crate::decide::access::Grant;
 use crate::error::{Error, Kind, Result, error};
 use crate::model::names;
+use crate::model::role::Role;
 use crate::model::scope::Scope;
 use crate::model::settings::Operation;
+use crate::model::time::Instant;
 use crate::pg::datum::Uuid;
 use crate::store::catalog::Rel;
 use crate::store::identity::Identity;
@@ -26,11 +30,23 @@ fn describe(invitation: &Invitation) -> Value {
 }
 
 impl Change<'_> {
+    /// When a binding of `role` that the standing's authority gives has to end: when their own right to give it does.
+    /// A tracked table has no place for that.
+    fn end_of_offer(&self, at: &Standing, role: &Rc<Role>) -> Result<Instant> {
+        let (mut end, can_end) = (Instant::NEVER, at.table_to_write_through()?.is_none());
+        self.ask(at, |delegate| {
+            let offered = Grant::plain(role, at.scope());
+            end = delegate.longest(&offered, &at.chain).filter(|_| can_end).unwrap_or(end);
+            delegate.may_hand_out(&Grant { expires: end, ..offered }, &at.chain)
+        })?;
+        Ok(end)
+    }
+
     /// Stores an invitation by the actor, in place of `old`, and returns its token.
     fn issue(&self, at: &Standing, email: &str, role: &str, old: Option<&Invitation>) -> Result<String> {
         let role = self.role(at, role)?;
         require_bindable(&role, at)?;
-        self.ask(at, |delegate| delegate.may_hand_out(&Grant::plain(&role, at.scope()), &at.chain))?;
+        let end = self.end_of_offer(at, &role)?;
         let token = token::mint(token::INVITATION_PREFIX)?;
         let invitation = Invitation {
             id: old.map_or_else(Uuid::random, |old| Ok(old.id))?,
@@ -41,7 +57,7 @@ impl Change<'_> {
             scope: at.scope().clone(),
             inviter: self.actor.user().map(str::to_owned),
             inviter_key: if let Identity::Key { id, .. } = self.actor { Some(id) } else { None },
-            expires_at: self.now().after(self.model.rules.invitation_ttl),
+            expires_at: self.now().after(self.model.rules.invitation_ttl).min(end),
             created_at: old.map_or(self.now(), |old| old.created_at),
         };
         rows::put(self.latest, &invitation)?;
@@ -79,6 +95,13 @@ impl Change<'_> {
         self.log(&at, Some(&invitation.id.to_string()), Some(describe(&invitation)), None).map(|()| true)
     }
 
+    /// Deletes one that has expired, so that it stands in nobody's way.
+    pub(super) fn discard_invitation(&self, expired: &Invitation) -> Result<()> {
+        let at = self.enter_exempt(&expired.scope)?;
+        rows::delete(self.latest, expired)?;
+        self.log(&at, Some(&expired.id.to_string()), Some(describe(expired)), None)
+    }
+
     pub fn accept_invitation(&self, token: &str) -> Result<bool> {
         let (holder, hash) = (Holder::user(self.user()?)?, token::hash(token));
         let find = || {
@@ -100,15 +123,17 @@ impl Change<'_> {
         };
         let entered = Change { actor: inviter, ..self.clone() }.enter(&invitation.scope, Operation::Invite);
         let invitation = find()?;
-        let actor = self.actor.rights(&self.model)?.map(|rights| rights.access.clone());
-        let at = Standing { actor, ..entered.map_err(lapsed)? };
-        let binding = Binding {
-            by_system: false,
-            ..self.plain_binding(&at, &holder, &*self.role(&at, &invitation.role)?)?
-        };
+        let at = entered.map_err(lapsed)?;
+        let role = self.role(&at, &invitation.role)?;
+        let terms =
+            Terms { expires_at: Some(self.end_of_offer(&at, &role).map_err(lapsed)?), ..Terms::default() };
+        let binding = Binding { by_system: false, ..self.binding(&at, &holder, &role, &terms)? };
         rows::delete(self.latest, &invitation)?;
         self.log(&at, Some(&invitation.id.to_string()), Some(describe(&invitation)), None)?;
-        self.edit(&at, &holder, Edit::ChangeRole, |held| binding.add_to(held)).map_err(lapsed)?;
+        self.edit(&at, &holder, (Edit::ChangeRole, Among::Keys(&[binding.key()])), |held| {
+            binding.add_unless_outlasted(held)
+        })
+        .map_err(lapsed)?;
         Ok(true)
     }
 }

@@ -61,7 +61,7 @@ impl Change<'_> {
             actor => matches!(actor, Identity::Key { id: acting, .. } if *acting == id),
         };
         let at = match is_own {
-            true => self.enter_unasked(&key.scope)?.exempt(),
+            true => self.enter_exempt(&key.scope)?,
             false => {
                 self.enter(&key.scope, Operation::Keys).map_err(|cause| self.conceal(cause, "key", id))?
             }
@@ -72,6 +72,13 @@ impl Change<'_> {
         }
         rows::delete(self.latest, &key)?;
         self.log(&at, Some(&key.name), Some(describe(&key)), None).map(|()| true)
+    }
+
+    /// Deletes one that has expired, so that it stands in nobody's way.
+    pub(super) fn discard_key(&self, expired: &Key) -> Result<()> {
+        let at = self.enter_exempt(&expired.scope)?;
+        rows::delete(self.latest, expired)?;
+        self.log(&at, Some(&expired.name), Some(describe(expired)), None)
     }
 
     /// A refusal of something named by its id does not say which scope that is in.

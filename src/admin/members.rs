@@ -1,6 +1,9 @@
 //! Granting, revoking, setting and transferring roles, and the bootstrap binding.
 
-use super::{Change, Edit, Holder, Standing, Terms};
+use std::collections::BTreeSet;
+
+use super::tracking::Users;
+use super::{Among, Change, Edit, Holder, Standing, Terms};
 use crate::error::{Result, error, quoted};
 use crate::model::role::Role;
 use crate::model::scope::{Chain, Scope};
@@ -18,13 +21,28 @@ pub enum Who<'a> {
     Group(&'a str),
 }
 
+/// The oldest holder of `role`, or else of any. Where all ids are numbers, the lowest is the oldest account.
+fn oldest(mut holders: Vec<Binding>, role: &str) -> Result<Option<String>> {
+    let number = |binding: &Binding| binding.holder.parse::<i64>().ok();
+    let (are_numbers, users) = (holders.iter().all(|binding| number(binding).is_some()), Users::all()?);
+    holders.sort_by_key(|binding| {
+        (binding.role != role, number(binding).filter(|_| are_numbers), binding.created_at)
+    });
+    let real = holders
+        .into_iter()
+        .map(|binding| Ok(Users::have(&users, &binding.holder, true)?.then_some(binding.holder)));
+    real.filter_map(Result::transpose).next().transpose()
+}
+
 impl Change<'_> {
     pub fn holder(&self, at: &Standing, who: Who<'_>) -> Result<Holder> {
         match who {
             Who::User(id) => Holder::user(id),
             Who::Group(name) => {
                 // A global group's members are of every tenant, so it takes an administrator there to name one.
-                let sees_global = self.ask(at, |delegate| delegate.may(Operation::Grant, &Chain::global()));
+                let global = Chain::global();
+                let sees_global =
+                    self.ask_at(at, &global, |delegate| delegate.may(Operation::Grant, &global));
                 let scopes = if sees_global.is_ok() { at.chain.all() } else { at.chain.local() };
                 if groups::nearest(name, scopes)?.scope.is_global() {
                     locks::share_global(self.latest)?;
@@ -48,47 +66,73 @@ impl Change<'_> {
         let at = self.enter(scope, Operation::Grant)?;
         let holder = self.holder(&at, who)?;
         let binding = self.binding(&at, &holder, &*self.role(&at, role)?, terms)?;
-        self.edit(&at, &holder, Edit::ChangeRole, |held| binding.add_to(held))
+        self.edit(&at, &holder, (Edit::ChangeRole, Among::Keys(&[binding.key()])), |held| {
+            binding.add_to(held)
+        })
     }
 
-    pub fn revoke(&self, who: Who<'_>, role: &str, scope: &Scope) -> Result<bool> {
+    /// With a resource or a selector in `only`, it takes just the binding that is narrowed in that way.
+    pub fn revoke(&self, who: Who<'_>, role: &str, scope: &Scope, only: &Terms) -> Result<bool> {
         let at = self.enter(scope, Operation::Grant)?;
-        let role = self.role(&at, role)?;
+        let role = &self.role(&at, role)?.name;
         // It is taken from every group of that name that has it here, wherever the group belongs.
         let mut holders = Vec::new();
         if let Who::Group(name) = who {
             for group in groups::named(name, at.chain.all())?.iter().map(Holder::group) {
-                let has_it = self.held_by(&at, &group)?.iter().any(|binding| binding.role == role.name);
-                holders.extend(has_it.then_some(group));
+                holders.extend(
+                    rows::first::<Binding>(Rel::BindingsKey, &[&group.id, &true, scope, role])?
+                        .map(|_| group),
+                );
             }
         }
         if holders.is_empty() {
             holders.push(self.holder(&at, who)?);
         }
-        holders.iter().try_fold(false, |changed, holder| {
-            Ok(self.edit(&at, holder, Edit::ChangeRole, |held| held.retain(|old| old.role != role.name))?
-                || changed)
-        })
+        let mut changed = false;
+        for holder in &holders {
+            let variants = self.variants(&at, holder, role, only)?;
+            let keys: Option<Vec<_>> =
+                variants.as_ref().map(|all| all.iter().map(|variant| (&**role, &**variant)).collect());
+            let among = keys.as_deref().map_or(Among::Role(role), Among::Keys);
+            let stays = |old: &Binding| {
+                old.role != *role || variants.as_ref().is_some_and(|all| !all.contains(&old.variant))
+            };
+            changed |= self.edit(&at, holder, (Edit::ChangeRole, among), |held| held.retain(stays))?;
+        }
+        Ok(changed)
+    }
+
+    /// The variants that a binding narrowed as `only` can have: its own, or a manifest's. `None` is all.
+    fn variants(
+        &self,
+        at: &Standing,
+        holder: &Holder,
+        role: &str,
+        only: &Terms,
+    ) -> Result<Option<BTreeSet<String>>> {
+        if only.resource.is_none() && only.selector.is_none() {
+            return Ok(None);
+        }
+        let names = self.manifests_of(at, holder, role)?;
+        let manifests = names.iter().cloned().map(Some).chain([None]);
+        Ok(Some(manifests.map(|manifest| Terms { manifest, ..only.clone() }.variant(&self.model)).collect()))
     }
 
     pub fn set_role(&self, user: &str, role: &str, scope: &Scope) -> Result<bool> {
         let (at, holder) = (self.enter(scope, Operation::Grant)?, Holder::user(user)?);
         let binding = self.plain_binding(&at, &holder, &*self.role(&at, role)?)?;
-        self.edit(&at, &holder, Edit::ChangeRole, |held| binding.replace_all(held))
+        self.edit(&at, &holder, (Edit::ChangeRole, Among::All), |held| binding.replace_all(held))
     }
 
     /// Gives `binding`, in place of the holder's other roles where a member has only one.
     fn give(&self, at: &Standing, holder: &Holder, binding: Binding) -> Result<bool> {
         let is_single = self.model.scopes.of(at.scope())?.one_role_per_member;
-        self.edit(at, holder, Edit::ChangeRole, |held| {
+        self.edit(at, holder, (Edit::ChangeRole, Among::All), |held| {
             held.retain(|old| !is_single || old.role == binding.role);
-            let (key, is_bootstrap) = (binding.clone(), binding.is_bootstrap);
-            if !held.iter().any(|old| old.has_key_of(&key) && old.expires_at > key.expires_at) {
-                binding.add_to(held);
-            }
+            binding.add_unless_outlasted(held);
             held.iter_mut()
-                .filter(|new| new.has_key_of(&key))
-                .for_each(|new| new.is_bootstrap |= is_bootstrap);
+                .filter(|new| new.has_key_of(&binding))
+                .for_each(|new| new.is_bootstrap |= binding.is_bootstrap);
         })
     }
 
@@ -105,6 +149,15 @@ impl Change<'_> {
                 role.name
             ));
         }
+        if !Users::have(&Users::all()?, &recipient.id, true)? {
+            return Err(error!(
+                Invariant,
+                "role \"{}\" cannot be transferred to {}",
+                role.name,
+                quoted(&recipient.id)
+            )
+            .detail("No row in the tracked table of users has that id."));
+        }
         let terms = Terms { expires_at: Some(given.expires_at), ..Terms::default() };
         let binding = |holder: &Holder, role: &Role| {
             Ok(Binding { by_system: false, ..self.binding(&at, holder, role, &terms)? })
@@ -115,12 +168,12 @@ impl Change<'_> {
                 .hint("Use rbac.grant_role to share a role."));
         }
         // The giver goes first, so that a tracked table's own unique index never sees two holders.
-        self.edit(&at, &giver, Edit::GiveUp, |held| {
+        self.edit(&at, &giver, (Edit::GiveUp, Among::All), |held| {
             held.retain(|old| old.role != role.name);
-            let is_new = |kept: &Binding| {
+            let is_new = |kept: &&Binding| {
                 !held.iter().any(|old| old.has_key_of(kept) && old.expires_at >= kept.expires_at)
             };
-            kept.filter(is_new).into_iter().for_each(|kept| kept.add_to(held));
+            kept.as_ref().filter(is_new).into_iter().for_each(|kept| kept.add_to(held));
         })?;
         self.give(&at, &recipient, binding(&recipient, &role)?)?;
         Ok(true)
@@ -130,7 +183,7 @@ impl Change<'_> {
     fn binding_to_transfer(&self, at: &Standing, role: &Role) -> Result<Binding> {
         let gives = |binding: &Binding| {
             let is_actors = self.actor.user().is_none_or(|user| user == binding.holder);
-            !binding.is_group && !binding.is_narrowed() && binding.expires_at > self.now() && is_actors
+            !binding.is_group && !binding.is_narrowed() && binding.is_live() && is_actors
         };
         let held = rows::filter(Rel::BindingsByScope, &[at.scope(), &role.name], gives)?;
         let (name, scope) = (&role.name, at.scope());
@@ -148,7 +201,7 @@ impl Change<'_> {
     }
 
     pub fn bootstrap(&self, user: Option<&str>, role: &str, scope: &Scope) -> Result<bool> {
-        let at = self.enter_unasked(scope)?;
+        let at = self.enter_exempt(scope)?;
         let role = self.role(&at, role)?;
         let mut holders = rows::filter(Rel::BindingsByScope, &[scope], Binding::is_full)?;
         if let Some(first) = holders.iter().find(|binding| binding.is_bootstrap && binding.role == role.name)
@@ -173,9 +226,10 @@ impl Change<'_> {
             self.model.find_role(name).is_some_and(|held| held.ranked && Some(held.level) == next_level)
         };
         holders.retain(|binding| binding.role == role.name || is_next(&binding.role));
-        let oldest = holders.iter().min_by_key(|binding| (binding.role != role.name, binding.created_at));
-        let oldest = oldest.map(|binding| binding.holder.as_str());
-        let Some(holder) = user.or(oldest).map(Holder::user).transpose()? else { return Ok(false) };
+        let oldest = if user.is_none() { oldest(holders, &role.name)? } else { None };
+        let Some(holder) = user.or(oldest.as_deref()).map(Holder::user).transpose()? else {
+            return Ok(false);
+        };
         self.give(&at, &holder, Binding { is_bootstrap: true, ..self.plain_binding(&at, &holder, &role)? })
     }
 }

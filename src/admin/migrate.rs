@@ -2,43 +2,64 @@
 
 use serde_json::json;
 
-use super::tracking::Members;
-use super::{Change, references, role_types, stranded};
+use super::renaming::{self, Displaced};
+use super::stranded::{self, Spent};
+use super::{Change, references, role_types};
 use crate::error::{Result, error};
-use crate::model::names::{self, fold};
-use crate::model::{Model, diff};
+use crate::model::{Model, diff, names};
 use crate::pg;
 use crate::pg::snapshot::Latest;
 use crate::store::catalog::Rel;
 use crate::store::locks::Mode;
-use crate::store::records::{Binding, Invitation, StoredModel, TenantRole};
+use crate::store::records::StoredModel;
 use crate::store::{cache, rows};
 
-/// The changes from `old` to `new`, if nothing stored stands in their way.
-fn plan(old: &Model, new: &Model) -> Result<Vec<String>> {
-    let lines = diff::changes(old, new);
-    if !lines.is_empty() {
-        stranded::require_none(old, new)?;
-        role_types::plan(old, new)?;
-    }
-    Ok(lines)
+#[derive(Default)]
+struct Plan {
+    lines: Vec<String>,
+    displaced: Vec<Displaced>,
+    spent: Vec<Spent>,
 }
 
-pub fn apply(text: &str, dry_run: bool) -> Result<Vec<String>> {
+/// The changes from `old` to `new`, if nothing stored stands in their way.
+fn plan(old: &Model, new: &Model) -> Result<Plan> {
+    let mut lines = diff::changes(old, new);
+    if lines.is_empty() {
+        return Ok(Plan::default());
+    }
+    let spent = stranded::require_none(old, new)?;
+    role_types::plan(old, new)?;
+    let added =
+        new.roles.values().map(|role| role.name.as_str()).filter(|name| old.find_role(name).is_none());
+    let displaced = renaming::displaced_by(new, &added.collect::<Vec<_>>())?;
+    lines.extend(displaced.iter().map(ToString::to_string));
+    Ok(Plan { lines, displaced, spent })
+}
+
+/// `text` is called only for the system.
+pub fn apply<T: AsRef<str>>(text: impl FnOnce() -> Result<T>, dry_run: bool) -> Result<Vec<String>> {
     super::require_system("apply")?;
-    let new = Model::parse(text)?;
+    let new = Model::parse(text()?.as_ref())?;
     if dry_run {
-        return Latest::run(|_| plan(&*cache::model()?, &new));
+        return Latest::run(|_| plan(&*cache::model()?, &new)).map(|plan| plan.lines);
     }
     // A deploy that changes nothing holds no writer up.
     if Latest::run(|_| Ok(diff::changes(&*cache::model()?, &new).is_empty()))? {
         return Ok(Vec::new());
     }
     super::migrate("apply", Mode::Exclusive, |change| {
-        let lines = plan(&change.model, &new)?;
+        let Plan { lines, displaced, spent } = plan(&change.model, &new)?;
+        for spent in &spent {
+            pg::scratch(|| match spent {
+                Spent::Binding(binding) => change.discard(binding),
+                Spent::Invitation(invitation) => change.discard_invitation(invitation),
+                Spent::Key(key) => change.discard_key(key),
+            })?;
+        }
+        change.rename_tenant_roles(&displaced)?;
         for (key, role) in &new.roles {
             if let Some(old) = change.model.roles.get(key).filter(|old| old.name != role.name) {
-                change.rename_stored(&old.name, &role.name)?;
+                change.rename_model_role(&old.name, &role.name)?;
             }
         }
         role_types::run(&role_types::plan(&change.model, &new)?)?;
@@ -64,40 +85,14 @@ impl Change<'_> {
             return Ok(false);
         }
         if !names::same(&old, &new) {
-            let is_tenants = rows::all::<TenantRole>()?.iter().any(|role| role.folded_name == fold(&new));
-            if is_tenants || self.model.find_role(&new).is_some() {
+            if self.model.find_role(&new).is_some() {
                 return Err(error!(Invalid, "role \"{new}\" already exists"));
             }
             references::require_role_unused(&old)?;
+            self.rename_tenant_roles(&renaming::displaced_by(&self.model, &[&new])?)?;
         }
-        self.rename_stored(&old, &new)?;
+        self.rename_model_role(&old, &new)?;
         self.store_model(&Model::parse(&self.model.export_renaming(&old, &new).to_string())?)?;
         self.log_globally(Some(&new), Some(json!({"role": old})), Some(json!({"role": new}))).map(|()| true)
-    }
-
-    /// Renames a model role in all that names it, but for the model itself.
-    fn rename_stored(&self, old: &str, new: &str) -> Result<()> {
-        for binding in
-            rows::filter(Rel::BindingsKey, &[], |b: &Binding| b.role == old && b.role_owner.is_none())?
-        {
-            pg::scratch(|| {
-                rows::delete(self.latest, &binding)?;
-                rows::insert(self.latest, &Binding { role: new.to_owned(), ..binding })
-            })?;
-        }
-        for invitation in
-            rows::filter(Rel::InvitationsKey, &[], |i: &Invitation| i.role == old && i.role_owner.is_none())?
-        {
-            rows::put(self.latest, &Invitation { role: new.to_owned(), ..invitation })?;
-        }
-        for role in rows::filter(Rel::TenantRolesKey, &[], |role: &TenantRole| {
-            role.inherits.iter().any(|name| name == old)
-        })? {
-            let inherits =
-                role.inherits.iter().map(|name| if name == old { new } else { name }.to_owned()).collect();
-            rows::put(self.latest, &TenantRole { inherits, ..role })?;
-        }
-        role_types::rename(old, new)?;
-        Members::all()?.iter().try_for_each(|members| members.rename_role(self, old, new))
     }
 }

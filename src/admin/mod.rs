@@ -2,6 +2,7 @@
 
 pub mod audit;
 mod bindings;
+mod effect;
 pub mod groups;
 pub mod impersonation;
 pub mod invariants;
@@ -10,8 +11,12 @@ pub mod keys;
 pub mod manifest;
 pub mod members;
 pub mod migrate;
+mod moves;
+mod outset;
 mod references;
 pub mod removal;
+mod renaming;
+mod requirements;
 pub mod role_types;
 pub mod scopes;
 pub mod statement;
@@ -22,9 +27,8 @@ pub mod users;
 
 use std::rc::Rc;
 
-pub use bindings::{Edit, Holder, Terms};
+pub use bindings::{Among, Edit, Holder, Terms};
 
-use crate::decide::access::{Access, Grant};
 use crate::decide::delegation::{self, Delegate, Touch};
 use crate::error::{Error, Kind, Result, error};
 use crate::model::scope::{Chain, Scope};
@@ -33,9 +37,9 @@ use crate::model::time::Instant;
 use crate::model::{Model, limits};
 use crate::pg::snapshot::{self, Latest};
 use crate::pg::{report, session};
-use crate::store::identity::{self, Identity};
+use crate::store::identity::{self, Identity, running};
 use crate::store::locks::{self, Mode};
-use crate::store::{cache, subject, tree};
+use crate::store::{cache, tree};
 
 /// One call that changes access, on the latest committed state.
 #[derive(Clone)]
@@ -49,16 +53,16 @@ pub struct Change<'a> {
     pub reason: Option<&'a str>,
     /// Whether it follows the deletion of a scope's or a user's row, which foreign keys may have yet to act on.
     follows_deletion: bool,
+    /// The command at which its statement began: see [`outset`].
+    outset: u32,
 }
 
-/// A scope whose tenant is locked, and the authority that the actor had before changing anything.
+/// A scope whose tenant is locked, and whose authority a change there is under.
 #[derive(Clone)]
 pub struct Standing {
     pub chain: Chain,
     /// `None` skips the delegation rules.
-    authority: Option<Rc<Access>>,
-    /// The actor's own rights, for the audit log.
-    actor: Option<Rc<Access>>,
+    authority: Option<Identity>,
     /// Whether the change comes from a tracked table's rows, and so is not written through to them.
     follows_rows: bool,
 }
@@ -75,7 +79,7 @@ impl Standing {
 
     /// For the system, where a wider lock already covers the scope.
     pub fn of_system(chain: Chain) -> Self {
-        Self { chain, authority: None, actor: None, follows_rows: false }
+        Self { chain, authority: None, follows_rows: false }
     }
 
     fn following_rows(&self) -> Self {
@@ -191,7 +195,16 @@ pub fn run_as<T>(
 
 impl<'a> Change<'a> {
     fn new(latest: &'a Latest, action: &'static str, actor: Identity) -> Result<Self> {
-        Ok(Self { latest, model: cache::model()?, actor, action, reason: None, follows_deletion: false })
+        let outset = running::first_command().unwrap_or_else(snapshot::command_id);
+        Ok(Self {
+            latest,
+            model: cache::model()?,
+            actor,
+            action,
+            reason: None,
+            follows_deletion: false,
+            outset,
+        })
     }
 
     fn after_deletion(&self) -> Self {
@@ -243,32 +256,42 @@ impl<'a> Change<'a> {
     ) -> Result<Standing> {
         let (mut locked, mut shares_global) = (None, false);
         loop {
-            let rights = self.actor.rights(&self.model)?;
-            if let Some(rights) = &rights {
-                let delegate = Delegate { model: &self.model, access: &rights.access };
-                judge(&delegate, &tree::chain(scope)?.unwrap_or_else(Chain::global))?;
-            }
+            let rests_on_global = self.ask_unlocked(scope, &judge)?;
             let chain = tree::existing(scope)?;
             let tenant = other_tenant.unwrap_or(chain.tenant());
-            if !shares_global
-                && !tenant.is_global()
-                && rights.as_ref().is_some_and(|rights| rights.rests_on_global())
-            {
+            if rests_on_global && !shares_global && !tenant.is_global() {
                 locks::share_global(self.latest)?;
                 shares_global = true;
             } else if locked.as_ref() != Some(tenant) {
                 locks::tenant(self.latest, tenant)?;
                 locked = Some(tenant.clone());
             } else {
-                let actor = rights.map(|rights| rights.access.clone());
-                return Ok(Standing { authority: actor.clone(), chain, actor, follows_rows: false });
+                let authority = (!self.is_system()).then(|| self.actor.clone());
+                return Ok(Standing { chain, authority, follows_rows: false });
             }
         }
     }
 
-    /// Locks `scope` without asking for any permission.
-    fn enter_unasked(&self, scope: &Scope) -> Result<Standing> {
-        self.enter_if(scope, None, |_, _| Ok(()))
+    /// Returns whether the actor's authority rests on something at the global scope.
+    fn ask_unlocked(
+        &self,
+        scope: &Scope,
+        judge: impl Fn(&Delegate<'_>, &Chain) -> Result<()>,
+    ) -> Result<bool> {
+        if self.is_system() {
+            return Ok(false);
+        }
+        let chain = tree::chain(scope)?.unwrap_or_else(Chain::global);
+        let held = self.held(&self.actor, &chain, 0)?;
+        judge(&Delegate { model: &self.model, access: &held.access }, &chain).map(|()| held.rests_on_global)
+    }
+
+    /// Locks `scope` for a step that the delegation rules do not apply to.
+    fn enter_exempt(&self, scope: &Scope) -> Result<Standing> {
+        match self.step(&Standing::of_system(Chain::global()), scope)? {
+            Some(at) => Ok(at),
+            None => tree::existing(scope).map(Standing::of_system),
+        }
     }
 
     /// Locks another scope under the authority of `from`. `None` if it has been dropped meanwhile.
@@ -284,40 +307,33 @@ impl<'a> Change<'a> {
         Ok(None)
     }
 
-    /// Asks the delegation rules, unless the standing is exempt from them.
+    /// Asks the delegation rules about the standing's own scope, unless it is exempt from them.
     fn ask(&self, at: &Standing, rule: impl FnOnce(&Delegate<'_>) -> Result<()>) -> Result<()> {
-        at.authority.as_deref().map_or(Ok(()), |access| rule(&Delegate { model: &self.model, access }))
+        self.ask_at(at, &at.chain, rule)
+    }
+
+    /// The same about another scope.
+    fn ask_at(
+        &self,
+        at: &Standing,
+        chain: &Chain,
+        rule: impl FnOnce(&Delegate<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let Some(authority) = &at.authority else { return Ok(()) };
+        crate::pg::scratch(|| {
+            rule(&Delegate { model: &self.model, access: &self.held(authority, chain, 0)?.access })
+        })
     }
 
     /// Rule 3, for one member.
     fn may_touch(&self, at: &Standing, user: &str, chain: &Chain, touch: Touch) -> Result<()> {
-        self.ask(at, |delegate| delegate.may_touch(&subject::user(&self.model, user)?.access, chain, touch))
-    }
-
-    /// Rule 3, for `work` that takes each grant from its holder: a group, or someone whose role is altered.
-    fn depriving<T>(
-        &self,
-        at: &Standing,
-        losses: &[(Holder, Grant)],
-        work: impl FnOnce() -> Result<T>,
-    ) -> Result<T> {
-        let Some(access) = at.authority.as_deref() else { return work() };
-        let delegate = Delegate { model: &self.model, access };
-        let mut shielded = Vec::new();
-        for (holder, lost) in losses {
-            let chain = tree::existing(&lost.scope)?;
-            delegate.may_take_away(&lost.role, &chain)?;
-            for user in holder.users()? {
-                let before = subject::user(&self.model, &user)?.access.clone();
-                if delegate.may_touch(&before, &chain, Touch::ChangeRole).is_err() {
-                    shielded.push((before, lost, chain.clone()));
-                }
+        self.ask_at(at, chain, |delegate| {
+            if user == delegate.access.user {
+                return delegate.may_touch(delegate.access, chain, touch);
             }
-        }
-        let result = work()?;
-        for (before, lost, chain) in shielded {
-            delegate.may_deprive(&before, &subject::user(&self.model, &before.user)?.access, lost, &chain)?;
-        }
-        Ok(result)
+            let member =
+                self.held(&Identity::User(user.into()), chain, delegate.shielding_rank(chain, touch))?;
+            delegate.may_touch(&member.access, chain, touch)
+        })
     }
 }

@@ -1,29 +1,52 @@
 //! Removing a user from a scope and all below it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::json;
 
-use super::invariants::own_bindings;
-use super::{Change, Edit, Holder, Standing};
+use super::{Among, Change, Edit, Holder, Standing, invariants};
 use crate::decide::delegation::{Delegate, Touch};
 use crate::error::{Result, error, quoted};
 use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
-use crate::store::catalog::Rel;
+use crate::pg;
+use crate::store::holdings::{self, Reader};
 use crate::store::identity::Identity;
-use crate::store::records::{Key, Membership, User};
-use crate::store::{groups, rows, subject, tree};
+use crate::store::records::{Group, Key, Membership, User};
+use crate::store::traces::Region;
+use crate::store::{locks, rows, tree};
 
-/// The row that stands for having no home.
-fn homeless(user: &str) -> User {
-    User {
-        user_id: user.to_owned(),
-        home: Scope::global(),
+/// What a user has at one scope.
+#[derive(Default)]
+pub struct Traces {
+    is_bound: bool,
+    groups: Vec<Group>,
+    keys: Vec<Key>,
+    is_home: bool,
+}
+
+impl Traces {
+    /// Keys and expired bindings give nothing by themselves.
+    pub fn gives_anything(&self, user: &str, scope: &Scope) -> Result<bool> {
+        Ok(self.is_home || !self.groups.is_empty() || !invariants::live_roles(user, scope)?.is_empty())
+    }
+
+    /// The home is in the user's own row, which has its own lock.
+    fn is_only_home(&self) -> bool {
+        !self.is_bound && self.groups.is_empty() && self.keys.is_empty()
+    }
+}
+
+/// A user's row, or the one that stands for having no home.
+fn row_of(user: &str) -> Result<User> {
+    let (user_id, home) = (user.to_owned(), Scope::global());
+    Ok(rows::get(&[&user])?.unwrap_or(User {
+        user_id,
+        home,
         is_removed: false,
         provider: None,
         idp_groups: Vec::new(),
-    }
+    }))
 }
 
 impl Change<'_> {
@@ -32,96 +55,201 @@ impl Change<'_> {
     }
 
     /// Each scope at or below `top` where the user has a binding, a group, a key or their home.
-    pub fn footprint(&self, user: &str, top: &Scope) -> Result<BTreeSet<Scope>> {
-        let implied = || (!subject::implicit_grants(&self.model, None).is_empty()).then(|| homeless(user));
-        let present = rows::get::<User>(&[&user])?.or_else(implied).filter(|user| !user.is_removed);
-        let mut scopes: BTreeSet<Scope> = present.map(|user| user.home).into_iter().collect();
-        scopes.extend(own_bindings(user)?.into_iter().map(|binding| binding.scope));
-        scopes.extend(groups::joined_by(user, false)?.into_iter().map(|group| group.scope));
-        scopes.extend(rows::find::<Key>(Rel::KeysByUser, &[&user])?.into_iter().map(|key| key.scope));
-        let inside = scopes.into_iter().map(|scope| Ok(tree::is_within(&scope, top)?.then_some(scope)));
-        inside.filter_map(Result::transpose).collect()
+    pub fn footprint(&self, user: &str, top: &Scope) -> Result<BTreeMap<Scope, Traces>> {
+        let (region, mut found) = (Region::Within(top), BTreeMap::<Scope, Traces>::new());
+        let home = match rows::get::<User>(&[&user])? {
+            Some(user) => (!user.is_removed).then_some(user.home),
+            None => holdings::implicit_grants(&self.model, None).first().map(|grant| grant.scope.clone()),
+        };
+        if let Some(home) = home
+            && region.contains(&home)?
+        {
+            found.entry(home).or_default().is_home = true;
+        }
+        region
+            .bound_scopes(user, false)?
+            .into_iter()
+            .for_each(|scope| found.entry(scope).or_default().is_bound = true);
+        region
+            .groups(user)?
+            .into_iter()
+            .for_each(|group| found.entry(group.scope.clone()).or_default().groups.push(group));
+        region
+            .keys(user)?
+            .into_iter()
+            .for_each(|key| found.entry(key.scope.clone()).or_default().keys.push(key));
+        Ok(found)
     }
 
     pub fn remove_member(&self, user: &str, scope: &Scope) -> Result<bool> {
         let holder = Holder::user(user)?;
-        // Someone who is not there learns nothing about the scope, and takes no lock in it.
-        if self.is_self(user) && self.footprint(user, scope)?.is_empty() {
-            return Ok(false);
+        let changed = if self.is_self(user) {
+            self.leave(&holder, scope)?
+        } else {
+            let top = self.enter(scope, Operation::Remove)?;
+            self.may_remove(&top, user)?;
+            self.remove_where(&top, &holder, scope, |_| Ok(true))?
+        };
+        if changed && scope.is_global() {
+            self.mark_removed(user)?;
         }
-        self.remove_within(&self.enter_to_remove(user, scope)?, &holder)
+        Ok(changed)
+    }
+
+    /// It locks only the tenants where they have something. Someone who is not in a scope learns nothing about it.
+    fn leave(&self, holder: &Holder, scope: &Scope) -> Result<bool> {
+        self.remove_where(&Standing::of_system(Chain::global()), holder, scope, |_| Ok(true))
     }
 
     /// Anyone may remove themselves.
     pub fn enter_to_remove(&self, user: &str, scope: &Scope) -> Result<Standing> {
-        if self.is_self(user) {
-            Ok(self.enter_unasked(scope)?.exempt())
-        } else {
-            self.enter(scope, Operation::Remove)
-        }
+        if self.is_self(user) { self.enter_exempt(scope) } else { self.enter(scope, Operation::Remove) }
     }
 
-    /// For a deleted user. It needs the `remove` permission wherever they are, and nowhere else.
-    pub fn remove_everywhere(&self, user: &str) -> Result<()> {
-        // Higher scopes first: each removal takes in all below it.
-        let mut scopes =
-            self.footprint(user, &Scope::global())?.iter().map(tree::existing).collect::<Result<Vec<_>>>()?;
-        scopes.sort_by_key(|chain| chain.all().len());
-        if let Some(own) = self.actor.rights(&self.model)?.filter(|_| !self.is_self(user)) {
-            let delegate = Delegate { model: &self.model, access: &own.access };
-            // The scope may be another tenant's, so this refusal does not name it.
-            if !scopes.iter().all(|chain| delegate.holds(Operation::Remove, chain)) {
-                return Err(error!(Denied, "permission denied to delete user {}", quoted(user))
-                    .detail("They have access where you may not remove them."));
-            }
+    /// Rule 3, wherever they hold something at or below the standing's scope.
+    fn may_remove(&self, top: &Standing, user: &str) -> Result<()> {
+        if top.authority.is_none() {
+            return Ok(());
         }
-        scopes.iter().try_for_each(|chain| self.remove_member(user, chain.scope()).map(drop))
+        let grants =
+            Reader::new(&self.model).for_rank(self.rank_above(top)?).around(user, &top.chain)?.grants;
+        let below = grants.iter().map(|grant| &grant.scope).filter(|scope| !top.chain.is_within(scope));
+        let scopes: BTreeSet<&Scope> = below.chain([top.scope()]).collect();
+        scopes.iter().try_for_each(|scope| self.may_touch(top, user, &tree::existing(scope)?, Touch::Other))
     }
 
-    fn remove_within(&self, top: &Standing, holder: &Holder) -> Result<bool> {
-        let user = holder.id.as_str();
-        let rights = subject::user(&self.model, user)?;
-        let held_at = rights
-            .access
-            .grants
-            .iter()
-            .map(|grant| tree::existing(&grant.scope))
-            .collect::<Result<Vec<Chain>>>()?;
-        let mut inside = held_at.iter().filter(|chain| chain.is_within(top.scope())).chain([&top.chain]);
-        inside.try_for_each(|chain| {
-            self.ask(top, |delegate| delegate.may_touch(&rights.access, chain, Touch::Other))
+    fn rank_above(&self, at: &Standing) -> Result<i32> {
+        let mut rank = 0;
+        self.ask(at, |delegate| {
+            rank = delegate.shielding_rank(&at.chain, Touch::Other);
+            Ok(())
         })?;
+        Ok(rank)
+    }
 
-        let mut scopes = self.footprint(user, top.scope())?;
-        // A user with no home is marked as removed too, so that an implicit role added later passes them by.
-        if top.scope().is_global() && !scopes.is_empty() {
-            scopes.insert(Scope::global());
-        }
-        for scope in &scopes {
-            let Some(at) = self.step(top, scope)? else { continue };
-            self.edit(&at, holder, Edit::Remove, Vec::clear)?;
-            let mut left = groups::joined_by(user, false)?;
-            left.retain(|group| group.scope == *scope);
-            for group in &left {
-                rows::delete(
-                    self.latest,
-                    &Membership { member: user.to_owned(), is_group: false, group_id: group.id.clone() },
-                )?;
+    /// For a deleted user. It needs the `remove` permission wherever they hold something, and nowhere else.
+    pub fn remove_everywhere(&self, user: &str) -> Result<()> {
+        let (holder, global) = (Holder::user(user)?, Scope::global());
+        if !self.is_system() && !self.is_self(user) {
+            let mut chains = Vec::new();
+            for (scope, traces) in self.footprint(user, &global)? {
+                if pg::scratch(|| traces.gives_anything(user, &scope))? {
+                    chains.push(tree::existing(&scope)?);
+                }
             }
-            let keys = rows::filter(Rel::KeysByUser, &[&user], |key: &Key| key.scope == *scope)?;
-            keys.iter().try_for_each(|key| rows::delete(self.latest, key))?;
-            let row = rows::get::<User>(&[&user])?.unwrap_or_else(|| homeless(user));
-            let home = (!row.is_removed && row.home == *scope).then_some(row);
-            if let Some(home) = &home {
-                rows::put(self.latest, &User { is_removed: true, idp_groups: Vec::new(), ..home.clone() })?;
-            }
-            if !left.is_empty() || !keys.is_empty() || home.is_some() {
-                let groups: Vec<&String> = left.iter().map(|group| &group.name).collect();
-                let keys: Vec<&String> = keys.iter().map(|key| &key.name).collect();
-                let before = json!({"user": user, "groups": groups, "keys": keys, "at_home": home.is_some()});
-                self.log(&at, Some(user), Some(before), None)?;
+            // The scope may be another tenant's, so this refusal does not name it.
+            let refusal = || {
+                error!(Denied, "permission denied to delete user {}", quoted(user))
+                    .detail("They have access where you may not remove them.")
+            };
+            let judge = |delegate: &Delegate<'_>, chain: &Chain| {
+                delegate.holds(Operation::Remove, chain).then_some(()).ok_or_else(refusal)
+            };
+            chains
+                .iter()
+                .try_for_each(|chain| pg::scratch(|| self.ask_unlocked(chain.scope(), judge)).map(drop))?;
+            // Each removal takes in all below it.
+            let all: BTreeSet<&Scope> = chains.iter().map(Chain::scope).collect();
+            for top in chains.iter().filter(|chain| !chain.all()[1..].iter().any(|above| all.contains(above)))
+            {
+                pg::scratch(|| self.remove_member(user, top.scope()))?;
             }
         }
-        Ok(!scopes.is_empty())
+        let is_spent = |scope: &Scope| {
+            Ok(self.is_system() || self.is_self(user) || !self.gives_anything_at(user, scope)?)
+        };
+        self.remove_where(&Standing::of_system(Chain::global()), &holder, &global, is_spent)?;
+        self.mark_removed(user)
+    }
+
+    fn gives_anything_at(&self, user: &str, scope: &Scope) -> Result<bool> {
+        self.footprint(user, scope)?.get(scope).map_or(Ok(false), |traces| traces.gives_anything(user, scope))
+    }
+
+    /// A user with no home is marked too, so that an implicit role that is added later passes them by.
+    pub(super) fn mark_removed(&self, user: &str) -> Result<()> {
+        locks::user_row(self.latest, user)?;
+        if rows::get::<User>(&[&user])?.is_some() {
+            return Ok(());
+        }
+        let traces = Traces { is_home: true, ..Traces::default() };
+        self.remove_traces(&Standing::of_system(Chain::global()), &Holder::user(user)?, &traces)
+    }
+
+    /// Locks each tenant where the user has something at or below `top` that `goes`.
+    pub(super) fn lock_footprint(
+        &self,
+        user: &str,
+        top: &Scope,
+        goes: &dyn Fn(&Scope) -> Result<bool>,
+    ) -> Result<BTreeMap<Scope, Traces>> {
+        let mut locked = BTreeSet::new();
+        loop {
+            let (mut footprint, mut is_locked) = (BTreeMap::new(), true);
+            for (scope, traces) in self.footprint(user, top)? {
+                let Some(chain) = tree::chain(&scope)? else { continue };
+                if !pg::scratch(|| goes(&scope))? {
+                    continue;
+                }
+                if !(scope.is_global() && traces.is_only_home()) && locked.insert(chain.tenant().clone()) {
+                    pg::scratch(|| locks::tenant(self.latest, chain.tenant()))?;
+                    is_locked = false;
+                }
+                footprint.insert(scope, traces);
+            }
+            if is_locked {
+                return Ok(footprint);
+            }
+        }
+    }
+
+    /// Removes what the user has at each scope at or below `top` that `goes`. Returns whether there was anything.
+    pub(super) fn remove_where(
+        &self,
+        from: &Standing,
+        holder: &Holder,
+        top: &Scope,
+        goes: impl Fn(&Scope) -> Result<bool>,
+    ) -> Result<bool> {
+        let footprint = self.lock_footprint(&holder.id, top, &goes)?;
+        for (scope, traces) in &footprint {
+            let Some(chain) = tree::chain(scope)? else { continue };
+            pg::scratch(|| self.remove_traces(&Standing { chain, ..from.clone() }, holder, traces))?;
+        }
+        Ok(!footprint.is_empty())
+    }
+
+    fn remove_traces(&self, at: &Standing, holder: &Holder, traces: &Traces) -> Result<()> {
+        let user = holder.id.as_str();
+        if traces.is_bound {
+            self.edit(at, holder, (Edit::Remove, Among::All), Vec::clear)?;
+        }
+        for group in &traces.groups {
+            rows::delete(
+                self.latest,
+                &Membership { member: user.to_owned(), is_group: false, group_id: group.id.clone() },
+            )?;
+        }
+        traces.keys.iter().try_for_each(|key| rows::delete(self.latest, key))?;
+        let mut was_home = false;
+        if traces.is_home {
+            locks::user_row(self.latest, user)?;
+            let row = row_of(user)?;
+            was_home = !row.is_removed && row.home == *at.scope();
+            if was_home {
+                rows::put(self.latest, &User { is_removed: true, idp_groups: Vec::new(), ..row })?;
+            }
+        }
+        if traces.groups.is_empty() && traces.keys.is_empty() && !was_home {
+            return Ok(());
+        }
+        let groups: Vec<&String> = traces.groups.iter().map(|group| &group.name).collect();
+        let keys: Vec<&String> = traces.keys.iter().map(|key| &key.name).collect();
+        self.log(
+            at,
+            Some(user),
+            Some(json!({"user": user, "groups": groups, "keys": keys, "at_home": was_home})),
+            None,
+        )
     }
 }

@@ -6,6 +6,8 @@
 
 use std::cell::{Cell, RefCell};
 
+use rustc_hash::FxHashSet;
+
 use super::invariants::Check;
 use super::{Change, logging_refusals, tracking};
 use crate::error::Result;
@@ -18,6 +20,7 @@ struct Pending {
     check: Check,
     action: &'static str,
     actor: Identity,
+    outset: u32,
     /// How many statements were running.
     depth: usize,
     subtransaction: u32,
@@ -33,11 +36,25 @@ thread_local! {
 }
 
 impl Change<'_> {
-    pub(super) fn check_later(&self, check: Check) {
+    fn pending(&self, check: Check) -> Pending {
         let (depth, subtransaction) = (RUNNING.with_borrow(Vec::len), snapshot::subtransaction());
-        let pending =
-            Pending { check, action: self.action, actor: self.actor.clone(), depth, subtransaction };
+        Pending {
+            check,
+            action: self.action,
+            actor: self.actor.clone(),
+            outset: self.outset,
+            depth,
+            subtransaction,
+        }
+    }
+
+    pub(super) fn check_later(&self, check: Check) {
+        let pending = self.pending(check);
         PENDING.with_borrow_mut(|all| all.push(pending));
+    }
+
+    pub(super) fn check_at_commit(&self, check: Check) {
+        AT_COMMIT.with(|agenda| agenda.add(self.pending(check)));
     }
 }
 
@@ -85,11 +102,15 @@ pub fn despite_minimums(work: impl FnOnce() -> Result<()>) -> Result<()> {
 fn settle(first: usize) -> Result<()> {
     while PENDING.with_borrow(Vec::len) > first {
         let mut due = PENDING.with_borrow_mut(|all| all.split_off(first));
+        let mut seen = FxHashSet::default();
+        due.retain(|pending| pending.check.subject().is_none_or(|subject| seen.insert(subject)));
         due.sort_by_key(|pending| pending.check.changes_state());
         tracking::holding_echoes(|| {
             Latest::run(|latest| {
-                due.into_iter().try_for_each(|Pending { check, action, actor, .. }| {
-                    crate::pg::scratch(|| check.run(&Change::new(latest, action, actor)?))
+                due.into_iter().try_for_each(|Pending { check, action, actor, outset, .. }| {
+                    crate::pg::scratch(|| {
+                        check.run(&Change { outset, ..Change::new(latest, action, actor)? })
+                    })
                 })
             })
         })?;
@@ -144,4 +165,5 @@ pub fn roll_back(subtransaction: u32) {
     RUNNING.with_borrow_mut(|running| running.retain(|started_in| *started_in < subtransaction));
     PENDING.with_borrow_mut(|all| all.retain(|pending| pending.subtransaction < subtransaction));
     AT_COMMIT.with(|agenda| agenda.roll_back(subtransaction));
+    super::moves::roll_back(subtransaction);
 }

@@ -2,19 +2,27 @@
 //!
 //! The new model is not the stored one yet, so nothing here may put it through the cache.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use super::{Holder, invariants, references};
+use super::{Holder, invariants, references, requirements};
 use crate::error::{Result, error, listing, quoted};
+use crate::interrupt::Polling;
 use crate::model::Model;
 use crate::model::names::fold;
 use crate::model::role::Role;
 use crate::model::scope::Scope;
-use crate::pg::snapshot;
+use crate::pg::{self, snapshot};
 use crate::store::catalog::Rel;
 use crate::store::records::{Binding, Invitation, Key, StoredScope, TenantRole};
-use crate::store::{roles, rows};
+use crate::store::{groups, roles, rows};
+
+/// Something that would be in the way, had it not expired. It is deleted instead.
+pub enum Spent {
+    Binding(Binding),
+    Invitation(Invitation),
+    Key(Key),
+}
 
 /// For each change that cannot be made, what stands in its way.
 #[derive(Default)]
@@ -38,35 +46,57 @@ impl Obstacles {
     }
 }
 
-pub fn require_none(old: &Model, new: &Model) -> Result<()> {
-    let mut survey = Survey { old, new, tenant_roles: BTreeMap::new(), obstacles: Obstacles::default() };
+pub fn require_none(old: &Model, new: &Model) -> Result<Vec<Spent>> {
+    let (tenant_roles, obstacles, spent) = Default::default();
+    let mut survey = Survey { old, new, tenant_roles, obstacles, spent };
     survey.scopes()?;
     survey.compile_tenant_roles()?;
     survey.bindings()?;
-    for key in rows::all::<Key>()? {
-        for name in key.permissions.iter().flatten().filter(|name| new.permissions.pattern(name).is_err()) {
-            survey.obstacles.add(format!("drop permission {name}"), || {
-                Ok(format!("key {} at {}", quoted(&key.name), key.scope))
-            })?;
-        }
-    }
-    for invitation in rows::all::<Invitation>()? {
-        let user = || Ok(format!("the invitation of {} at {}", invitation.email, invitation.scope));
-        survey.role_at(&invitation.role, invitation.role_owner.as_ref(), &invitation.scope, &user)?;
-    }
+    survey.homes()?;
+    let now = snapshot::statement_start();
+    rows::each(Rel::KeysKey, &[], |key: Key| {
+        let dropped = key.permissions.iter().flatten().find(|name| new.permissions.pattern(name).is_err());
+        let (change, user) = (
+            dropped.map(|name| format!("drop permission {name}")),
+            format!("key {} at {}", quoted(&key.name), key.scope),
+        );
+        survey.note(change, key.expires_at > now, || Ok(user), || Spent::Key(key))
+    })?;
+    rows::each(Rel::InvitationsKey, &[], |offer: Invitation| {
+        let change = survey.role_at(&offer.role, offer.role_owner.as_ref(), &offer.scope).err().flatten();
+        let user = format!("the invitation of {} at {}", offer.email, offer.scope);
+        survey.note(change, offer.expires_at > now, || Ok(user), || Spent::Invitation(offer))
+    })?;
     references::survey(old, new, &mut survey.obstacles)?;
-    survey.obstacles.into_result()
+    survey.obstacles.into_result().map(|()| survey.spent)
 }
 
 struct Survey<'a> {
     old: &'a Model,
     new: &'a Model,
-    /// Those that compile under the new model, by scope and folded name.
+    /// Those that compile under the new model, by scope and folded name. They have no rules, which can be large.
     tenant_roles: BTreeMap<(Scope, String), Rc<Role>>,
     obstacles: Obstacles,
+    spent: Vec<Spent>,
 }
 
 impl Survey<'_> {
+    /// Notes what stands in the way of `change`, if there is one. Returns true, for a scan to go on.
+    fn note(
+        &mut self,
+        change: Option<String>,
+        is_live: bool,
+        user: impl FnOnce() -> Result<String>,
+        spent: impl FnOnce() -> Spent,
+    ) -> Result<bool> {
+        match change {
+            Some(change) if is_live => self.obstacles.add(change, user)?,
+            Some(_) => self.spent.push(spent()),
+            None => {}
+        }
+        Ok(true)
+    }
+
     fn scopes(&mut self) -> Result<()> {
         let unharmed = self.old.scopes.all().iter().all(|old| {
             let new = self.new.scopes.find(&old.name);
@@ -104,20 +134,24 @@ impl Survey<'_> {
     }
 
     fn compile_tenant_roles(&mut self) -> Result<()> {
-        let mut waiting = rows::all::<TenantRole>()?;
+        let mut waiting = roles::outlines(&[])?;
+        let (old, new) = (&self.old.permissions, &self.new.permissions);
+        let drops_names = old.all().iter().any(|permission| new.find(old.name(*permission)).is_none())
+            || old.resources().any(|name| new.resource(name).is_err());
         loop {
             let is_ready = |row: &TenantRole| {
                 row.parents()
                     .all(|(name, owner)| owner.is_none() || self.find_role(name, owner.as_ref()).is_some())
             };
             let ready: Vec<TenantRole>;
-            (ready, waiting) = waiting.into_iter().partition(is_ready);
+            (ready, waiting) = waiting.into_iter().polling().partition(is_ready);
             if ready.is_empty() {
                 // Any that are left inherit a role that has been reported.
                 return Ok(());
             }
             for row in ready {
-                match self.compile(&row) {
+                let dropped = if drops_names { pg::scratch(|| self.dropped_permission(&row))? } else { None };
+                match dropped.map_or_else(|| self.compile(&row), Err) {
                     Ok(role) => drop(self.tenant_roles.insert((row.scope, row.folded_name), role)),
                     Err(change) => self
                         .obstacles
@@ -127,60 +161,81 @@ impl Survey<'_> {
         }
     }
 
+    /// The change that breaks a tenant's role's own rules, if any does.
+    fn dropped_permission(&self, outline: &TenantRole) -> Result<Option<String>> {
+        let Some(row) = rows::get::<TenantRole>(&[&outline.scope, &outline.folded_name])? else {
+            return Ok(None);
+        };
+        let rules = roles::stored_rules(self.old, &row)?;
+        let mut names = rules.iter().map(|rule| self.old.permissions.pattern_name(rule.pattern));
+        Ok(names
+            .find(|name| self.new.permissions.pattern(name).is_err())
+            .map(|name| format!("drop permission {name}")))
+    }
+
     /// The role under the new model, or the change that breaks it.
     fn compile(&self, row: &TenantRole) -> std::result::Result<Rc<Role>, String> {
-        if self.new.find_role(&row.name).is_some() {
-            return Err(format!("add role \"{}\"", row.name));
-        }
-        let rules = roles::stored_rules(self.new, row).map_err(|cause| {
-            let old_rules = roles::stored_rules(self.old, row).unwrap_or_default();
-            let mut names = old_rules.iter().map(|rule| self.old.permissions.pattern_name(rule.pattern));
-            format!(
-                "drop permission {}",
-                names.find(|name| self.new.permissions.pattern(name).is_err()).unwrap_or(cause.message)
-            )
-        })?;
         let parent = |(name, owner): (&str, Option<Scope>)| {
             self.find_role(name, owner.as_ref()).ok_or(format!("drop role \"{name}\""))
         };
         let parents = row.parents().map(parent).collect::<std::result::Result<_, _>>()?;
-        Role::of_tenant(row.name.clone(), row.scope.clone(), rules, parents)
+        Role::of_tenant(row.name.clone(), row.scope.clone(), Vec::new(), parents)
             .map_err(|cause| format!("change what is inherited ({cause})"))
     }
 
-    /// The role under the new model, if it still exists and can be bound at `scope`.
+    /// The role under the new model, or the change that keeps it from being bound at `scope`. For a tenant's role that
+    /// does not compile, that has been reported.
     fn role_at(
-        &mut self,
+        &self,
         name: &str,
         owner: Option<&Scope>,
         scope: &Scope,
-        user: &dyn Fn() -> Result<String>,
-    ) -> Result<Option<Rc<Role>>> {
+    ) -> std::result::Result<Rc<Role>, Option<String>> {
         match self.find_role(name, owner) {
-            Some(role) if role.bindable_at(scope.type_name()) => return Ok(Some(role)),
-            Some(_) => self
-                .obstacles
-                .add(format!("remove {} from the \"at\" of role \"{name}\"", scope.type_name()), user)?,
-            None if owner.is_none() => self.obstacles.add(format!("drop role \"{name}\""), user)?,
-            None => {}
+            Some(role) if role.bindable_at(scope.type_name()) => Ok(role),
+            Some(_) => Err(Some(format!("remove {} from the \"at\" of role \"{name}\"", scope.type_name()))),
+            None => Err(owner.is_none().then(|| format!("drop role \"{name}\""))),
         }
-        Ok(None)
     }
 
-    /// Bindings come in the order of their key, so each holder's are judged together.
+    /// Bindings come in the order of their key, so a holder's at one scope come together, role by role.
     fn bindings(&mut self) -> Result<()> {
-        let (mut own, mut holders) = (Vec::<Binding>::new(), BTreeMap::new());
+        let (mut last, mut holders) = (None::<Binding>, BTreeMap::<_, i32>::new());
         rows::each(Rel::BindingsKey, &[], |binding: Binding| {
-            if own
-                .last()
-                .is_some_and(|last| (&last.holder, last.is_group) != (&binding.holder, binding.is_group))
-            {
-                self.holder(&std::mem::take(&mut own), &mut holders)?;
+            let (name, scope) = (&binding.role, &binding.scope);
+            let user = || {
+                Holder::of(&binding)
+                    .map(|holder| format!("{} {} at {scope}", holder.kind(), quoted(&holder.name)))
+            };
+            let role = match self.role_of(&binding) {
+                Ok(role) if !binding.is_group && binding.is_live() => role,
+                other => {
+                    return self.note(other.err().flatten(), binding.is_live(), user, || {
+                        Spent::Binding(binding.clone())
+                    });
+                }
+            };
+            let earlier =
+                last.as_ref().filter(|last| (&last.holder, &last.scope) == (&binding.holder, scope));
+            if earlier.is_some_and(|earlier| earlier.role == *name) {
+                return Ok(true);
             }
-            own.push(binding);
+            if earlier.is_some() && self.new.scopes.of(scope).is_ok_and(|kind| kind.one_role_per_member) {
+                self.obstacles.add(format!("set one_role_per_member on {}", scope.type_name()), user)?;
+            }
+            // A binding whose required role has merely expired is dormant, and in nobody's way.
+            for required in &role.requires {
+                let spelled = self.old.find_role(required).map_or(required, |old| &old.name);
+                if !pg::scratch(|| requirements::is_met(spelled, &binding.holder, scope, |_| true))? {
+                    self.obstacles.add(format!("make role \"{name}\" require \"{required}\""), user)?;
+                }
+            }
+            if let Some(most) = role.max_holders {
+                *holders.entry((scope.clone(), name.clone(), most)).or_default() += 1;
+            }
+            last = Some(binding);
             Ok(true)
         })?;
-        self.holder(&own, &mut holders)?;
         for ((scope, name, most), count) in holders.into_iter().filter(|((.., most), count)| count > most) {
             self.obstacles.add(format!("limit role \"{name}\" to {most} holders"), || {
                 Ok(format!("{count} hold it at {scope}"))
@@ -189,37 +244,34 @@ impl Survey<'_> {
         Ok(())
     }
 
-    fn holder(&mut self, own: &[Binding], holders: &mut BTreeMap<(Scope, String, i32), i32>) -> Result<()> {
-        let is_live = |binding: &Binding| binding.expires_at > snapshot::statement_start();
-        let mut seen = BTreeSet::new();
-        for binding in own {
-            let (name, scope) = (&binding.role, &binding.scope);
-            let user = || {
-                Holder::of(binding)
-                    .map(|holder| format!("{} {} at {scope}", holder.kind(), quoted(&holder.name)))
-            };
-            if let Some(resource) =
-                binding.resource.as_ref().filter(|name| self.new.permissions.resource(name).is_err())
-            {
-                self.obstacles.add(format!("drop resource {resource}"), user)?;
-            }
-            let Some(role) = self.role_at(name, binding.role_owner.as_ref(), scope, &user)? else { continue };
-            if binding.is_group && (role.max_holders.is_some() || !role.requires.is_empty()) {
-                self.obstacles.add(format!("give role \"{name}\" max_holders or requires"), user)?;
-            }
-            if binding.is_group || !is_live(binding) || !seen.insert((scope, name)) {
-                continue;
-            }
-            // A binding whose required role has merely expired is dormant, and in nobody's way.
-            if let Some(required) = invariants::unmet(&role, scope, own, |_| true)? {
-                self.obstacles.add(format!("make role \"{name}\" require \"{required}\""), user)?;
-            }
-            if let Some(most) = role.max_holders {
-                *holders.entry((scope.clone(), name.clone(), most)).or_default() += 1;
-            }
-            let is_single = self.new.scopes.of(scope).is_ok_and(|kind| kind.one_role_per_member);
-            if is_single && seen.iter().any(|(at, other)| *at == scope && *other != name) {
-                self.obstacles.add(format!("set one_role_per_member on {}", scope.type_name()), user)?;
+    /// As [`Survey::role_at`], for all that a binding needs by itself.
+    fn role_of(&self, binding: &Binding) -> std::result::Result<Rc<Role>, Option<String>> {
+        if let Some(resource) =
+            binding.resource.as_ref().filter(|name| self.new.permissions.resource(name).is_err())
+        {
+            return Err(Some(format!("drop resource {resource}")));
+        }
+        let role = self.role_at(&binding.role, binding.role_owner.as_ref(), &binding.scope)?;
+        if binding.is_group && (role.max_holders.is_some() || !role.requires.is_empty()) {
+            return Err(Some(format!("give role \"{}\" max_holders or requires", binding.role)));
+        }
+        Ok(role)
+    }
+
+    fn homes(&mut self) -> Result<()> {
+        if !self.new.rules.global_needs_home || self.old.rules.global_needs_home {
+            return Ok(());
+        }
+        let global = Scope::global();
+        let mut users = Holder::users_of(&rows::find(Rel::BindingsByScope, &[&global])?)?;
+        for group in groups::of_scope(&global)? {
+            users.extend(groups::members(&group.id, false)?);
+        }
+        for user in users {
+            if !invariants::is_at_home_globally(&user)? {
+                self.obstacles.add("set global_needs_home".to_owned(), || {
+                    Ok(format!("user {} at global", quoted(&user)))
+                })?;
             }
         }
         Ok(())

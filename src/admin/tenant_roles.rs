@@ -1,11 +1,13 @@
 //! Roles that a tenant makes for itself.
 
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use serde_json::{Value, json};
 
-use super::invariants::Check;
-use super::{Change, Holder, Standing};
+use super::effect::Proposal;
+use super::{Change, Holder, Standing, renaming};
 use crate::decide::access::Grant;
 use crate::error::{Error, Result, error, listing};
 use crate::model::limits;
@@ -13,10 +15,67 @@ use crate::model::names::{self, fold};
 use crate::model::role::{Role, Rule, rules_json};
 use crate::model::scope::Scope;
 use crate::model::settings::Operation;
+use crate::pg;
 use crate::store::catalog::Rel;
-use crate::store::locks;
+use crate::store::holdings::Reader;
+use crate::store::locks::{self, Memo};
 use crate::store::records::{Binding, Invitation, TenantRole};
-use crate::store::{roles, rows, subject, tree};
+use crate::store::{roles, rows, tree};
+
+/// A tenant's role, by its scope and its name as it is stored.
+pub(super) type Name = (Scope, String);
+
+/// For each role, at least those that inherit it directly.
+#[derive(Default)]
+struct Heirs(RefCell<BTreeMap<Name, BTreeSet<Name>>>);
+
+impl Heirs {
+    fn add(&self, row: &TenantRole) {
+        for (name, owner) in row.parents().filter_map(|(name, owner)| Some((name.to_owned(), owner?))) {
+            self.0
+                .borrow_mut()
+                .entry((owner, name))
+                .or_default()
+                .insert((row.scope.clone(), row.name.clone()));
+        }
+    }
+}
+
+thread_local! {
+    /// Among the roles at and below a scope. No index has this, and dropping many roles would read them all for each.
+    static HEIRS: Memo<Scope, Rc<Heirs>> = Memo::default();
+}
+
+/// Roles have been renamed.
+pub(super) fn forget_heirs() {
+    HEIRS.with(Memo::clear);
+}
+
+/// The bindings of these roles.
+pub(super) fn bindings_of(roles: &BTreeSet<Name>) -> Result<Vec<Binding>> {
+    let is_of = |binding: &Binding| {
+        binding.role_owner.clone().is_some_and(|owner| roles.contains(&(owner, binding.role.clone())))
+    };
+    if roles.iter().any(|(owner, _)| owner.is_global()) {
+        return rows::filter(Rel::BindingsKey, &[], is_of);
+    }
+    let mut bindings = Vec::new();
+    for (owner, name) in roles {
+        for scope in tree::subtree(owner)? {
+            bindings.extend(pg::scratch(|| rows::filter(Rel::BindingsByScope, &[&scope, name], is_of))?);
+        }
+    }
+    Ok(bindings)
+}
+
+/// The invitations at or below `top` to these roles.
+pub(super) fn invitations_to(top: &Scope, roles: &BTreeSet<Name>) -> Result<Vec<Invitation>> {
+    let mut invitations = tree::records_within::<Invitation>(top, Rel::InvitationsByScope)?;
+    invitations.retain(|offer| {
+        offer.role_owner.clone().is_some_and(|owner| roles.contains(&(owner, offer.role.clone())))
+    });
+    Ok(invitations)
+}
 
 /// Whether a call expects the role to exist.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,31 +95,45 @@ fn unknown(name: &str, scope: &Scope) -> Error {
 }
 
 impl Change<'_> {
-    /// Creates a role, or replaces its whole definition.
+    /// Creates a role, or replaces its whole definition. `rules` is called only for an actor who may.
     pub fn define_role(
         &self,
-        name: &str,
+        given: &str,
         scope: &Scope,
-        rules: Vec<Rule>,
+        rules: impl FnOnce() -> Result<Vec<Rule>>,
         inherits: &[&str],
         expect: Expect,
     ) -> Result<bool> {
-        let (at, name) = (self.enter(scope, Operation::Roles)?, names::role_name(name)?);
+        let (at, name) = (self.enter(scope, Operation::Roles)?, names::role_name(given)?);
         let old = rows::get::<TenantRole>(&[scope, &fold(&name).as_ref()])?;
-        let name = old.as_ref().map_or(name, |old| old.name.clone());
+        let (name, rules) = (old.as_ref().map_or(name, |old| old.name.clone()), rules()?);
         limits::TENANT_RULES.check(rules.len() + inherits.len())?;
         let permissions = &self.model.permissions;
-        if let Some(reserved) =
-            rules.iter().filter_map(|rule| permissions.exact(rule.pattern)).find(|p| !p.delegable)
-        {
+        for named in rules.iter().filter_map(|rule| permissions.exact(rule.pattern)) {
+            let why = match named {
+                _ if !named.delegable => {
+                    "It is non-delegable, and a tenant's role never carries such a permission."
+                }
+                _ if named.is_global_only && !scope.is_global() => {
+                    "It is global_only, and this role cannot be bound at global."
+                }
+                _ => continue,
+            };
             return Err(error!(
                 Denied,
                 "permission denied to put {} in role \"{name}\"",
-                permissions.name(reserved)
+                permissions.name(named)
             )
-            .detail("It is non-delegable, and a tenant's role never carries such a permission."));
+            .detail(why));
         }
-        let parents = inherits.iter().map(|parent| self.role(&at, parent)).collect::<Result<_>>()?;
+        let parents = {
+            let mut reader = roles::Roles::within(&self.model, usize::MAX);
+            let mut parent = |name: &str| {
+                let found = self.role(&at, name)?;
+                reader.stored(&found.name, found.owner.as_ref())
+            };
+            inherits.iter().map(|name| pg::scratch(|| parent(name))).collect::<Result<_>>()?
+        };
         let role = Role::of_tenant(name.clone(), scope.clone(), rules, parents)?;
         if role.parents.iter().any(|parent| parent.includes(&role)) {
             return Err(error!(Invalid, "role \"{name}\" would inherit itself: that is a cycle"));
@@ -80,10 +153,21 @@ impl Change<'_> {
                 .collect(),
             name,
         };
+        limits::TENANT_ROLE_BYTES.check(new.permissions.len())?;
+        at.chain
+            .all()
+            .iter()
+            .filter_map(|top| HEIRS.with(|memo| memo.get(top)))
+            .for_each(|heirs| heirs.add(&new));
         match &old {
             Some(old) if *old == new => return Ok(false),
             Some(_) if expect == Expect::New => {
-                return Err(error!(Invalid, "role \"{}\" already exists at {scope}", new.name)
+                let note = if given.trim() == new.name {
+                    ""
+                } else {
+                    ", and names that differ only in case are the same"
+                };
+                return Err(error!(Invalid, "role \"{}\" already exists at {scope}{note}", new.name)
                     .hint("Use rbac.alter_role."));
             }
             Some(_) => self.alter_role(&at, &role, &new)?,
@@ -93,113 +177,156 @@ impl Change<'_> {
                 rows::insert(self.latest, &new)?;
             }
         }
+        // It has to fit in memory with all that it inherits.
+        roles::stored(&self.model, &new.name, Some(scope))?;
         self.log(&at, Some(&new.name), old.as_ref().map(describe), Some(describe(&new))).map(|()| true)
     }
 
-    /// The roles at and below a scope. The global scope's are above every tenant's, so they are held still.
-    fn roles_within(&self, at: &Standing) -> Result<Vec<TenantRole>> {
-        locks::share_global(self.latest)?;
-        tree::records_within(at.scope(), Rel::TenantRolesKey)
-    }
-
     fn require_free_name(&self, at: &Standing, new: &TenantRole) -> Result<()> {
-        let is_below = self.roles_within(at)?.iter().any(|other| other.folded_name == new.folded_name);
-        if is_below || roles::find(&self.model, &new.name, &at.chain)?.is_some() {
-            return Err(error!(Invalid, "the name \"{}\" is taken at {}", new.name, at.scope())
-                .detail("The model has such a role, or a scope above or below this one does."));
+        // The global scope's roles are above every tenant's, so they are held still.
+        locks::share_global(self.latest)?;
+        let taken = || error!(Invalid, "the name \"{}\" is taken at {}", new.name, at.scope());
+        if let Some(other) = roles::find(&self.model, &new.name, &at.chain)? {
+            let whose = if other.owner.is_some() { "A scope above this one" } else { "The model" };
+            let note = if other.name == new.name { "" } else { ", which differs only in case" };
+            return Err(taken().detail(format!("{whose} has the role \"{}\"{note}.", other.name)));
         }
-        Ok(())
+        if at.scope().is_global() && self.is_system() {
+            return self.rename_tenant_roles(&renaming::displaced_by(&self.model, &[&new.name])?);
+        }
+        match tree::having_below::<TenantRole>(at.scope(), Rel::TenantRolesKey, 0, &new.folded_name)? {
+            none if none.is_empty() => Ok(()),
+            below => {
+                Err(taken().detail(format!("These scopes below it have such a role: {}.", listing(below))))
+            }
+        }
     }
 
-    /// The tenant roles that are `role` or inherit it.
-    fn heirs(&self, at: &Standing, role: &Role) -> Result<Vec<Rc<Role>>> {
-        let all = self
-            .roles_within(at)?
-            .into_iter()
-            .map(|row| roles::stored(&self.model, &row.name, Some(&row.scope)));
-        Ok(all.collect::<Result<Vec<_>>>()?.into_iter().filter(|heir| heir.includes(role)).collect())
-    }
-
-    fn bindings_of(&self, at: &Standing, roles: &[Rc<Role>]) -> Result<Vec<Binding>> {
-        let mut bindings = tree::records_within::<Binding>(at.scope(), Rel::BindingsByScope)?;
-        bindings.retain(|binding| {
-            roles.iter().any(|role| role.owner == binding.role_owner && role.name == binding.role)
+    /// The tenant roles that inherit one directly.
+    pub(super) fn direct_heirs(&self, top: &Scope, role: &Name) -> Result<Vec<TenantRole>> {
+        let read = || {
+            let heirs = Heirs::default();
+            if top.is_global() {
+                roles::outlines(&[])?.iter().for_each(|row| heirs.add(row));
+            } else {
+                for scope in tree::subtree(top)? {
+                    pg::scratch(|| roles::outlines(&[&scope]))?.iter().for_each(|row| heirs.add(row));
+                }
+            }
+            let bytes = 256 * heirs.0.borrow().len();
+            Ok((Rc::new(heirs), bytes))
+        };
+        let known = HEIRS.with(|memo| memo.get_or_read(top.clone(), read))?;
+        let (candidates, mut found) = (known.0.borrow().get(role).cloned(), Vec::new());
+        for (scope, name) in candidates.iter().flatten() {
+            found.extend(pg::scratch(|| roles::outlines(&[scope, &fold(name).as_ref()]))?);
+        }
+        found.retain(|row| {
+            row.parents().any(|(name, owner)| name == role.1 && owner.as_ref() == Some(&role.0))
         });
-        Ok(bindings)
+        Ok(found)
     }
 
-    fn invitations_to(&self, at: &Standing, roles: &[Rc<Role>]) -> Result<Vec<Invitation>> {
-        let mut invitations = tree::records_within::<Invitation>(at.scope(), Rel::InvitationsByScope)?;
-        invitations.retain(|offer| {
-            roles.iter().any(|role| role.owner == offer.role_owner && role.name == offer.role)
-        });
-        Ok(invitations)
+    /// A role, and all that inherit it.
+    fn family(&self, row: &TenantRole) -> Result<BTreeSet<Name>> {
+        let (mut family, mut waiting) = (BTreeSet::new(), vec![(row.scope.clone(), row.name.clone())]);
+        while let Some(role) = waiting.pop() {
+            if family.insert(role.clone()) {
+                waiting.extend(
+                    self.direct_heirs(&row.scope, &role)?.into_iter().map(|heir| (heir.scope, heir.name)),
+                );
+            }
+        }
+        Ok(family)
     }
 
     /// Altering a role takes its old rights from all who hold it, and hands them the new.
     fn alter_role(&self, at: &Standing, role: &Rc<Role>, new: &TenantRole) -> Result<()> {
-        let heirs = self.heirs(at, role)?;
-        // An invitation is accepted under its inviter's authority, who offered the old definition.
-        for invitation in self.invitations_to(at, &heirs)? {
-            let chain = tree::existing(&invitation.scope)?;
-            self.ask(at, |delegate| delegate.may_hand_out(&Grant::plain(role, &invitation.scope), &chain))?;
+        locks::share_global(self.latest)?;
+        let (family, mut bindings, mut expired) = (self.family(new)?, Vec::new(), Vec::new());
+        for binding in bindings_of(&family)? {
+            match binding.is_live() {
+                // It would come back if the role no longer required the one that it ended with.
+                true if pg::scratch(|| self.is_spent(&binding))? => self.discard(&binding)?,
+                true => bindings.push(binding),
+                false => expired.push(binding),
+            }
         }
-        let bindings = self.bindings_of(at, &heirs)?;
-        let live = || bindings.iter().filter(|binding| binding.expires_at > self.now());
-        let old_role = roles::stored(&self.model, &new.name, Some(&new.scope))?;
-        self.ask(at, |delegate| delegate.may_take_away(&old_role, &at.chain))?;
-        let mut losses = Vec::new();
-        for binding in live().filter(|_| !self.is_system()) {
-            let (held, chain) = (subject::grant_of(&self.model, binding)?, tree::existing(&binding.scope)?);
-            self.ask(at, |delegate| {
-                delegate.may_hand_out(&Grant { role: role.clone(), ..held.clone() }, &chain)
-            })?;
-            losses.push((Holder::of(binding)?, Grant { role: old_role.clone(), ..held }));
-        }
-        self.depriving(at, &losses, || rows::put(self.latest, new))?;
+        let propose = || {
+            let old = roles::stored(&self.model, &new.name, Some(&new.scope))?;
+            let mut proposal =
+                Proposal { takes_away: vec![Grant::plain(&old, at.scope())], ..Proposal::default() };
+            // An invitation is accepted under its inviter's authority, who offered the old definition.
+            let offers = invitations_to(at.scope(), &family)?;
+            proposal.hands_out.extend(offers.iter().map(|offer| Grant::plain(role, &offer.scope)));
+            for binding in &bindings {
+                proposal
+                    .hands_out
+                    .push(Grant { role: role.clone(), ..Reader::new(&self.model).grant(binding)? });
+            }
+            proposal.affects = Holder::users_of(&bindings)?;
+            Ok(proposal)
+        };
+        self.judged(at, propose, || rows::put(self.latest, new))?;
 
-        // Reading the heirs again also holds them to the limit on depth.
-        self.heirs(at, role)?;
-        for binding in &bindings {
+        // Reading the heirs again holds them to the limits.
+        family
+            .iter()
+            .try_for_each(|(owner, name)| roles::stored(&self.model, name, Some(owner)).map(drop))?;
+        for binding in bindings.iter().chain(&expired) {
             let role = roles::stored(&self.model, &binding.role, binding.role_owner.as_ref())?;
-            if !role.bindable_at(binding.scope.type_name()) || (binding.is_group && !role.requires.is_empty())
-            {
+            let fits = role.bindable_at(binding.scope.type_name())
+                && (!binding.is_group || role.requires.is_empty());
+            if !binding.is_live() {
+                if !fits || !role.requires.is_empty() {
+                    self.discard(binding)?;
+                }
+            } else if fits {
+                self.guard_requirements(binding)?;
+            } else {
                 return Err(error!(
                     InUse,
                     "role \"{}\" could no longer be held as it is at {}", role.name, binding.scope
                 )
                 .detail("A role keeps the \"at\" and the \"requires\" of what it inherits."));
             }
-            if !role.requires.is_empty() {
-                let (user, scope, role) =
-                    (binding.holder.clone(), binding.scope.clone(), binding.role.clone());
-                self.check_later(Check::Requires { user, scope, role });
-            }
         }
         Ok(())
     }
 
+    /// Its expired bindings and invitations go with it.
     pub fn drop_role(&self, name: &str, scope: &Scope) -> Result<bool> {
         let (at, name) = (self.enter(scope, Operation::Roles)?, names::role_name(name)?);
         let row =
             rows::get::<TenantRole>(&[scope, &fold(&name).as_ref()])?.ok_or_else(|| unknown(&name, scope))?;
-        let role = roles::stored(&self.model, &name, Some(scope))?;
-        self.ask(&at, |delegate| delegate.may_take_away(&role, &at.chain))?;
-        let heirs = self.heirs(&at, &role)?.into_iter().filter(|heir| !heir.is(&role));
-        let mut uses: Vec<String> = heirs.map(|heir| format!("role \"{}\" inherits it", heir.name)).collect();
-        for binding in self.bindings_of(&at, std::slice::from_ref(&role))? {
-            let holder = Holder::of(&binding)?;
-            uses.push(format!("{} {} holds it at {}", holder.kind(), holder.name, binding.scope));
+        self.ask(&at, |delegate| {
+            delegate.may_take_away(&*roles::stored(&self.model, &name, Some(scope))?, &at.chain)
+        })?;
+        let role = (scope.clone(), row.name.clone());
+        let heirs = self.direct_heirs(scope, &role)?;
+        let mut uses: Vec<String> =
+            heirs.iter().map(|heir| format!("role \"{}\" inherits it", heir.name)).collect();
+        let only = BTreeSet::from([role]);
+        for binding in bindings_of(&only)? {
+            if pg::scratch(|| self.is_spent(&binding))? {
+                self.discard(&binding)?;
+            } else {
+                let holder = Holder::of(&binding)?;
+                uses.push(format!("{} {} holds it at {}", holder.kind(), holder.name, binding.scope));
+            }
         }
-        let offering = self.invitations_to(&at, std::slice::from_ref(&role))?;
-        uses.extend(
-            offering.iter().map(|invitation| format!("an invitation at {} offers it", invitation.scope)),
-        );
+        for invitation in invitations_to(scope, &only)? {
+            if invitation.expires_at <= self.now() {
+                self.discard_invitation(&invitation)?;
+            } else {
+                uses.push(format!("an invitation at {} offers it", invitation.scope));
+            }
+        }
         if !uses.is_empty() {
-            return Err(error!(InUse, "role \"{}\" is still in use", role.name)
+            return Err(error!(InUse, "role \"{}\" is still in use", row.name)
                 .detail(format!("In use: {}.", listing(uses))));
         }
         rows::delete(self.latest, &row)?;
-        self.log(&at, Some(&role.name), Some(describe(&row)), None).map(|()| true)
+        self.log(&at, Some(&row.name), Some(describe(&row)), None).map(|()| true)
     }
 }

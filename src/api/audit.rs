@@ -30,7 +30,7 @@ fn shows(
     let named = ["actor", "actor_role", "action"].into_iter().zip(labels);
     let labels: LabelMap =
         named.filter_map(|(key, value)| Some((key.to_owned(), value?.to_owned()))).collect();
-    Ok(view(&*rights.audit_views(&model)?).shows(tenant, incarnations, &labels, &rights.access.user))
+    Ok(view(&*rights.audit_views(&model)?).shows(tenant, incarnations, &labels, rights.user()))
 }
 
 fn audit_visible(

@@ -2,14 +2,16 @@
 
 use std::rc::Rc;
 
+use crate::decide::access::Access;
 use crate::decide::condition::LabelMap;
 use crate::decide::delegation::Delegate;
 use crate::decide::redact::{FILTERED, Redactor};
 use crate::error::{Result, error};
-use crate::model::Model;
+use crate::interrupt::Polling;
 use crate::model::permission::Permission;
 use crate::model::scope::{Chain, Id, ScopeType};
 use crate::model::settings::Operation;
+use crate::model::{Model, names};
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::LongText;
 use crate::pg::jsonb::Jsonb;
@@ -60,7 +62,7 @@ fn each(permissions: &[String], scope: Option<&str>, labels: Option<Jsonb<'_>>) 
     if permissions.is_empty() {
         return Err(error!(Invalid, "the list of permissions must not be empty"));
     }
-    permissions.iter().map(|permission| can(permission, scope, labels)).collect()
+    permissions.iter().polling().map(|permission| can(permission, scope, labels)).collect()
 }
 
 fn can_all(permissions: Vec<String>, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> Result<bool> {
@@ -82,29 +84,41 @@ fn require(permission: &str, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> 
     })
 }
 
+/// What the caller holds at a scope, if they are a user's identity and the scope exists.
+fn held_at(model: &Model, caller: &Identity, chain: Option<&Chain>) -> Result<Option<Rc<Access>>> {
+    caller.rights(model)?.zip(chain).map(|(rights, chain)| rights.along(model, chain)).transpose()
+}
+
 fn has_role(role: &str, scope: Option<&str>) -> Result<bool> {
     let (model, caller) = (cache::model()?, identity::current()?);
     let chain = scope.map(|scope| tree::chain(&model.scopes.parse(scope)?)).transpose()?.flatten();
-    let rights = caller.rights(&model)?;
-    // To a stranger, a tenant's own role reads like a name that nobody declared. A global role makes no member.
+    let held = held_at(&model, &caller, chain.as_ref())?;
+    // A stranger does not learn which roles a tenant has, so no name is a mistake. A global role makes no member.
+    let is_the_app = caller == Identity::None && Trust::App.is_in(session::current_role())?;
     let is_inside = |chain: &&Chain| {
-        rights.as_ref().map_or(caller.passes_every_check(), |rights| {
-            let delegate = Delegate { model: &model, access: &rights.access };
-            rights.access.at(chain).any(|grant| !grant.scope.is_global())
-                || delegate.holds(Operation::Inspect, chain)
-        })
+        is_the_app
+            || chain.scope().is_global()
+            || held.as_ref().map_or(caller.passes_every_check(), |access| {
+                access.at(chain).any(|grant| !grant.scope.is_global())
+                    || Delegate { model: &model, access }.holds(Operation::Inspect, chain)
+            })
     };
-    let role = roles::visible(&model, role, chain.as_ref().filter(is_inside).unwrap_or(&Chain::global()))?;
-    Ok(caller.passes_every_check()
-        || rights.zip(chain).is_some_and(|(rights, chain)| rights.access.has_role(&role, &chain)))
+    let role = match chain.as_ref().filter(is_inside) {
+        Some(chain) => Some(roles::visible(&model, role, chain)?),
+        None => roles::find(&model, &names::role_name(role)?, &Chain::global())?,
+    };
+    Ok(role.is_some_and(|role| {
+        caller.passes_every_check()
+            || held.zip(chain).is_some_and(|(access, chain)| access.has_role(&role, &chain))
+    }))
 }
 
 fn my_permissions(scope: Option<&str>) -> Result<SetOf<String>> {
     let (model, caller) = (cache::model()?, identity::current()?);
     let chain = scope.map(|scope| tree::chain(&model.scopes.parse(scope)?)).transpose()?.flatten();
-    let within = caller.rights(&model)?.zip(chain);
+    let within = held_at(&model, &caller, chain.as_ref())?.zip(chain);
     let holds = |permission: &&Permission| match &within {
-        Some((rights, chain)) => rights.access.allows(**permission, chain, None),
+        Some((access, chain)) => access.allows(**permission, chain, None),
         None => caller.passes_every_check(),
     };
     let mut names: Vec<String> =
@@ -123,6 +137,7 @@ fn my_scopes(permission: &str, scope_type: &str) -> Result<SetOf<String>> {
         }
         Some(rights) => rights.reach(&model, permission, kind).ids(|ids| {
             ids.iter()
+                .polling()
                 .filter(|(_, condition)| condition.is_always())
                 .map(|(id, _)| kind.scope(*id).to_string())
                 .collect()

@@ -1,32 +1,36 @@
 //! `explain` and `explain_json`.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use super::reviews::{Inspector, is_caller};
-use crate::decide::explain::{Directory, Explanation, Membership, NearMiss, Question};
+use crate::admin::audit;
+use crate::decide::explain::{Directory, Explanation, Membership, NearMiss, Question, Removal};
 use crate::error::Result;
-use crate::model::scope::Scope;
+use crate::model::scope::{Chain, Scope};
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::Json;
 use crate::pg::jsonb::Jsonb;
 use crate::pg::session;
 use crate::store::identity::{self, Identity};
 use crate::store::records::User;
-use crate::store::{cache, groups, rows, subject, tree};
+use crate::store::subject::{self, Rights};
+use crate::store::traces::Region;
+use crate::store::{cache, groups, rows, tree};
 
-fn directory(user: &str, reveals: &dyn Fn(&Scope) -> bool) -> Result<Directory> {
-    let (stored, mut directory) = (rows::get::<User>(&[&user])?, Directory::default());
+/// Of someone who holds very much, it has only the groups that count at the chain's scope.
+fn directory(rights: &Rights, chain: &Chain, reveals: &dyn Fn(&Scope) -> bool) -> Result<Directory> {
+    let (user, global, mut directory) = (rights.user(), Scope::global(), Directory::default());
+    let stored = rows::get::<User>(&[&user])?;
     let provider =
         stored.as_ref().and_then(|user| user.provider.clone()).unwrap_or("the identity provider".to_owned());
-    let mut waiting: VecDeque<_> =
-        groups::joined_by(user, false)?.into_iter().map(|group| (group, None)).collect();
+    let region =
+        if rights.at_hand().is_some() { Region::Within(&global) } else { Region::Among(chain.all()) };
+    let mut waiting: VecDeque<_> = region.groups(user)?.into_iter().map(|group| (group, None)).collect();
+    let mut seen = BTreeSet::new();
     while let Some((group, through)) = waiting.pop_front() {
-        if directory.memberships.iter().all(|known| known.id != group.id) {
-            waiting.extend(
-                groups::joined_by(&group.id, true)?
-                    .into_iter()
-                    .map(|parent| (parent, Some(group.name.clone()))),
-            );
+        if seen.insert(group.id.clone()) {
+            let parents = groups::joined_by(&group.id, true)?;
+            waiting.extend(parents.into_iter().map(|parent| (parent, Some(group.name.clone()))));
             let provider = group.is_external.then(|| provider.clone());
             directory.memberships.push(Membership {
                 id: group.id,
@@ -37,17 +41,21 @@ fn directory(user: &str, reveals: &dyn Fn(&Scope) -> bool) -> Result<Directory> 
             });
         }
     }
-    if let Some(stored) = stored.filter(|stored| reveals(&stored.home)) {
-        let external = groups::of_scope(&stored.home)?.into_iter().filter(|group| group.is_external);
-        let (joined, others): (Vec<_>, Vec<_>) =
-            external.partition(|group| directory.memberships.iter().any(|own| own.id == group.id));
-        directory.unmatched = stored
-            .idp_groups
-            .into_iter()
-            .filter(|name| joined.iter().all(|group| group.name != *name))
-            .collect();
-        directory.other_groups = others.into_iter().map(|group| group.name).collect();
+    for scope in chain.all().iter().filter(|scope| reveals(scope)) {
+        let removal = |at| Removal { scope: scope.clone(), at: Some(at), was_home: false };
+        directory.removals.extend(audit::recent_removal(user, scope)?.map(removal));
     }
+    let Some(stored) = stored.filter(|stored| reveals(&stored.home)) else { return Ok(directory) };
+    if stored.is_removed {
+        let logged = directory.removals.extract_if(.., |removal| removal.scope == stored.home).last();
+        let at = logged.and_then(|removal| removal.at);
+        directory.removals.push(Removal { scope: stored.home.clone(), at, was_home: true });
+    }
+    let joined = Region::Among(std::slice::from_ref(&stored.home)).groups(user)?.into_iter();
+    let joined: BTreeSet<String> = joined.filter(|group| group.is_external).map(|group| group.name).collect();
+    let external = groups::of_scope(&stored.home)?.into_iter().filter(|group| group.is_external);
+    directory.other_groups = external.map(|group| group.name).filter(|name| !joined.contains(name)).collect();
+    directory.unmatched = stored.idp_groups.into_iter().filter(|name| !joined.contains(name)).collect();
     Ok(directory)
 }
 
@@ -102,12 +110,14 @@ fn explanation(
     let sees = |scope: &Scope| {
         inspector.as_ref().is_some_and(|inspector| inspector.sees(&model, scope).unwrap_or(false))
     };
-    let confinement = rights.as_ref().and_then(|rights| rights.access.confinement.as_ref());
+    let chain = parsed.as_ref().map(tree::chain).transpose()?.flatten();
+    let nearest = chain.clone().unwrap_or_else(Chain::global);
+    let access = rights.as_ref().map(|rights| rights.along(&model, &nearest)).transpose()?;
+    let confinement = access.as_ref().and_then(|access| access.confinement.as_ref());
     let reveals = |scope: &Scope| match other {
         Some(_) => sees(scope),
         None => confinement.is_none_or(|limit| tree::is_within(scope, &limit.scope).unwrap_or(false)),
     };
-    let chain = parsed.as_ref().map(tree::chain).transpose()?.flatten();
     let question = Question {
         model: &model,
         permission,
@@ -117,15 +127,16 @@ fn explanation(
         reveals: &reveals,
         // A global grant would hold if the scope existed, so the denial tells as much already.
         reveals_absence: sees(&Scope::global())
-            || rights.as_ref().is_some_and(|rights| {
-                rights.access.giving(permission).any(|(grant, _)| grant.scope.is_global())
-            }),
+            || access
+                .as_ref()
+                .is_some_and(|access| access.giving_at(permission, Scope::is_global).next().is_some()),
     };
-    let mut explanation = match rights.as_ref().filter(|rights| !rights.access.user.is_empty()) {
-        None => without_user(&question, if other.is_some() { &Identity::Anonymous } else { &caller }),
-        Some(_) if parsed.is_none() => question.settled(false, "a null scope allows nobody", None),
-        Some(rights) => question.explain(&rights.access, &directory(&rights.access.user, &reveals)?),
-    };
+    let mut explanation =
+        match rights.as_ref().filter(|rights| !rights.user().is_empty()).zip(access.as_ref()) {
+            None => without_user(&question, if other.is_some() { &Identity::Anonymous } else { &caller }),
+            Some(_) if parsed.is_none() => question.settled(false, "a null scope allows nobody", None),
+            Some((rights, access)) => question.explain(access, &directory(rights, &nearest, &reveals)?),
+        };
     if other.is_none() && session::skips_row_security(session::current_role()) {
         let role = session::role_name(session::current_role());
         explanation.notes.push(format!(

@@ -94,7 +94,7 @@ fn current_user_id() -> Result<Option<String>> {
         Identity::User(user) => Ok(Some(user.to_string())),
         other => Ok(other
             .rights(&*cache::model()?)?
-            .map(|rights| rights.access.user.clone())
+            .map(|rights| rights.user().to_owned())
             .filter(|user| !user.is_empty())),
     }
 }
@@ -122,7 +122,13 @@ fn whoami() -> Result<Json> {
     })))
 }
 
-fn sync_user(user_id: &str, home: &str, groups: Option<Vec<String>>, provider: Option<&str>) -> Result<bool> {
+fn sync_user(
+    user_id: &str,
+    home: &str,
+    groups: Option<Vec<String>>,
+    provider: Option<&str>,
+    evict: Option<bool>,
+) -> Result<bool> {
     Trust::App.require(session::current_role(), "sync_user")?;
     // Where claims are read, a trusted login that has none yet is anonymous, and is the one that signs users in.
     let caller = identity::latest()?;
@@ -132,7 +138,13 @@ fn sync_user(user_id: &str, home: &str, groups: Option<Vec<String>>, provider: O
             .hint("Call it at sign-in, before rbac.act_as."));
     }
     admin::run_as("sync_user", Identity::System, Mode::Shared, |change| {
-        change.sync_user(user_id, change.scope(home)?, groups.unwrap_or_default(), provider)
+        change.sync_user(
+            user_id,
+            change.scope(home)?,
+            groups.unwrap_or_default(),
+            provider,
+            evict == Some(true),
+        )
     })
 }
 
@@ -145,5 +157,5 @@ export! {
     act_as_system_under_seal(despite_seal);
     current_user_id();
     whoami();
-    sync_user(user_id, home, groups, provider);
+    sync_user(user_id, home, groups, provider, evict);
 }

@@ -29,7 +29,10 @@ mod tests {
         let (ann, bob) = (rights("ann"), rights("bob"));
         Spi::run("SELECT rbac.grant_role('bob', 'reader', 'org/1')").unwrap();
         assert!(std::rc::Rc::ptr_eq(&ann, &rights("ann")));
-        assert_eq!((bob.access.grants.len(), rights("bob").access.grants.len()), (1, 2));
+        assert_eq!(
+            (bob.at_hand().unwrap().grants.len(), rights("bob").at_hand().unwrap().grants.len()),
+            (1, 2)
+        );
     }
 
     #[pg_test]

@@ -2,12 +2,14 @@
 
 use crate::admin::members::Who;
 use crate::admin::tenant_roles::Expect;
-use crate::admin::{self, Terms};
+use crate::admin::{self, Change, Terms};
 use crate::error::Result;
+use crate::model::document::Document;
+use crate::model::limits;
 use crate::model::selector::Selector;
 use crate::model::time::Instant;
 use crate::pg::call::{SetOf, export};
-use crate::pg::datum::Json;
+use crate::pg::jsonb::Jsonb;
 use crate::pg::snapshot;
 use crate::store::locks::Mode;
 use crate::store::roles;
@@ -15,17 +17,28 @@ use crate::store::roles;
 /// A resource, a selector, an expiry and a reason.
 type Options<'a> = (Option<&'a str>, Option<&'a str>, Option<Instant>, Option<&'a str>);
 
+fn narrowing(change: &Change<'_>, resource: Option<&str>, selector: Option<&str>) -> Result<Terms> {
+    let resource = resource.map(|name| change.model.permissions.resource(name)).transpose()?;
+    Ok(Terms { resource, selector: selector.map(Selector::parse).transpose()?, ..Terms::default() })
+}
+
 fn grant(action: &'static str, who: Who<'_>, role: &str, scope: &str, options: Options<'_>) -> Result<bool> {
     let (resource, selector, expires_at, reason) = options;
     admin::run(action, |change| {
-        let resource = resource.map(|name| change.model.permissions.resource(name)).transpose()?;
-        let terms = Terms {
-            resource,
-            selector: selector.map(Selector::parse).transpose()?,
-            manifest: None,
-            expires_at,
-        };
+        let terms = Terms { expires_at, ..narrowing(change, resource, selector)? };
         change.with_reason(reason)?.grant(who, role, &change.scope(scope)?, &terms)
+    })
+}
+
+fn revoke(action: &'static str, who: Who<'_>, role: &str, scope: &str, options: Options<'_>) -> Result<bool> {
+    let (resource, selector, _, reason) = options;
+    admin::run(action, |change| {
+        change.with_reason(reason)?.revoke(
+            who,
+            role,
+            &change.scope(scope)?,
+            &narrowing(change, resource, selector)?,
+        )
     })
 }
 
@@ -53,16 +66,26 @@ fn grant_group_role(
     grant("grant_group_role", Who::Group(group_name), role, scope, (resource, selector, expires_at, reason))
 }
 
-fn revoke_role(user_id: &str, role: &str, scope: &str, reason: Option<&str>) -> Result<bool> {
-    admin::run("revoke_role", |change| {
-        change.with_reason(reason)?.revoke(Who::User(user_id), role, &change.scope(scope)?)
-    })
+fn revoke_role(
+    user_id: &str,
+    role: &str,
+    scope: &str,
+    reason: Option<&str>,
+    resource: Option<&str>,
+    selector: Option<&str>,
+) -> Result<bool> {
+    revoke("revoke_role", Who::User(user_id), role, scope, (resource, selector, None, reason))
 }
 
-fn revoke_group_role(group_name: &str, role: &str, scope: &str, reason: Option<&str>) -> Result<bool> {
-    admin::run("revoke_group_role", |change| {
-        change.with_reason(reason)?.revoke(Who::Group(group_name), role, &change.scope(scope)?)
-    })
+fn revoke_group_role(
+    group_name: &str,
+    role: &str,
+    scope: &str,
+    reason: Option<&str>,
+    resource: Option<&str>,
+    selector: Option<&str>,
+) -> Result<bool> {
+    revoke("revoke_group_role", Who::Group(group_name), role, scope, (resource, selector, None, reason))
 }
 
 fn set_role(user_id: &str, role: &str, scope: &str, reason: Option<&str>) -> Result<bool> {
@@ -90,31 +113,37 @@ fn define_role(
     expect: Expect,
     role: &str,
     scope: &str,
-    permissions: &Json,
+    permissions: Jsonb<'_>,
     inherits: Option<Vec<String>>,
 ) -> Result<bool> {
     let inherits: Vec<&str> = inherits.iter().flatten().map(String::as_str).collect();
     admin::run(action, |change| {
-        change.define_role(
-            role,
-            &change.scope(scope)?,
-            roles::read_rules(
-                &change.model,
-                &change.scope(scope)?,
-                &crate::model::document::Document::parse_json("permissions", &permissions.0)?,
-            )?,
-            &inherits,
-            expect,
-        )
+        let scope = change.scope(scope)?;
+        let rules = || {
+            let document = Document::parse_json("permissions", &permissions.text(&limits::DOCUMENT_BYTES)?)?;
+            limits::TENANT_RULES.check(document.root()?.list()?.count())?;
+            roles::read_rules(&change.model, &scope, &document)
+        };
+        change.define_role(role, &scope, rules, &inherits, expect)
     })
 }
 
-fn create_role(role: &str, scope: &str, permissions: Json, inherits: Option<Vec<String>>) -> Result<bool> {
-    define_role("create_role", Expect::New, role, scope, &permissions, inherits)
+fn create_role(
+    role: &str,
+    scope: &str,
+    permissions: Jsonb<'_>,
+    inherits: Option<Vec<String>>,
+) -> Result<bool> {
+    define_role("create_role", Expect::New, role, scope, permissions, inherits)
 }
 
-fn alter_role(role: &str, scope: &str, permissions: Json, inherits: Option<Vec<String>>) -> Result<bool> {
-    define_role("alter_role", Expect::Existing, role, scope, &permissions, inherits)
+fn alter_role(
+    role: &str,
+    scope: &str,
+    permissions: Jsonb<'_>,
+    inherits: Option<Vec<String>>,
+) -> Result<bool> {
+    define_role("alter_role", Expect::Existing, role, scope, permissions, inherits)
 }
 
 fn drop_role(role: &str, scope: &str) -> Result<bool> {
@@ -129,8 +158,8 @@ fn apply_manifest(manifest: &str, dry_run: bool) -> Result<SetOf<String>> {
 export! {
     grant_role(user_id, role, scope, resource, selector, expires_at, reason);
     grant_group_role(group_name, role, scope, resource, selector, expires_at, reason);
-    revoke_role(user_id, role, scope, reason);
-    revoke_group_role(group_name, role, scope, reason);
+    revoke_role(user_id, role, scope, reason, resource, selector);
+    revoke_group_role(group_name, role, scope, reason, resource, selector);
     set_role(user_id, role, scope, reason);
     remove_member(user_id, scope, reason);
     transfer_role(role, to_user, scope, keep_role);

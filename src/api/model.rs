@@ -4,19 +4,21 @@ use std::collections::BTreeSet;
 
 use crate::admin;
 use crate::error::Result;
+use crate::interrupt::Polling;
 use crate::model::selector::Selector;
-use crate::model::{names, permission, scope};
+use crate::model::{limits, names, permission, scope};
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::Json;
+use crate::pg::jsonb::Jsonb;
 use crate::store::cache;
 use crate::store::locks::Mode;
 
 fn apply(model: &str, dry_run: bool) -> Result<SetOf<String>> {
-    admin::migrate::apply(model, dry_run).map(SetOf::new)
+    admin::migrate::apply(|| Ok(model), dry_run).map(SetOf::new)
 }
 
-fn apply_jsonb(model: Json, dry_run: bool) -> Result<SetOf<String>> {
-    apply(&model.0, dry_run)
+fn apply_jsonb(model: Jsonb<'_>, dry_run: bool) -> Result<SetOf<String>> {
+    admin::migrate::apply(|| model.text(&limits::DOCUMENT_BYTES), dry_run).map(SetOf::new)
 }
 
 fn export() -> Result<Json> {
@@ -40,7 +42,7 @@ fn matrix() -> Result<SetOf<Cell>> {
     roles.sort_by_key(|role| role.level);
     let permissions = model.permissions.all().to_vec();
     Ok(SetOf::new(permissions.into_iter().flat_map(move |permission| {
-        let cells = roles.iter().map(|role| {
+        let cells = roles.iter().polling().map(|role| {
             let selectors: Option<BTreeSet<String>> =
                 role.ways(permission).map(|way| way.selector.as_ref().map(ToString::to_string)).collect();
             let allowed = selectors.as_ref().is_none_or(|any| !any.is_empty());

@@ -16,6 +16,7 @@ use crate::pg::call::{SetOf, export};
 use crate::pg::jsonb::Jsonb;
 use crate::pg::{self, session};
 use crate::store::catalog::Rel;
+use crate::store::holdings::{self, Reader};
 use crate::store::identity::{self, Identity};
 use crate::store::records::{Binding, User};
 use crate::store::subject::{self, Rights};
@@ -53,7 +54,7 @@ impl Inspector {
     pub fn sees(&self, model: &Model, scope: &Scope) -> Result<bool> {
         let Self::Holding(rights) = self else { return Ok(true) };
         let chain = tree::chain(scope)?.unwrap_or_else(Chain::global);
-        Ok(Delegate { model, access: &rights.access }.holds(Operation::Inspect, &chain))
+        Ok(Delegate { model, access: &*rights.along(model, &chain)? }.holds(Operation::Inspect, &chain))
     }
 }
 
@@ -79,7 +80,7 @@ fn user_can(
 
 /// Everyone that pg_rbac has heard of. Users need no registration, so this is all that "everyone" can mean.
 fn known_users(users: &mut BTreeSet<String>) -> Result<()> {
-    users.append(&mut subject::holders()?);
+    users.append(&mut holdings::holders()?);
     for table in Users::all()? {
         table.require_whole()?;
         users.extend(table.ids_in(&table.table)?);
@@ -96,24 +97,24 @@ fn who_can(permission: &str, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> 
 
     // Candidates come from the grants that could give it. Each is then put through the check itself.
     let could_give = |grant: &Grant| !grant.condition(permission).is_never();
-    let everyone_might = subject::implicit_grants(&model, Some(&Scope::global())).iter().any(could_give);
+    let everyone_might = holdings::implicit_grants(&model, Some(&Scope::global())).iter().any(could_give);
     let mut users = BTreeSet::new();
     for scope in chain.iter().flat_map(Chain::all) {
         for binding in rows::find::<Binding>(Rel::BindingsByScope, &[scope])? {
-            if (everyone_might && !scope.is_global()) || could_give(&subject::grant_of(&model, &binding)?) {
+            if (everyone_might && !scope.is_global()) || could_give(&Reader::new(&model).grant(&binding)?) {
                 users.extend(Holder::of(&binding)?.users()?);
             }
         }
         // Those whom only a global implicit role allows are every tenant's users.
         if (sees_everyone || !scope.is_global())
-            && subject::implicit_grants(&model, Some(scope)).iter().any(could_give)
+            && holdings::implicit_grants(&model, Some(scope)).iter().any(could_give)
         {
             users
                 .extend(rows::find::<User>(Rel::UsersByHome, &[scope])?.into_iter().map(|user| user.user_id));
         }
     }
     for grant in
-        subject::implicit_grants(&model, None).iter().filter(|grant| chain.is_some() && could_give(grant))
+        holdings::implicit_grants(&model, None).iter().filter(|grant| chain.is_some() && could_give(grant))
     {
         let condition = grant.condition(permission);
         // A label may name the one user that `self` matches. Otherwise it holds for all, or for none.

@@ -10,7 +10,7 @@ use crate::pg::ddl::DdlEvent;
 use crate::pg::session;
 use crate::pg::snapshot::Latest;
 use crate::pg::trigger::{Event, Proceed, Trigger};
-use crate::store::attachments::{MemberTracking, ScopeTracking, UserTracking};
+use crate::store::attachments::{self, MemberTracking, Protection, ScopeTracking, UserTracking};
 use crate::store::catalog::{Catalog, Rel};
 use crate::store::locks::Mode;
 use crate::store::{changes, records};
@@ -89,6 +89,11 @@ fn doctor() -> Result<SetOf<doctor::Finding>> {
     Latest::run(|_| doctor::examine()).map(SetOf::new)
 }
 
+fn complete_tables() -> Result<bool> {
+    let tables = attachments::all::<Protection>()?;
+    Latest::run(|_| tables.iter().try_for_each(|(table, _)| host::install::complete(*table))).map(|()| true)
+}
+
 fn follow_scopes(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
     host::follow::<ScopeTracking>(&trigger).map(|()| trigger.proceed())
 }
@@ -102,7 +107,7 @@ fn follow_users(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
 }
 
 fn guard_columns(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
-    host::columns::guard(&trigger).map(|()| trigger.proceed())
+    host::guards::fire(&trigger).map(|()| trigger.proceed())
 }
 
 /// Calling it loads the library, in time for its hooks to see this statement end.
@@ -157,6 +162,7 @@ export! {
     track_users(relation, id_column);
     untrack(relation);
     doctor();
+    complete_tables();
     follow_scopes(trigger);
     follow_members(trigger);
     follow_users(trigger);

@@ -4,58 +4,64 @@ use std::collections::BTreeSet;
 
 use serde_json::json;
 
-use crate::decide::access::Access;
+use crate::decide::delegation::{Delegate, Touch};
 use crate::error::Result;
 use crate::model::Model;
-use crate::model::role::{Role, rules_json};
-use crate::model::scope::Scope;
+use crate::model::permission::Permission;
+use crate::model::role::rules_json;
+use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::Json;
-use crate::store::catalog::Rel;
 use crate::store::identity::{self, Identity};
-use crate::store::records::TenantRole;
-use crate::store::{cache, roles, rows, tree};
+use crate::store::{cache, roles, subject, tree};
 
 /// Stands for holding any role, beside the names of operations. A global role makes nobody a tenant's member.
 const MEMBER: &str = "member";
 
-/// The scopes whose subtrees the caller may look into for any of `purposes`.
-fn tops(model: &Model, access: &Access, purposes: &[String]) -> Result<BTreeSet<Scope>> {
-    let mut tops = BTreeSet::new();
-    for purpose in purposes {
-        if purpose == MEMBER {
-            tops.extend(
-                access.grants.iter().map(|grant| grant.scope.clone()).filter(|scope| !scope.is_global()),
-            );
-        } else if let Some(permission) = model.administration.get(&Operation::parse(purpose)?) {
-            tops.extend(
-                access
-                    .giving(*permission)
-                    .filter(|(_, on)| on.is_always())
-                    .map(|(grant, _)| grant.scope.clone()),
-            );
+/// What a purpose takes: a permission, or with `None` any role. One that the model does not map is left out.
+fn needs(model: &Model, purposes: &[String]) -> Result<Vec<Option<Permission>>> {
+    let need = |purpose: &String| match purpose.as_str() {
+        MEMBER => Ok(Some(None)),
+        name => Ok(model.administration.get(&Operation::parse(name)?).copied().map(Some)),
+    };
+    purposes.iter().map(need).filter_map(Result::transpose).collect()
+}
+
+/// The scopes whose subtrees the caller may look into for any of `purposes`, if they do not see everywhere.
+fn callers_tops(purposes: &[String]) -> Result<BTreeSet<Scope>> {
+    let (model, mut tops) = (cache::model()?, BTreeSet::new());
+    if let Some(rights) = identity::current()?.rights(&model)? {
+        for need in needs(&model, purposes)? {
+            tops.extend(rights.scopes(&model, need)?.iter().filter(|scope| !scope.is_global()).cloned());
         }
     }
     Ok(tops)
 }
 
-fn callers_tops(purposes: &[String]) -> Result<BTreeSet<Scope>> {
-    let (model, caller) = (cache::model()?, identity::current()?);
-    match caller.rights(&model)? {
-        Some(rights) => tops(&model, &rights.access, purposes),
-        None => Ok(caller.is_system()?.then(Scope::global).into_iter().collect()),
-    }
+fn sees_everywhere(purposes: Vec<String>) -> Result<bool> {
+    let (model, caller, global) = (cache::model()?, identity::current()?, Chain::global());
+    let Some(rights) = caller.rights(&model)? else { return caller.is_system() };
+    let access = rights.along(&model, &global)?;
+    Ok(needs(&model, &purposes)?
+        .into_iter()
+        .flatten()
+        .any(|permission| access.allows(permission, &global, None)))
 }
 
-fn sees_everywhere(purposes: Vec<String>) -> Result<bool> {
-    Ok(callers_tops(&purposes)?.contains(&Scope::global()))
+/// Whether a user's rank at a scope is above the caller's.
+fn outranks_caller(user_id: &str, scope: &str) -> Result<bool> {
+    let model = cache::model()?;
+    let Some(own) = identity::current()?.rights(&model)? else { return Ok(false) };
+    let chain = tree::existing(&Scope::stored(scope))?;
+    let (own, other) = (own.along(&model, &chain)?, subject::user(&model, user_id)?.along(&model, &chain)?);
+    Ok(Delegate { model: &model, access: &own }.may_touch(&other, &chain, Touch::Other).is_err())
 }
 
 /// The views ask for this only of a caller who does not see everywhere.
 fn visible_scopes(purposes: Vec<String>) -> Result<Vec<Scope>> {
     let mut scopes = callers_tops(&purposes)?;
-    for top in scopes.clone().iter().filter(|top| !top.is_global()) {
+    for top in &scopes.clone() {
         scopes.extend(tree::descendants(top)?.into_iter().map(|below| below.scope));
     }
     Ok(scopes.into_iter().collect())
@@ -71,25 +77,20 @@ fn visible_roles() -> Result<SetOf<Json>> {
     let (model, purposes) =
         (cache::model()?, [MEMBER, "inspect", "roles", "grant", "invite"].map(str::to_owned).to_vec());
     let rows = if sees_everywhere(purposes.clone())? {
-        rows::all::<TenantRole>()?
+        roles::outlines(&[])?
     } else {
         let mut scopes: BTreeSet<Scope> = visible_scopes(purposes.clone())?.into_iter().collect();
         for top in callers_tops(&purposes)? {
             scopes.extend(tree::existing(&top)?.all().iter().cloned());
         }
         scopes.extend(identity::current()?.user().map(|_| Scope::global()));
-        scopes
-            .iter()
-            .map(|scope| rows::find(Rel::TenantRolesKey, &[scope]))
-            .collect::<Result<Vec<_>>>()?
-            .concat()
+        scopes.iter().map(|scope| roles::outlines(&[scope])).collect::<Result<Vec<_>>>()?.concat()
     };
-    let tenants = rows
-        .iter()
-        .map(|row| roles::stored(&model, &row.name, Some(&row.scope)))
-        .collect::<Result<Vec<_>>>()?;
-    let describe = |role: &Role| {
-        Json::from(json!({
+    let of_model: Vec<_> = model.roles.values().map(|role| (role.name.clone(), None)).collect();
+    let named = of_model.into_iter().chain(rows.into_iter().map(|row| (row.name, Some(row.scope))));
+    Ok(SetOf::one_by_one(named.map(move |(name, owner)| {
+        let role = roles::stored(&model, &name, owner.as_ref())?;
+        Ok(Json::from(json!({
             "role": role.name,
             "scope": role.owner.as_ref().map(Scope::as_str),
             "level": role.level,
@@ -97,14 +98,14 @@ fn visible_roles() -> Result<SetOf<Json>> {
             "inherits": role.parents.iter().map(|parent| &parent.name).collect::<Vec<_>>(),
             "permissions": rules_json(&role.rules, &model.permissions),
             "description": role.description,
-        }))
-    };
-    Ok(SetOf::new(model.roles.values().chain(&tenants).map(|role| describe(role)).collect::<Vec<_>>()))
+        })))
+    })))
 }
 
 export! {
     sees_everywhere(purposes);
     visible_scopes(purposes);
+    outranks_caller(user_id, scope);
     own_id();
     visible_roles();
 }

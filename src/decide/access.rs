@@ -1,9 +1,11 @@
 //! Everything that one user holds, and the evaluation of a check against it.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use super::condition::{Condition, Labels, Narrowing};
 use crate::error::Result;
+use crate::interrupt::Polling;
 use crate::model::permission::{Pattern, Permission, Resource};
 use crate::model::role::{Role, Way};
 use crate::model::scope::{Chain, Scope};
@@ -15,12 +17,16 @@ use crate::model::time::Instant;
 pub struct Grant {
     pub role: Rc<Role>,
     pub scope: Scope,
+    /// Whether it is bound at the global scope. `scope` may have been narrowed since, as a key does.
+    pub is_global: bool,
     pub resource: Option<Resource>,
     pub selector: Option<Rc<Selector>>,
     pub expires: Instant,
     pub source: Source,
     /// The name of the manifest's binding that made it.
     pub manifest: Option<Rc<str>>,
+    /// The required role that ends it before its own expiry would.
+    pub ends_with: Option<Rc<str>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,12 +46,22 @@ impl Grant {
         Self {
             role: role.clone(),
             scope: scope.clone(),
+            is_global: scope.is_global(),
             resource: None,
             selector: None,
             expires: Instant::NEVER,
             source: Source::Direct { by_system: false },
             manifest: None,
+            ends_with: None,
         }
+    }
+
+    /// About how much memory it takes, without its role.
+    pub fn bytes(&self) -> usize {
+        size_of::<Self>()
+            + 32
+            + self.scope.as_str().len()
+            + self.selector.as_ref().map_or(0, |selector| selector.bytes())
     }
 
     pub fn is_narrowed(&self) -> bool {
@@ -62,6 +78,8 @@ impl Grant {
             Some(Obstacle::OtherResource)
         } else if !permission.delegable && self.source != (Source::Direct { by_system: true }) {
             Some(Obstacle::NotDelegable)
+        } else if permission.is_global_only && !self.is_global {
+            Some(Obstacle::NotGlobal)
         } else {
             None
         }
@@ -71,10 +89,14 @@ impl Grant {
         Narrowing { role: way.selector.clone(), binding: self.selector.clone() }
     }
 
+    pub fn gives_always(&self, permission: Permission) -> bool {
+        self.selector.is_none() && self.obstacle(permission).is_none() && self.role.allows(permission)
+    }
+
     pub fn condition(&self, permission: Permission) -> Condition {
         let mut condition = Condition::Never;
         if self.obstacle(permission).is_none() {
-            for way in self.role.ways(permission) {
+            for way in self.role.ways(permission).polling() {
                 condition.or(&self.narrowing(&way).into());
                 if condition.is_always() {
                     break;
@@ -89,10 +111,11 @@ impl Grant {
 pub enum Obstacle {
     OtherResource,
     NotDelegable,
+    NotGlobal,
 }
 
 /// What cuts borrowed rights down: an API key's limits, or an impersonation's scope.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Confinement {
     /// "API key "ci"" or "impersonation", for explanations.
     pub description: String,
@@ -103,7 +126,7 @@ pub struct Confinement {
     pub whole: Rc<Access>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Access {
     /// Whom `self` stands for.
     pub user: String,
@@ -127,7 +150,7 @@ impl Access {
         chain_of: &dyn Fn(&Scope) -> Result<Option<Chain>>,
     ) -> Result<Self> {
         let mut grants = Vec::new();
-        for grant in &confinement.whole.grants {
+        for grant in confinement.whole.grants.iter().polling() {
             let scope = if chain.is_within(&grant.scope) {
                 chain.scope()
             } else if chain.scope().is_global()
@@ -159,18 +182,45 @@ impl Access {
 
     /// The grants that apply at the chain's scope.
     pub fn at<'a>(&'a self, chain: &'a Chain) -> impl Iterator<Item = &'a Grant> {
-        self.grants.iter().filter(|grant| chain.is_within(&grant.scope))
+        self.grants.iter().polling().filter(|grant| chain.is_within(&grant.scope))
     }
 
     /// Each grant that gives `permission`, and on which rows. Every decision starts here.
     pub fn giving(&self, permission: Permission) -> impl Iterator<Item = (&Grant, Condition)> {
+        self.giving_at(permission, |_| true)
+    }
+
+    /// The same, for the grants whose scope `counts`.
+    pub fn giving_at(
+        &self,
+        permission: Permission,
+        counts: impl Fn(&Scope) -> bool,
+    ) -> impl Iterator<Item = (&Grant, Condition)> {
         let grants = if self.admits(permission) { self.grants.as_slice() } else { &[] };
-        grants.iter().map(move |grant| (grant, grant.condition(permission))).filter(|(_, on)| !on.is_never())
+        let counted = grants.iter().polling().filter(move |grant| counts(&grant.scope));
+        counted.map(move |grant| (grant, grant.condition(permission))).filter(|(_, on)| !on.is_never())
+    }
+
+    /// The scope of each grant that gives `permission` on every row, or with `None` of any grant.
+    pub fn scopes(&self, permission: Option<Permission>) -> BTreeSet<Scope> {
+        let gives =
+            |grant: &&Grant| permission.is_none_or(|given| self.admits(given) && grant.gives_always(given));
+        self.grants.iter().polling().filter(gives).map(|grant| grant.scope.clone()).collect()
+    }
+
+    /// About how much memory it takes, without its roles.
+    pub fn bytes(&self) -> usize {
+        size_of::<Self>()
+            + self.user.len()
+            + self.grants.iter().chain(&self.lapsed).map(Grant::bytes).sum::<usize>()
     }
 
     pub fn allows(&self, permission: Permission, chain: &Chain, labels: Option<&dyn Labels>) -> bool {
         self.admits(permission)
-            && self.at(chain).any(|grant| grant.condition(permission).holds(labels, &self.user))
+            && self.at(chain).any(|grant| match labels {
+                Some(_) => grant.condition(permission).holds(labels, &self.user),
+                None => grant.gives_always(permission),
+            })
     }
 
     pub fn has_role(&self, role: &Role, chain: &Chain) -> bool {

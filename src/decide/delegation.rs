@@ -5,11 +5,13 @@
 //! 3. They hand out no role above their level, and touch nobody who outranks them: that, and
 //!    [`Delegate::may_touch`].
 //! 4. Non-delegable permissions come only through the system's direct bindings. Evaluation enforces that, in
-//!    [`Grant::obstacle`], so no route can forget it. A move widens such a binding: [`Delegate::may_extend`].
+//!    [`Grant::obstacle`], so no route can forget it. A change that widens such a binding, or makes it
+//!    last longer, is refused: [`Delegate::may_cause`].
 
 use super::access::{Access, Grant};
-use super::coverage;
+use super::coverage::{self, Cover, Right};
 use crate::error::{Error, Result, error, listing, quoted};
+use crate::interrupt::Polling;
 use crate::model::Model;
 use crate::model::permission::Permission;
 use crate::model::role::Role;
@@ -24,7 +26,7 @@ pub struct Delegate<'a> {
 }
 
 /// What is done to a member.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Touch {
     ChangeRole,
     /// Anything else, such as removing them. It is allowed on an equal.
@@ -58,6 +60,11 @@ pub fn gate_refusal(model: &Model, gate: Gate, verb: &str, scope: &Scope, judged
     }
 }
 
+/// The reason in `cause` becomes the detail.
+fn refused_to(action: String, cause: Error) -> Error {
+    Error { message: format!("permission denied to {action}"), detail: Some(cause.message), ..cause }
+}
+
 fn needs(model: &Model, permission: Permission, scope: &Scope) -> String {
     format!("This needs permission {} at {scope}, with no selector.", model.permissions.name(permission))
 }
@@ -89,33 +96,86 @@ impl Delegate<'_> {
 
     /// Rule 2, and the first half of rule 3, for giving someone `grant` at the chain's scope.
     pub fn may_hand_out(&self, grant: &Grant, chain: &Chain) -> Result<()> {
-        let (role, scope) = (&grant.role, chain.scope());
-        let denied = || error!(Denied, "permission denied to hand out role \"{}\" at {scope}", role.name);
-        let missing = coverage::missing(&self.model.permissions, self.access, chain, grant);
-        if !missing.is_empty() {
-            return Err(denied().detail(format!("Missing: {}.", listing(missing))).hint(
-                "Nobody hands out more than they hold, or for longer. A list never covers a wildcard.",
-            ));
-        }
-        let level = self.access.top_role(chain, grant.expires).map_or(0, |own| own.level);
-        if role.level > level {
-            return Err(denied()
-                .detail(format!("Its level is {}, and yours, for that long, is {level}.", role.level)));
-        }
-        Ok(())
+        self.holds_rights(
+            grant,
+            coverage::rights(&self.model.permissions, grant),
+            &Cover::new(self.access, chain),
+        )
+        .and_then(|()| self.holds_level(grant, chain))
+        .map_err(|cause| {
+            refused_to(format!("hand out role \"{}\" at {}", grant.role.name, chain.scope()), cause)
+        })
     }
 
-    /// Rule 4, for bringing the chain's scope under `grant`, which the system gave to `holder` somewhere else.
-    pub fn may_extend(&self, grant: &Grant, holder: &Access, chain: &Chain) -> Result<()> {
-        let reserved = self.model.permissions.all().iter().filter(|permission| !permission.delegable);
-        let mut gained =
-            reserved.filter(|p| !grant.condition(**p).is_never() && !holder.allows(**p, chain, None));
-        gained.next().map_or(Ok(()), |permission| {
-            let name = self.model.permissions.name(*permission);
-            Err(error!(Denied, "permission denied to move scope {}", chain.scope()).detail(format!(
-                "Someone above its new place would gain {name} in it, which is non-delegable."
-            )))
+    /// Until when they may hand out `grant`, whatever its own expiry is.
+    pub fn longest(&self, grant: &Grant, chain: &Chain) -> Option<Instant> {
+        let cover = Cover::new(self.access, chain);
+        let rights =
+            coverage::rights(&self.model.permissions, grant).map(|right| cover.until(&right, Instant::NEVER));
+        let high_enough =
+            self.access.at(chain).filter(|own| !own.is_narrowed() && own.role.level >= grant.role.level);
+        let level = if grant.role.level == 0 {
+            Some(Instant::NEVER)
+        } else {
+            high_enough.map(|own| own.expires).max()
+        };
+        rights.chain([level]).min().flatten()
+    }
+
+    /// Rules 2 to 4, for a change by which a member who had `before` comes to have `gained`. What they had is no gain.
+    pub fn may_cause(&self, gained: &[&Grant], before: &Access, chain: &Chain) -> Result<()> {
+        let (had, own) = (Cover::new(before, chain), Cover::new(self.access, chain));
+        let judge = |grant: &Grant| {
+            let lasting = || before.at(chain).filter(|old| old.expires >= grant.expires);
+            let reserved =
+                self.model.permissions.all().iter().polling().filter(|permission| !permission.delegable);
+            let mut new = reserved
+                .filter(|p| !grant.condition(**p).is_never() && !lasting().any(|old| old.gives_always(**p)));
+            if let Some(permission) = new.next() {
+                let name = self.model.permissions.name(*permission);
+                return Err(error!(Denied, "It comes with {name}, which is non-delegable."));
+            }
+            let rights = coverage::rights(&self.model.permissions, grant);
+            self.holds_rights(grant, rights.filter(|right| !had.covers(right, grant.expires)), &own)?;
+            let had_level =
+                || lasting().any(|old| old.role.is(&grant.role) && old.role.level >= grant.role.level);
+            self.holds_level(grant, chain).or_else(|cause| if had_level() { Ok(()) } else { Err(cause) })
+        };
+        gained.iter().try_for_each(|grant| {
+            judge(grant).map_err(|cause| {
+                let (who, role, scope) = (quoted(&before.user), &grant.role.name, chain.scope());
+                refused_to(
+                    format!(
+                        "make a change by which {who} gains role \"{role}\" at {scope}, or keeps it longer"
+                    ),
+                    cause,
+                )
+            })
         })
+    }
+
+    fn holds_rights(
+        &self,
+        grant: &Grant,
+        rights: impl Iterator<Item = Right>,
+        own: &Cover<'_>,
+    ) -> Result<()> {
+        let missing = own.missing(&self.model.permissions, rights, grant.expires);
+        if missing.is_empty() {
+            return Ok(());
+        }
+        Err(error!(Denied, "Missing: {}.", listing(missing))
+            .hint("Nobody hands out more than they hold, or for longer. A list never covers a wildcard."))
+    }
+
+    fn holds_level(&self, grant: &Grant, chain: &Chain) -> Result<()> {
+        let (needed, level) =
+            (grant.role.level, self.access.top_role(chain, grant.expires).map_or(0, |own| own.level));
+        if needed <= level {
+            Ok(())
+        } else {
+            Err(error!(Denied, "Its level is {needed}, and yours, for that long, is {level}."))
+        }
     }
 
     /// Rule 3, for taking a role from a group, or altering it.
@@ -149,14 +209,6 @@ impl Delegate<'_> {
         }
     }
 
-    /// Rule 3, for a change to a group or a role through which `member` loses `lost` and is left with `after`.
-    /// It touches them only if nothing else they hold makes up for it.
-    pub fn may_deprive(&self, member: &Access, after: &Access, lost: &Grant, chain: &Chain) -> Result<()> {
-        let unharmed = after.rank(chain) >= member.rank(chain)
-            && coverage::missing(&self.model.permissions, after, chain, lost).is_empty();
-        if unharmed { Ok(()) } else { self.may_touch(member, chain, Touch::ChangeRole) }
-    }
-
     /// Impersonating `target` hands their rights in the chain's scope to oneself, for now.
     pub fn may_impersonate(
         &self,
@@ -173,7 +225,7 @@ impl Delegate<'_> {
                 chain.scope()
             ));
         }
-        for grant in &target.grants {
+        for grant in target.grants.iter().polling() {
             let Some(there) = chain_of(&grant.scope)? else { continue };
             self.may_hand_out(&Grant { expires: now, ..grant.clone() }, &there).map_err(|cause| {
                 let message =
@@ -186,6 +238,12 @@ impl Delegate<'_> {
             })?;
         }
         Ok(())
+    }
+
+    /// The lowest rank that keeps a member from being touched in this way.
+    pub fn shielding_rank(&self, chain: &Chain, touch: Touch) -> i32 {
+        let spares_equals = touch == Touch::ChangeRole && !self.model.rules.change_peers;
+        self.level(chain).saturating_add(i32::from(!spares_equals))
     }
 
     fn level(&self, chain: &Chain) -> i32 {

@@ -1,13 +1,19 @@
 //! Why a check passes or fails. The decision is [`Access::allows`]; this gathers the reasons around it.
 
+use std::collections::BTreeSet;
+
+use rustc_hash::FxHashMap;
+
 use super::access::{Access, Grant, Obstacle, Source};
-use super::condition::{LabelMap, Labels};
+use super::condition::{Condition, LabelMap, Labels};
 use crate::error::{closest, listing, quoted};
+use crate::interrupt::Polling;
 use crate::model::Model;
 use crate::model::permission::Permission;
 use crate::model::role::Way;
-use crate::model::scope::{Chain, Scope};
+use crate::model::scope::{Chain, GLOBAL, Scope};
 use crate::model::selector::Label;
+use crate::model::time::Instant;
 
 pub struct Question<'a> {
     pub model: &'a Model,
@@ -33,15 +39,27 @@ pub struct Membership {
     pub provider: Option<String>,
 }
 
-/// What the user's sign-in said, for finding a misspelled group name.
+/// The user was removed from a scope.
+pub struct Removal {
+    pub scope: Scope,
+    pub at: Option<Instant>,
+    /// If so, they have lost their implicit roles too.
+    pub was_home: bool,
+}
+
+/// What is known of the user besides their grants.
 #[derive(Default)]
 pub struct Directory {
     pub memberships: Vec<Membership>,
     /// Group names from the identity provider that matched no group.
     pub unmatched: Vec<String>,
     /// The external groups of their home scope that they are not in.
-    pub other_groups: Vec<String>,
+    pub other_groups: BTreeSet<String>,
+    pub removals: Vec<Removal>,
 }
+
+/// The names of the groups that the asker may know of, by id.
+type GroupNames<'a> = FxHashMap<&'a str, &'a str>;
 
 pub struct TermOutcome {
     pub term: String,
@@ -90,6 +108,10 @@ pub struct Explanation {
 }
 
 const MOST_LISTED: usize = 10;
+/// The rules that are shown being tried, besides the one that holds.
+const MOST_ATTEMPTS: usize = 100;
+/// How many pairs of group names are compared, in search of a typo.
+const MOST_COMPARISONS: usize = 20_000;
 
 impl Question<'_> {
     /// An explanation that the caller's rights play no part in.
@@ -109,33 +131,50 @@ impl Question<'_> {
         let labels = self.labels.map(|labels| labels as &dyn Labels);
         let allowed = self.chain.is_some_and(|chain| access.allows(self.permission, chain, labels));
         let here: Vec<&Grant> =
-            access.grants.iter().filter(|grant| self.applies(grant) && self.shows(grant)).collect();
-        let usable = here
-            .iter()
-            .filter(|grant| access.admits(self.permission) && grant.obstacle(self.permission).is_none());
+            access.grants.iter().polling().filter(|grant| self.applies(grant) && self.shows(grant)).collect();
+        let groups: Vec<_> =
+            directory.memberships.iter().polling().filter(|group| (self.reveals)(&group.scope)).collect();
+        let names: GroupNames<'_> =
+            groups.iter().map(|group| (group.id.as_str(), group.name.as_str())).collect();
+        let ways = || {
+            let usable = here
+                .iter()
+                .filter(|grant| access.admits(self.permission) && grant.obstacle(self.permission).is_none());
+            usable.flat_map(|grant| grant.role.ways(self.permission).map(move |way| (*grant, way))).polling()
+        };
+        let holds = |(grant, way): &(&Grant, Way<'_>)| {
+            Condition::from(grant.narrowing(way)).holds(labels, &access.user)
+        };
+        let shown = ways().take(MOST_ATTEMPTS).chain(ways().skip(MOST_ATTEMPTS).find(holds));
         let attempts: Vec<Attempt> =
-            usable.flat_map(|grant| self.attempts(grant, &access.user, directory)).collect();
-        let reason = match attempts.iter().find(|attempt| attempt.holds()) {
-            Some(attempt) => format!("via {}", attempt.binding),
-            None if allowed => "via a binding in a scope that you cannot inspect".to_owned(),
-            None if attempts.is_empty() => "no binding gives this permission here".to_owned(),
-            None => "no selector matches this row".to_owned(),
-        };
-        let own = here.iter().filter(|grant| !matches!(grant.source, Source::Group(_)));
-        let groups = directory.memberships.iter().filter(|group| (self.reveals)(&group.scope));
-        let mut explanation = Explanation {
-            user: Some(access.user.clone()),
-            direct: own.map(|grant| self.describe(grant, directory)).collect(),
-            groups: groups.map(describe_group).collect(),
-            unmatched_groups: directory.unmatched.clone(),
-            attempts,
-            ..self.settled(allowed, &reason, None)
-        };
+            shown.map(|(grant, way)| self.attempt(grant, &way, &access.user, &names)).collect();
+        let mut near_misses = Vec::new();
         if !allowed {
-            explanation.near_misses = self.near_misses(access, directory, &explanation.attempts);
-            explanation.roles_that_allow = self.roles_that_allow(&access.user);
+            near_misses = self.near_misses(access, &names, &attempts);
+            near_misses.extend(self.removals(access, directory).chain(misspelled_groups(directory)));
         }
-        explanation
+        let is_missed = |kind: &str| near_misses.iter().any(|miss| miss.kind == kind);
+        let reason = match attempts.iter().find(|attempt| attempt.holds()) {
+            Some(attempt) => &format!("via {}", attempt.binding),
+            None if allowed => "via a binding in a scope that you cannot inspect",
+            None if !attempts.is_empty() => "no selector matches this row",
+            None if is_missed("requires") => "a required role has lapsed",
+            None if is_missed("removed") => "the user was removed",
+            None => "no binding gives this permission here",
+        };
+        let own = here.iter().polling().filter(|grant| !matches!(grant.source, Source::Group(_)));
+        let unshown = ways().count() - attempts.len();
+        Explanation {
+            user: Some(access.user.clone()),
+            direct: own.map(|grant| self.describe(grant, &names)).collect(),
+            groups: groups.into_iter().map(describe_group).collect(),
+            unmatched_groups: directory.unmatched.clone(),
+            roles_that_allow: if allowed { Vec::new() } else { self.roles_that_allow(&access.user) },
+            notes: (unshown > 0).then(|| format!("{unshown} more rules are not shown")).into_iter().collect(),
+            attempts,
+            near_misses,
+            ..self.settled(allowed, reason, None)
+        }
     }
 
     fn applies(&self, grant: &Grant) -> bool {
@@ -146,7 +185,7 @@ impl Question<'_> {
         (self.reveals)(&grant.scope)
     }
 
-    fn describe(&self, grant: &Grant, directory: &Directory) -> String {
+    fn describe(&self, grant: &Grant, groups: &GroupNames<'_>) -> String {
         let mut text = format!("{} at {}", grant.role.name, grant.scope);
         if let Some(resource) = grant.resource {
             text += &format!(", on {} only", self.model.permissions.resource_name(resource));
@@ -160,13 +199,10 @@ impl Question<'_> {
         match &grant.source {
             Source::Direct { .. } => {}
             Source::Implicit => text += ", held implicitly",
-            Source::Group(id) => {
-                let mut groups = directory.memberships.iter();
-                match groups.find(|group| group.id == **id && (self.reveals)(&group.scope)) {
-                    Some(group) => text += &format!(", through group {}", group.name),
-                    None => text += ", through a group",
-                }
-            }
+            Source::Group(id) => match groups.get(&**id) {
+                Some(name) => text += &format!(", through group {name}"),
+                None => text += ", through a group",
+            },
         }
         match &grant.manifest {
             Some(name) => format!("{name}: {text}"),
@@ -174,30 +210,51 @@ impl Question<'_> {
         }
     }
 
-    fn attempts(&self, grant: &Grant, actor: &str, directory: &Directory) -> Vec<Attempt> {
-        let attempt = |way: Way<'_>| {
-            let narrowing = grant.narrowing(&way);
-            let terms = narrowing.terms().map(|term| {
-                let label = self.labels.map(|labels| Labels::get(labels, &term.key));
-                let found = match &label {
-                    None => "no labels were given".to_owned(),
-                    Some(Label::Text(text)) => format!("{} is {}", term.key, quoted(text)),
-                    Some(_) => format!("the row has no label {}", quoted(&term.key)),
-                };
-                let holds = label.is_some_and(|label| term.test.holds(&label, actor));
-                TermOutcome { term: term.to_string(), holds, found }
-            });
-            Attempt {
-                binding: self.describe(grant, directory),
-                path: grant.role.path_to(way.role),
-                rule: self.model.permissions.pattern_name(way.pattern),
-                terms: terms.collect(),
-            }
-        };
-        grant.role.ways(self.permission).map(attempt).collect()
+    fn attempt(&self, grant: &Grant, way: &Way<'_>, actor: &str, groups: &GroupNames<'_>) -> Attempt {
+        let narrowing = grant.narrowing(way);
+        let terms = narrowing.terms().polling().map(|term| {
+            let label = self.labels.map(|labels| Labels::get(labels, &term.key));
+            let found = match &label {
+                None => "no labels were given".to_owned(),
+                Some(Label::Text(text)) => format!("{} is {}", term.key, quoted(text)),
+                Some(_) => format!("the row has no label {}", quoted(&term.key)),
+            };
+            let holds = label.is_some_and(|label| term.test.holds(&label, actor));
+            TermOutcome { term: term.to_string(), holds, found }
+        });
+        Attempt {
+            binding: self.describe(grant, groups),
+            path: grant.role.path_to(way.role),
+            rule: self.model.permissions.pattern_name(way.pattern),
+            terms: terms.collect(),
+        }
     }
 
-    fn near_misses(&self, access: &Access, directory: &Directory, attempts: &[Attempt]) -> Vec<NearMiss> {
+    /// A removal is no cause once they have been given something there again, unless it took an implicit role.
+    fn removals(&self, access: &Access, directory: &Directory) -> impl Iterator<Item = NearMiss> {
+        let is_implicit = self.model.implicit.iter().any(|role| role.ways(self.permission).next().is_some());
+        directory.removals.iter().filter_map(move |removal| {
+            let (user, scope) = (&access.user, &removal.scope);
+            let when = removal.at.map_or(String::new(), |at| format!(" at {at}"));
+            let (lost, fix) = match self.chain?.is_within(scope) {
+                true if removal.was_home && is_implicit => {
+                    (", and with that lost their implicit roles", "call rbac.sync_user for them again")
+                }
+                true if access
+                    .grants
+                    .iter()
+                    .all(|grant| grant.scope != *scope || grant.source == Source::Implicit) =>
+                {
+                    ("", "grant them a role again")
+                }
+                _ => return None,
+            };
+            let problem = format!("{user} was removed from {scope}{when}{lost}");
+            Some(NearMiss { kind: "removed", problem, fix: fix.to_owned() })
+        })
+    }
+
+    fn near_misses(&self, access: &Access, groups: &GroupNames<'_>, attempts: &[Attempt]) -> Vec<NearMiss> {
         let mut misses = Vec::new();
         let mut miss =
             |kind: &'static str, problem: String, fix: String| misses.push(NearMiss { kind, problem, fix });
@@ -233,7 +290,7 @@ impl Question<'_> {
             }
         }
         for attempt in attempts {
-            for term in attempt.terms.iter().filter(|term| !term.holds) {
+            for term in attempt.terms.iter().filter(|term| !term.holds).take(MOST_LISTED) {
                 let problem = format!("{}: it needs {}, but {}", attempt.binding, term.term, term.found);
                 let fix = match self.labels {
                     Some(_) => "change the row's labels, or grant a role without that selector",
@@ -244,15 +301,19 @@ impl Question<'_> {
         }
         let relevant =
             |grant: &&Grant| self.shows(grant) && grant.role.ways(self.permission).next().is_some();
-        for grant in access.lapsed.iter().filter(relevant).filter(|grant| self.applies(grant)) {
-            miss(
-                "expired",
-                format!("{}: it has expired", self.describe(grant, directory)),
-                "grant it again".into(),
-            );
+        for grant in access.lapsed.iter().polling().filter(relevant).filter(|grant| self.applies(grant)) {
+            let binding = self.describe(grant, groups);
+            match &grant.ends_with {
+                Some(required) => miss(
+                    "requires",
+                    format!("{binding}: it requires role {required}, which has lapsed"),
+                    format!("grant {required} again, and then {}", grant.role.name),
+                ),
+                None => miss("expired", format!("{binding}: it has expired"), "grant it again".into()),
+            }
         }
-        for grant in access.grants.iter().filter(relevant).filter(|grant| self.applies(grant)) {
-            let binding = self.describe(grant, directory);
+        for grant in access.grants.iter().polling().filter(relevant).filter(|grant| self.applies(grant)) {
+            let binding = self.describe(grant, groups);
             match grant.obstacle(self.permission) {
                 Some(Obstacle::OtherResource) => {
                     miss(
@@ -265,29 +326,23 @@ impl Question<'_> {
                     let problem = format!("{binding}: it comes without {name}, which is non-delegable");
                     miss("non_delegable", problem, "have the system grant the role directly".into());
                 }
+                Some(Obstacle::NotGlobal) => {
+                    let problem = format!("{binding}: it comes without {name}, which is global_only");
+                    miss("global_only", problem, "grant a role that has it at global".into());
+                }
                 None => {}
             }
         }
-        for grant in
-            access.grants.iter().filter(relevant).filter(|grant| !self.applies(grant)).take(MOST_LISTED)
+        for grant in access
+            .grants
+            .iter()
+            .polling()
+            .filter(relevant)
+            .filter(|grant| !self.applies(grant))
+            .take(MOST_LISTED)
         {
-            let problem = format!("{}: it is in another scope", self.describe(grant, directory));
+            let problem = format!("{}: it is in another scope", self.describe(grant, groups));
             miss("other_scope", problem, format!("grant {} at {}", grant.role.name, self.scope));
-        }
-        for sent in &directory.unmatched {
-            match closest(sent, directory.other_groups.iter().map(String::as_str)) {
-                Some(group) if group == sent => {
-                    let problem = format!("group {} was created after the last sign-in", quoted(group));
-                    miss("group_name", problem, "sign in again".into());
-                }
-                Some(group) => {
-                    let (sent, group) = (quoted(sent), quoted(group));
-                    let problem =
-                        format!("the identity provider sent group {sent}, but the group here is {group}");
-                    miss("group_name", problem, "make the two names the same, and sign in again".into());
-                }
-                None => {}
-            }
         }
         misses
     }
@@ -302,12 +357,28 @@ impl Question<'_> {
         roles.retain(|role| {
             let grant =
                 Grant { source: Source::Direct { by_system: true }, ..Grant::plain(role, self.scope) };
+            let grant = Grant { is_global: role.bindable_at(GLOBAL), ..grant };
             types.iter().any(|name| role.bindable_at(name))
                 && grant.condition(self.permission).holds(self.labels, actor)
         });
-        roles.sort_by_key(|role| (role.level, role.lineage().count()));
+        roles.sort_by_cached_key(|role| (role.level, role.lineage().count()));
         roles.into_iter().map(|role| role.name.clone()).collect()
     }
+}
+
+fn misspelled_groups(directory: &Directory) -> impl Iterator<Item = NearMiss> {
+    let searched = (MOST_COMPARISONS / directory.other_groups.len().max(1)).max(1);
+    directory.unmatched.iter().enumerate().filter_map(move |(number, sent)| {
+        let (problem, fix) = if directory.other_groups.contains(sent) {
+            (format!("group {} was created after the last sign-in", quoted(sent)), "sign in again")
+        } else {
+            let others = directory.other_groups.iter().take_while(|_| number < searched);
+            let (sent, group) = (quoted(sent), quoted(closest(sent, others.map(String::as_str))?));
+            let problem = format!("the identity provider sent group {sent}, but the group here is {group}");
+            (problem, "make the two names the same, and sign in again")
+        };
+        Some(NearMiss { kind: "group_name", problem, fix: fix.to_owned() })
+    })
 }
 
 fn describe_group(group: &Membership) -> String {

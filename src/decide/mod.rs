@@ -6,6 +6,7 @@ pub mod access;
 pub mod condition;
 pub mod coverage;
 pub mod delegation;
+pub mod effect;
 pub mod explain;
 pub mod redact;
 mod report;

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::explain::{Attempt, Explanation};
 use crate::error::listing;
+use crate::interrupt::Polling;
 
 impl Explanation {
     pub fn lines(&self) -> Vec<String> {
@@ -12,7 +13,7 @@ impl Explanation {
         let mut section = |title: &str, items: Vec<String>| {
             if !items.is_empty() {
                 lines.push(title.to_owned());
-                lines.extend(items.into_iter().map(|item| format!("  {item}")));
+                lines.extend(items.into_iter().polling().map(|item| format!("  {item}")));
             }
         };
         let bullets =
@@ -43,7 +44,7 @@ impl Explanation {
     }
 
     pub fn json(&self) -> Value {
-        let attempts = self.attempts.iter().map(|attempt| {
+        let attempts = self.attempts.iter().polling().map(|attempt| {
             let terms =
                 attempt.terms.iter().map(|t| json!({"term": t.term, "holds": t.holds, "found": t.found}));
             json!({
@@ -54,8 +55,11 @@ impl Explanation {
                 "holds": attempt.holds(),
             })
         });
-        let misses =
-            self.near_misses.iter().map(|m| json!({"kind": m.kind, "problem": m.problem, "fix": m.fix}));
+        let misses = self
+            .near_misses
+            .iter()
+            .polling()
+            .map(|m| json!({"kind": m.kind, "problem": m.problem, "fix": m.fix}));
         json!({
             "decision": if self.allowed { "allow" } else { "deny" },
             "reason": self.reason,

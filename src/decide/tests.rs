@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::access::{Access, Grant, Source};
 use super::condition::{Condition, LabelMap, Narrowing};
-use super::coverage::{missing, narrowing_implies};
+use super::coverage::{self, Cover};
 use super::redact::Redactor;
 use crate::model::Model;
 use crate::model::scope::{Chain, Scope};
@@ -31,10 +31,27 @@ fn narrowed(grant: Grant, selector: &str) -> Grant {
     Grant { selector: Some(Rc::new(Selector::parse(selector).unwrap())), ..grant }
 }
 
+fn together_lack(model: &Model, held: Vec<Grant>, given: Grant) -> Vec<String> {
+    let (holder, chain) = (Access::new("me", held, Instant(0)), Chain::global());
+    let rights = coverage::rights(&model.permissions, &given);
+    Cover::new(&holder, &chain).missing(&model.permissions, rights, given.expires).into_iter().collect()
+}
+
 fn lacks(model: &Model, held: Grant, given: Grant) -> Vec<String> {
-    missing(&model.permissions, &Access::new("me", vec![held], Instant(0)), &Chain::global(), &given)
-        .into_iter()
-        .collect()
+    together_lack(model, vec![held], given)
+}
+
+#[test]
+fn several_grants_together_cover_a_list_for_as_long_as_the_shortest() {
+    let model = Model::parse(MODEL).unwrap();
+    let on = |selector| narrowed(grant(&model, "viewer"), selector);
+    let held =
+        || vec![on("env=a"), on("env=b,team=x"), Grant { expires: Instant(5), ..on("env in (b,c),team=y") }];
+    assert!(together_lack(&model, held(), on("env in (a,b),team=x")).is_empty());
+    assert_eq!(together_lack(&model, held(), on("env in (a,b)")), ["*.view where env in (a,b)"]);
+    let both = on("env in (a,b),team in (x,y)");
+    assert!(together_lack(&model, held(), both.clone())[0].contains(" after "));
+    assert!(together_lack(&model, held(), Grant { expires: Instant(5), ..both }).is_empty());
 }
 
 #[test]
@@ -121,11 +138,13 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 4096, ..seeded() })]
 
     #[test]
-    fn coverage_is_sound(narrower in narrowing(), wider in narrowing()) {
-        prop_assert!(narrowing_implies(&narrower, &narrower));
+    fn coverage_is_sound(narrower in narrowing(), held in prop::collection::vec(narrowing(), 1..4)) {
+        let model = Model::parse("{permissions: {a: [b]}, roles: {r: {permissions: [a.b]}}}").unwrap();
+        let under = |narrowing: &Narrowing| Grant { selector: narrowing.role.clone(), ..grant(&model, "r") };
+        prop_assert!(lacks(&model, under(&narrower), under(&narrower)).is_empty());
         let uses_self = narrower.terms().any(|term| term.to_string().contains("self"));
-        let is_covered = narrowing_implies(&narrower, &wider);
-        let (narrower, wider) = (Condition::from(narrower), Condition::from(wider));
+        let is_covered = together_lack(&model, held.iter().map(under).collect(), under(&narrower)).is_empty();
+        let (narrower, wider) = (Condition::from(narrower), Condition::When(Rc::new(held)));
         for row in every_row().filter(|row| is_covered && narrower.holds(Some(row), "bob")) {
             prop_assert!(wider.holds(Some(&row), "bob"));
             // Only `self` covering `self` lets the receiver reach a row that the giver cannot.

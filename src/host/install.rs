@@ -1,8 +1,10 @@
 //! Making a table's policies and triggers match its settings.
 
 use super::ddl::repair;
+use super::guards;
 use super::policy::{self, Blueprint, POLICY_NAMES};
 use crate::error::Result;
+use crate::pg::datum::Relation;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::identifier;
 use crate::store::attachments::{self, Settings};
@@ -69,6 +71,19 @@ pub fn reinstall(latest: &Latest, top: &HostTable) -> Result<Vec<String>> {
     family.iter().for_each(|table| repair::rewritten(table.id));
     latest.renew();
     Ok(statements)
+}
+
+/// Gives a protected table, and all below it, the triggers that 0.1.0 did not write. It changes nothing else.
+pub fn complete(top: Relation) -> Result<()> {
+    let Some(top) = HostTable::find(top)? else { return Ok(()) };
+    for table in top.family()?.iter().filter(|table| table.is_table()) {
+        // A partition has its copy by now.
+        let present = sql("SELECT tgname FROM pg_trigger WHERE tgrelid = $1", &[&table.id.0])?;
+        let mut missing = guards::for_moves(&Blueprint::of(table)?);
+        missing.retain(|trigger| present.iter().all(|row| row.text(0) != trigger.name));
+        run(&missing.iter().map(|trigger| trigger.sql(table)).collect::<Vec<_>>())?;
+    }
+    Ok(())
 }
 
 /// Removes the tables' own settings of one kind, where a parent's now govern them.

@@ -1,9 +1,9 @@
 //! The app's own tables: their policies, their tracking triggers, and following their migrations.
 
-pub mod columns;
 pub mod ddl;
 pub mod doctor;
-mod install;
+pub mod guards;
+pub mod install;
 mod members;
 mod policy;
 pub mod protect;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::guards;
 use crate::error::Result;
 use crate::pg::datum::Relation;
 use crate::pg::spi::{identifier, literal};
@@ -26,10 +27,8 @@ pub fn is_our_name(name: &str) -> bool {
         ["rbac_scopes", "rbac_members", "rbac_users", "rbac_statement", "rbac_new_row"];
     POLICY_NAMES.contains(&name)
         || TRIGGERS.contains(&name.trim_end_matches("_truncate"))
-        || name.starts_with(COLUMN_GUARD)
+        || guards::is_name(name)
 }
-
-const COLUMN_GUARD: &str = "0_rbac_columns_";
 
 /// The tables with a policy that calls one of our functions: the protected ones, and those protected by hand.
 pub fn tables_with_checks() -> Result<Vec<Relation>> {
@@ -44,10 +43,10 @@ pub fn tables_with_checks() -> Result<Vec<Relation>> {
 pub struct Trigger {
     pub name: String,
     /// Such as `AFTER INSERT`.
-    events: &'static str,
+    pub events: &'static str,
     /// PostgreSQL copies a row trigger to partitions by itself.
     pub for_each_row: bool,
-    action: String,
+    pub action: String,
 }
 
 impl Policy {
@@ -102,7 +101,7 @@ impl Protection {
         }
     }
 
-    fn check(&self, permission: &str, row: &str) -> String {
+    pub fn check(&self, permission: &str, row: &str) -> String {
         if permission == SYSTEM_ONLY {
             let is_system = "rbac.whoami() ->> 'kind' = 'system'";
             return if row.is_empty() {
@@ -122,7 +121,7 @@ impl Protection {
     }
 
     /// Every permission that lets a user change some column.
-    fn update_permissions(&self) -> BTreeSet<&String> {
+    pub fn update_permissions(&self) -> BTreeSet<&String> {
         self.commands.update.iter().chain(self.guarded.values()).collect()
     }
 }
@@ -239,34 +238,8 @@ impl<'a> Blueprint<'a> {
         if self.own_scope().is_some() {
             triggers.push(Trigger::new("rbac_new_row", "BEFORE INSERT", true, "mark_new_row"));
         }
-        triggers.extend(self.usable_protection().into_iter().flat_map(column_guards));
+        triggers.extend(self.usable_protection().into_iter().flat_map(guards::for_columns));
+        triggers.extend(guards::for_moves(self));
         triggers
     }
-}
-
-/// One trigger for each permission, which fires when the user lacks it on the old row or the new. The names sort
-/// first, so that what the app's own triggers then change is not held against the user.
-fn column_guards(protection: &Protection) -> Vec<Trigger> {
-    if protection.guarded.is_empty() {
-        return Vec::new();
-    }
-    let guard = |(number, permission): (usize, Option<&String>)| {
-        let condition = permission.map_or(String::new(), |permission| {
-            format!(
-                "WHEN (NOT ({} AND {})) ",
-                protection.check(permission, "OLD."),
-                protection.check(permission, "NEW.")
-            )
-        });
-        let argument = permission.map_or(String::new(), |permission| literal(permission));
-        let action = format!("{condition}EXECUTE FUNCTION rbac_internal.guard_columns({argument})");
-        Trigger {
-            name: format!("{COLUMN_GUARD}{number}"),
-            events: "BEFORE UPDATE",
-            for_each_row: true,
-            action,
-        }
-    };
-    let closed = protection.commands.update.is_none().then_some(None);
-    (1..).zip(protection.update_permissions().into_iter().map(Some).chain(closed)).map(guard).collect()
 }

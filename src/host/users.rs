@@ -1,14 +1,15 @@
 //! `track_users`.
 
 use super::require_user_column;
-use crate::admin::invariants::own_bindings;
 use crate::admin::tracking::Users;
 use crate::admin::{Change, statement};
 use crate::error::{Result, error, listing};
 use crate::pg::datum::Relation;
 use crate::pg::report;
 use crate::store::attachments::{Settings, UserTracking};
-use crate::store::ended;
+use crate::store::catalog::Rel;
+use crate::store::records::Binding;
+use crate::store::{ended, rows};
 
 impl Change<'_> {
     pub fn track_users(&self, relation: Relation, id_column: &str) -> Result<bool> {
@@ -39,8 +40,11 @@ impl Change<'_> {
         }
         let (mut deleted, mut kept) = (Vec::new(), Vec::new());
         for user in rowless {
-            let stays =
-                strangers.is_none() || own_bindings(&user)?.iter().any(|binding| binding.is_bootstrap);
+            let stays = strangers.is_none()
+                || !rows::filter(Rel::BindingsKey, &[&user, &false], |binding: &Binding| {
+                    binding.is_bootstrap
+                })?
+                .is_empty();
             if stays { kept.push(user) } else { deleted.push(user) }
         }
         statement::despite_minimums(|| Users::remove_all(self, &deleted))?;

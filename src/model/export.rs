@@ -1,11 +1,12 @@
 //! A model as its one canonical document: sorted, with defaults left out.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Map, Value, json};
 
 use super::Model;
 use super::names;
+use super::permission::Permission;
 use super::role::{Role, rules_json};
 use super::scope::{GLOBAL, Gate, ScopeType};
 use super::settings::Rules;
@@ -92,13 +93,16 @@ impl Model {
 
     fn rules_json(&self) -> Value {
         let (rules, defaults) = (&self.rules, Rules::default());
-        let reserved = self.permissions.all().iter().filter(|permission| !permission.delegable);
-        let mut reserved: Vec<&str> = reserved.map(|permission| self.permissions.name(*permission)).collect();
-        reserved.sort_unstable();
+        let marked = |is_marked: fn(&&Permission) -> bool| {
+            let marked = self.permissions.all().iter().filter(is_marked);
+            json!(marked.map(|permission| self.permissions.name(*permission)).collect::<BTreeSet<_>>())
+        };
         object([
             ("change_own_role", unless(rules.change_own_role, defaults.change_own_role)),
             ("change_peers", unless(rules.change_peers, defaults.change_peers)),
-            ("non_delegable", json!(reserved)),
+            ("non_delegable", marked(|permission| !permission.delegable)),
+            ("global_only", marked(|permission| permission.is_global_only)),
+            ("global_needs_home", unless(rules.global_needs_home, false)),
             ("invitation_ttl", unless(rules.invitation_ttl.to_string(), defaults.invitation_ttl.to_string())),
             (
                 "max_impersonation",

@@ -62,6 +62,12 @@ impl Model {
         })
     }
 
+    /// Whether having a grant of this role can change what its holder's other grants give. A change to such a grant is
+    /// judged by comparing all that the holder has before and after.
+    pub fn affects_other_grants(&self, role: &str, is_narrowed: bool) -> bool {
+        !is_narrowed && self.required.contains(role)
+    }
+
     /// The roles that have a level, lowest first.
     pub fn ranked_roles(&self) -> Vec<&Rc<Role>> {
         let mut ranked: Vec<_> = self.roles.values().filter(|role| role.ranked).collect();

@@ -19,6 +19,8 @@ pub struct Permission {
     pub resource: Resource,
     action: Action,
     pub delegable: bool,
+    /// Whether only a binding at the global scope gives it.
+    pub is_global_only: bool,
 }
 
 /// `resource.action`, where `None` is `*`.
@@ -133,14 +135,14 @@ impl Permissions {
             return Err(names::repeated("action", action_name, earlier));
         }
         self.names.add(&format!("{}.{action_name}", self.resource_name(resource)));
-        self.all.push(Permission { index, resource, action, delegable: true });
+        self.all.push(Permission { index, resource, action, delegable: true, is_global_only: false });
         Ok(())
     }
 
-    pub(super) fn forbid_delegation(&mut self, permission: Permission) {
-        if let Some(declared) = self.all.get_mut(permission.index as usize) {
-            declared.delegable = false;
-        }
+    pub(super) fn mark(&mut self, name: &str, mark: fn(&mut Permission)) -> Result<()> {
+        let index = self.get(name)?.index as usize;
+        self.all.get_mut(index).into_iter().for_each(mark);
+        Ok(())
     }
 
     pub fn all(&self) -> &[Permission] {

@@ -60,6 +60,8 @@ pub(super) fn read_administration(place: &Place<'_>, permissions: &Permissions) 
 pub struct Rules {
     pub change_own_role: bool,
     pub change_peers: bool,
+    /// Whether only users whose home is the global scope hold anything there.
+    pub global_needs_home: bool,
     pub invitation_ttl: Span,
     pub max_impersonation: Span,
     /// Redacted as well as the built-in keys.
@@ -71,6 +73,7 @@ impl Default for Rules {
         Self {
             change_own_role: true,
             change_peers: true,
+            global_needs_home: false,
             invitation_ttl: Span(7 * DAY),
             max_impersonation: Span(HOUR),
             sensitive_keys: Vec::new(),
@@ -79,18 +82,23 @@ impl Default for Rules {
 }
 
 impl Rules {
-    /// Also marks the `non_delegable` permissions, so it runs before anything else looks one up.
+    /// Also marks the `non_delegable` and `global_only` permissions, so it runs before anything else looks one up.
     pub(super) fn read(place: &Place<'_>, permissions: &mut Permissions) -> Result<Self> {
         let fields = place.fields(&[
             "change_own_role",
             "change_peers",
             "non_delegable",
+            "global_only",
+            "global_needs_home",
             "invitation_ttl",
             "max_impersonation",
             "sensitive_keys",
         ])?;
         for item in fields.items("non_delegable")? {
-            permissions.forbid_delegation(item.parse(|name| permissions.get(name))?);
+            item.parse(|name| permissions.mark(name, |permission| permission.delegable = false))?;
+        }
+        for item in fields.items("global_only")? {
+            item.parse(|name| permissions.mark(name, |permission| permission.is_global_only = true))?;
         }
         let mut sensitive_keys = Vec::new();
         for item in fields.items("sensitive_keys")? {
@@ -107,6 +115,7 @@ impl Rules {
         Ok(Self {
             change_own_role: fields.read("change_own_role", Place::bool)?.unwrap_or(defaults.change_own_role),
             change_peers: fields.read("change_peers", Place::bool)?.unwrap_or(defaults.change_peers),
+            global_needs_home: fields.read("global_needs_home", Place::bool)?.unwrap_or_default(),
             invitation_ttl: span("invitation_ttl")?.unwrap_or(defaults.invitation_ttl),
             max_impersonation: span("max_impersonation")?.unwrap_or(defaults.max_impersonation),
             sensitive_keys,

@@ -11,6 +11,19 @@ pub struct DdlEvent {
     pub statement: Ddl,
     /// The same at a statement's start and at its end, and for no other that is running.
     pub id: usize,
+    tree: *mut Node,
+}
+
+impl DdlEvent {
+    /// Makes a CREATE TRIGGER that is about to run a CREATE OR REPLACE TRIGGER.
+    pub fn let_replace(&self) {
+        // SAFETY: the tree is this run's own, and is written as its tag says.
+        unsafe {
+            if (*self.tree).type_ == NodeTag::T_CreateTrigStmt {
+                (*self.tree.cast::<pg_sys::CreateTrigStmt>()).replace = true;
+            }
+        }
+    }
 }
 
 /// The part of a DDL statement that matters to a protected or tracked table.
@@ -31,6 +44,10 @@ pub enum Ddl {
         table: Relation,
         name: String,
         replaces: bool,
+    },
+    CreatePolicy {
+        table: Relation,
+        name: String,
     },
     RenamePolicy {
         table: Relation,
@@ -81,6 +98,7 @@ impl Argument<'_> for DdlEvent {
             Ok(Self {
                 statement: read_statement(data.parsetree).unwrap_or(Ddl::Other),
                 id: data.parsetree.addr(),
+                tree: data.parsetree,
             })
         }
     }
@@ -135,6 +153,10 @@ unsafe fn read_statement(statement: *mut Node) -> Option<Ddl> {
                 let create = &*statement.cast::<pg_sys::CreateTrigStmt>();
                 let (table, name) = (resolve(create.relation)?, datum::owned(create.trigname));
                 Ddl::CreateTrigger { table, name, replaces: create.replace }
+            }
+            NodeTag::T_CreatePolicyStmt => {
+                let create = &*statement.cast::<pg_sys::CreatePolicyStmt>();
+                Ddl::CreatePolicy { table: resolve(create.table)?, name: datum::owned(create.policy_name) }
             }
             NodeTag::T_AlterPolicyStmt => {
                 // Ours are for every role, so naming some only narrows them.

@@ -42,6 +42,12 @@ impl Execution {
         self.memory().map(|memory| unsafe { super::tie_to_context(memory, value) });
     }
 
+    /// The first command of this transaction whose writes it does not see.
+    pub fn command(self) -> Option<u32> {
+        // SAFETY: the promise made to `new`.
+        unsafe { (*self.0).snapshot.as_ref() }.map(|snapshot| snapshot.curcid)
+    }
+
     pub fn needs_parallel_mode(self) -> bool {
         // SAFETY: the promise made to `new`.
         unsafe { (*(*self.0).plannedstmt).parallelModeNeeded }

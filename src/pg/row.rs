@@ -56,11 +56,24 @@ impl Row<'_> {
         })
     }
 
-    /// A host table's column, by name, as its type prints it.
+    /// How many bytes a text column has. It does not read them.
+    pub fn text_bytes(&self, column: usize) -> usize {
+        let text = self.datum(column).filter(|(attribute, _)| attribute.atttypid == pg_sys::TEXTOID);
+        // SAFETY: the datum is text.
+        text.and_then(|(_, datum)| datum).map_or(0, |datum| unsafe { pg_sys::toast_raw_datum_size(datum) })
+    }
+
+    /// A host table's column, by name, as its type prints it. `is_unfinished` says that the row's stored generated
+    /// columns have no value yet.
     ///
     /// # Safety
     /// `table` is the open table that the row is of.
-    pub(super) unsafe fn printed(&self, table: pg_sys::Relation, name: &str) -> Result<Option<String>> {
+    pub(super) unsafe fn printed(
+        &self,
+        table: pg_sys::Relation,
+        name: &str,
+        is_unfinished: bool,
+    ) -> Result<Option<String>> {
         let column =
             self.description.iter().position(|attribute| !attribute.attisdropped && attribute.name() == name);
         let (attribute, stored) = column
@@ -70,7 +83,7 @@ impl Row<'_> {
             // SAFETY: each datum has the column's type.
             datum.map(|datum| unsafe { super::datum::printed(datum, attribute.atttypid) }).transpose()
         };
-        if attribute.attgenerated as u8 != b'v' {
+        if attribute.attgenerated == 0 || (attribute.attgenerated as u8 != b'v' && !is_unfinished) {
             return print(stored);
         }
         // A virtual generated column is stored as NULL.

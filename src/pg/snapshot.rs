@@ -148,6 +148,18 @@ impl Latest {
         Self::push();
     }
 
+    /// Runs `work` without what this transaction wrote in `command` or later. It must only read.
+    pub fn before<T>(&self, command: u32, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        // SAFETY: the copy that is pushed is ours alone, and is popped here or by the abort.
+        unsafe {
+            pg_sys::PushCopiedSnapshot(active()?);
+            (*active()?).curcid = command;
+            let result = work();
+            pg_sys::PopActiveSnapshot();
+            result
+        }
+    }
+
     /// Sees this transaction's own writes.
     pub fn advance(&self) {
         // SAFETY: the top snapshot is our own copy, so nothing else depends on its command id.

@@ -58,6 +58,20 @@ pub enum Versions {
     All,
 }
 
+/// How to scan.
+pub struct Manner {
+    pub versions: Versions,
+    pub is_backward: bool,
+    /// How many more index entries may be read. Those of deleted rows count too.
+    pub effort: usize,
+}
+
+impl Manner {
+    pub fn within(effort: usize) -> Self {
+        Self { versions: Versions::Visible, is_backward: false, effort }
+    }
+}
+
 /// An open table. Its lock lasts until the transaction ends.
 pub struct Table(pg_sys::Relation);
 
@@ -96,31 +110,52 @@ impl Table {
         versions: Versions,
         visit: &mut dyn FnMut(&Row<'_>) -> Result<bool>,
     ) -> Result<()> {
+        self.scan_as(index, bounds, &mut Manner { versions, ..Manner::within(usize::MAX) }, visit).map(drop)
+    }
+
+    /// The same. Returns false if it ran out of effort.
+    pub fn scan_as(
+        &self,
+        index: Oid,
+        bounds: &[Bound<'_>],
+        manner: &mut Manner,
+        visit: &mut dyn FnMut(&Row<'_>) -> Result<bool>,
+    ) -> Result<bool> {
+        use pg_sys::ScanDirection::{BackwardScanDirection, ForwardScanDirection};
         let (mut keys, view) = (scan_keys(bounds)?, snapshot::active()?);
-        // SAFETY: this is the protocol of systable_beginscan. The keys and the snapshot outlive the scan, and each
-        // row is used only until the next is fetched.
+        let direction = if manner.is_backward { BackwardScanDirection } else { ForwardScanDirection };
+        // SAFETY: this is the protocol of systable_beginscan and index_getnext_slot. The keys and the snapshot outlive the
+        // scan, and each row is used only until the next is fetched.
         unsafe {
             // A scan under an MVCC snapshot takes predicate locks, so there the rows are tested one by one.
-            let test_each = versions == Versions::Visible && snapshot::is_serializable();
-            let under =
-                if test_each || versions == Versions::All { &raw mut pg_sys::SnapshotAnyData } else { view };
+            let test_each = manner.versions == Versions::Visible && snapshot::is_serializable();
+            let under = if test_each || manner.versions == Versions::All {
+                &raw mut pg_sys::SnapshotAnyData
+            } else {
+                view
+            };
             let index = pg_sys::index_open(index, pg_sys::AccessShareLock as i32);
             let slot = pg_sys::table_slot_create(self.0, std::ptr::null_mut());
             let scan = self.begin(index, under, keys.len());
             pg_sys::index_rescan(scan, keys.as_mut_ptr(), keys.len() as i32, std::ptr::null_mut(), 0);
-            let mut going = Ok(true);
+            let (mut going, mut had_enough) = (Ok(true), true);
             while going == Ok(true)
-                && pg_sys::index_getnext_slot(scan, pg_sys::ScanDirection::ForwardScanDirection, slot)
+                && ((*scan).xs_heap_continue || !pg_sys::index_getnext_tid(scan, direction).is_null())
             {
                 super::check_for_interrupts();
-                if !test_each || is_visible(slot, view) {
+                let Some(left) = manner.effort.checked_sub(1) else {
+                    had_enough = false;
+                    break;
+                };
+                manner.effort = left;
+                if pg_sys::index_fetch_heap(scan, slot) && (!test_each || is_visible(slot, view)) {
                     going = visit(&Row::new(slot));
                 }
             }
             pg_sys::index_endscan(scan);
             pg_sys::ExecDropSingleTupleTableSlot(slot);
             pg_sys::index_close(index, pg_sys::NoLock as i32);
-            going.map(drop)
+            going.map(|_| had_enough)
         }
     }
 

@@ -72,10 +72,14 @@ impl<'a> Trigger<'a> {
 
     /// The given columns of the old row and of the new, as text.
     pub fn values(&self, columns: &[String]) -> Result<[Option<Vec<Option<String>>>; 2]> {
+        let is_before = self.data.tg_event & pg_sys::TRIGGER_EVENT_TIMINGMASK == pg_sys::TRIGGER_EVENT_BEFORE;
         let read = |row: Option<Row<'_>>| {
             let printed = |row: Row<'_>| {
                 // SAFETY: both rows are of the trigger's table, which is open.
-                columns.iter().map(|name| unsafe { row.printed(self.data.tg_relation, name) }).collect()
+                columns
+                    .iter()
+                    .map(|name| unsafe { row.printed(self.data.tg_relation, name, is_before) })
+                    .collect()
             };
             row.map(printed).transpose()
         };

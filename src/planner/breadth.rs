@@ -35,6 +35,10 @@ pub enum Dimension {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Class(pub u8);
 
+/// The length that is assumed for a list whose grants have not been read. It is the least whose class is not
+/// [`Class::few`], which promises a length.
+const UNREAD: usize = 17;
+
 impl Class {
     pub const UNLISTED: Self = Self(0);
 
@@ -66,7 +70,8 @@ impl Dimension {
                 (Verdict::Within(reach), model_kind)
                     if model_kind == Some(*kind) && reach.global.is_never() =>
                 {
-                    Class::of(reach.grant_count, reach.needs_tree())
+                    let (count, inherits) = if reach.is_read() { reach.breadth()? } else { (UNREAD, false) };
+                    Class::of(count, inherits)
                 }
                 _ => Class::UNLISTED,
             });
@@ -87,15 +92,15 @@ impl Dimension {
             Self::AuditTenant => lists::visible_tenants()?.map(|tenants| tenants.len()),
             Self::Scope { .. } if self.class()? == Class::UNLISTED => None,
             Self::Scope { permission, scope_type, .. } => match Self::verdict(permission, scope_type)?.0 {
-                Verdict::Within(reach) => Some(reach.scope_count()?),
+                Verdict::Within(reach) => Some(if reach.is_read() { reach.scope_count()? } else { UNREAD }),
                 _ => Some(0),
             },
             Self::Label { permission, scope_type, key } => match Self::verdict(permission, scope_type)?.0 {
-                Verdict::Within(reach) => {
-                    reach.anywhere.possible_values(key, reach.actor()).map(|values| values.len())
+                Verdict::Within(reach) if reach.is_read() => {
+                    reach.label_values(key, |values| values.len())?
                 }
                 Verdict::Nothing => Some(0),
-                Verdict::Everything => None,
+                Verdict::Within(_) | Verdict::Everything => None,
             },
         })
     }

@@ -124,13 +124,16 @@ unsafe fn label_values(fcinfo: FunctionCallInfo) -> Result<Datum> {
             Argument::read(fcinfo, 1, "scope_type")?,
         )?;
         let (key, (of, kind)): (&str, _) = (Argument::read(fcinfo, 2, "key")?, element_type(fcinfo)?);
-        let values = match &verdict {
-            Verdict::Nothing => Some(Vec::new()),
-            Verdict::Within(reach) => reach.anywhere.possible_values(key, reach.actor()),
-            Verdict::Everything => None,
+        let built = |values: Vec<&str>| {
+            let read = |text| if kind == IdKind::Text { Some(Id::Text(text)) } else { kind.read(text) };
+            array(values.into_iter().filter_map(read), of)
         };
-        let read = |text| if kind == IdKind::Text { Some(Id::Text(text)) } else { kind.read(text) };
-        Ok(array(values.ok_or_else(unlistable)?.into_iter().filter_map(read), of))
+        match &verdict {
+            Verdict::Nothing => Some(built(Vec::new())),
+            Verdict::Within(reach) => reach.label_values(key, built)?,
+            Verdict::Everything => None,
+        }
+        .ok_or_else(unlistable)
     }
 }
 

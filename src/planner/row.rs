@@ -242,7 +242,9 @@ fn open_parent(
 ) -> Result<Option<Chain>> {
     let parent = parent.and_then(|parent| model.scopes.parse(parent).ok());
     let chain = parent.as_ref().map(tree::chain).transpose()?.flatten();
-    Ok(chain.filter(|chain| Delegate { model, access: &rights.access }.passes(kind.create, chain)))
+    let Some(chain) = chain else { return Ok(None) };
+    let access = rights.along(model, &chain)?;
+    Ok(Delegate { model, access: &access }.passes(kind.create, &chain).then_some(chain))
 }
 
 /// A row that is being inserted has no address yet, and no stored row is without one. It is judged as the scope that
@@ -269,12 +271,13 @@ unsafe fn allows_new_row(fcinfo: FunctionCallInfo) -> Result<bool> {
     let (permission, kind) = (model.permissions.get(permission)?, model.scopes.get(scope_type)?);
     let Some(rights) = identity::current()?.rights(&model)? else { return Ok(false) };
     let Some(parent) = open_parent(&model, &rights, kind, parent)? else { return Ok(false) };
-    let (access, labels) = (&rights.access, labels.as_ref().map(|labels| labels as &dyn Labels));
+    let (access, labels) =
+        (rights.along(&model, &parent)?, labels.as_ref().map(|labels| labels as &dyn Labels));
     let creator = kind
         .creator_role
         .as_ref()
         .and_then(|name| model.find_role(name))
-        .map(|role| Grant::plain(role, parent.scope()));
+        .map(|role| Grant { is_global: false, ..Grant::plain(role, parent.scope()) });
     Ok(access.allows(permission, &parent, labels)
         || (access.admits(permission)
             && creator.is_some_and(|grant| grant.condition(permission).holds(labels, &access.user))))

@@ -13,7 +13,7 @@ use crate::decide::access::Access;
 use crate::decide::condition::{Condition, Labels};
 use crate::error::Result;
 use crate::model::Model;
-use crate::model::scope::Scope;
+use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
 
 /// An entry names its scopes by incarnation, so a scope that reuses an id sees nothing of the earlier one.
@@ -67,8 +67,9 @@ impl Rights {
         if let Some(views) = self.audit.borrow().as_ref().filter(|views| views.tree == tree) {
             return Ok(views.clone());
         }
-        let entries = AuditView::new(model, &self.access, Operation::Audit)?;
-        let sensitive = AuditView::new(model, &self.access, Operation::AuditSensitive)?;
+        let everything = self.around(model, &Chain::global())?;
+        let entries = AuditView::new(model, &everything, Operation::Audit)?;
+        let sensitive = AuditView::new(model, &everything, Operation::AuditSensitive)?;
         let _charge =
             Charge::new(OVERHEAD * (4 + entries.by_incarnation.len() + sensitive.by_incarnation.len()));
         let views = Rc::new(AuditViews { entries, sensitive, tree, _charge });

@@ -2,6 +2,8 @@
 
 use std::rc::Rc;
 
+use super::holdings::Reader;
+use super::piecemeal::Piecemeal;
 use super::records::{Impersonation, Key};
 use super::subject::{Basis, Rights, keep_if_whole, user};
 use super::{cache, freshness, rows, tree};
@@ -15,21 +17,36 @@ use crate::model::time::Instant;
 use crate::pg::datum::Uuid;
 use crate::pg::snapshot;
 
-/// `whole`, cut to `scope` and `patterns` until `until`.
-fn confine(
-    whole: &Rights,
+/// What cuts a user's rights down.
+pub(super) struct Limits {
     description: String,
-    scope: &Scope,
+    pub chain: Chain,
     patterns: Option<Vec<Pattern>>,
     until: Instant,
-) -> Result<Access> {
-    let confinement =
-        Confinement { description, scope: scope.clone(), patterns, whole: whole.access.clone() };
-    match tree::chain(scope)? {
-        Some(chain) if until > snapshot::statement_start() => {
-            Access::confined(confinement, &chain, until, &tree::chain)
-        }
-        _ => Ok(nothing()),
+}
+
+impl Limits {
+    /// `None` if nothing is left.
+    fn new(
+        description: String,
+        scope: &Scope,
+        patterns: Option<Vec<Pattern>>,
+        until: Instant,
+    ) -> Result<Option<Self>> {
+        let chain = tree::chain(scope)?.filter(|_| until > snapshot::statement_start());
+        Ok(chain.map(|chain| Self { description, chain, patterns, until }))
+    }
+
+    fn of_key(model: &Model, key: &Key) -> Result<Option<Self>> {
+        let read = |names: &Vec<String>| names.iter().map(|name| model.permissions.pattern(name)).collect();
+        let patterns = key.permissions.as_ref().map(read).transpose()?;
+        Self::new(format!("API key {}", quoted(&key.name)), &key.scope, patterns, key.expires_at)
+    }
+
+    pub fn cut(&self, whole: Rc<Access>) -> Result<Access> {
+        let (description, patterns) = (self.description.clone(), self.patterns.clone());
+        let confinement = Confinement { description, scope: self.chain.scope().clone(), patterns, whole };
+        Access::confined(confinement, &self.chain, self.until, &tree::chain)
     }
 }
 
@@ -41,7 +58,7 @@ fn nothing() -> Access {
     Access { confinement: Some(limit), ..Access::default() }
 }
 
-fn borrowed(id: Uuid, load: impl FnOnce() -> Result<Option<(Access, Basis)>>) -> Result<Rc<Rights>> {
+fn borrowed(id: Uuid, load: impl FnOnce() -> Result<Option<Rc<Rights>>>) -> Result<Rc<Rights>> {
     freshness::catch_up()?;
     if let Some(rights) =
         cache::look_up(|entries| entries.borrowed.get(&id).filter(|r| r.is_current()).cloned())
@@ -49,8 +66,7 @@ fn borrowed(id: Uuid, load: impl FnOnce() -> Result<Option<(Access, Basis)>>) ->
         return Ok(rights);
     }
     let losses = cache::losses();
-    let (access, basis) = load()?.unwrap_or_else(|| (nothing(), Basis::new(&nothing(), Instant::NEVER)));
-    let rights = Rights::new(access, basis);
+    let rights = load()?.unwrap_or_else(|| Rights::whole(nothing(), Basis::until(Instant::NEVER)));
     keep_if_whole(losses, |entries| entries.borrowed.insert(id, rights.clone()));
     Ok(rights)
 }
@@ -59,28 +75,32 @@ fn borrowed(id: Uuid, load: impl FnOnce() -> Result<Option<(Access, Basis)>>) ->
 pub fn key(model: &Model, id: Uuid) -> Result<Rc<Rights>> {
     borrowed(id, || {
         let Some(key) = rows::get::<Key>(&[&id])? else { return Ok(None) };
-        let creator = user(model, &key.user_id)?;
-        let read = |names: &Vec<String>| names.iter().map(|name| model.permissions.pattern(name)).collect();
-        let patterns = key.permissions.as_ref().map(read).transpose()?;
-        let access = confine(
-            &creator,
-            format!("API key {}", quoted(&key.name)),
-            &key.scope,
-            patterns,
-            key.expires_at,
-        )?;
-        let tree = Some(cache::epochs().tree);
-        let basis = Basis { source: Some(creator), tree, ..Basis::new(&access, key.expires_at) };
-        Ok(Some((access, basis)))
+        let (creator, tree) = (user(model, &key.user_id)?, Some(cache::epochs().tree));
+        let basis = Basis { source: Some(creator.clone()), tree, ..Basis::until(key.expires_at) };
+        Ok(Some(match (Limits::of_key(model, &key)?, creator.at_hand()) {
+            (None, _) => Rights::whole(nothing(), basis),
+            (Some(limits), Some(whole)) => Rights::whole(limits.cut(whole.clone())?, basis),
+            (limits, None) => Rights::piecemeal(model, Piecemeal::new(&key.user_id, limits), basis)?,
+        }))
     })
+}
+
+/// The same at one scope, read afresh.
+pub fn key_along(model: &Model, id: Uuid, chain: &Chain) -> Result<Access> {
+    let Some(key) = rows::get::<Key>(&[&id])? else { return Ok(nothing()) };
+    let Some(limits) = Limits::of_key(model, &key)? else { return Ok(nothing()) };
+    limits.cut(Rc::new(Reader::new(model).along(&key.user_id, chain)?))
 }
 
 /// The target's rights in the impersonation's scope, if its starter may have them now.
 pub fn impersonated(model: &Model, record: &Impersonation) -> Result<Access> {
-    let (starter, target) = (user(model, &record.starter)?, user(model, &record.user_id)?);
-    let access = confine(&target, "impersonation".to_owned(), &record.scope, None, record.expires_at)?;
     let chain = tree::chain(&record.scope)?.unwrap_or_else(Chain::global);
-    let delegate = Delegate { model, access: &starter.access };
+    let held_by = |id: &str| user(model, id)?.around(model, &chain);
+    let access = match Limits::new("impersonation".to_owned(), &record.scope, None, record.expires_at)? {
+        Some(limits) => limits.cut(held_by(&record.user_id)?)?,
+        None => nothing(),
+    };
+    let delegate = Delegate { model, access: &*held_by(&record.starter)? };
     delegate.may_impersonate(&access, &chain, &tree::chain, snapshot::statement_start())?;
     Ok(access)
 }
@@ -95,8 +115,7 @@ pub fn impersonation(model: &Model, id: Uuid) -> Result<Rc<Rights>> {
         // It rests on two users and the tree, so it is worked out again after any change and for each statement.
         let now = snapshot::statement_start();
         let anything = Some(cache::epochs().anything);
-        let basis =
-            Basis { times: now..Instant(now.0 + 1), anything, ..Basis::new(&access, record.expires_at) };
-        Ok(Some((access, basis)))
+        let basis = Basis { times: now..Instant(now.0 + 1), anything, ..Basis::until(Instant::NEVER) };
+        Ok(Some(Rights::whole(access, basis)))
     })
 }

@@ -10,8 +10,9 @@ use rustc_hash::FxHashMap;
 
 use super::catalog::Rel;
 use super::changes::Subject;
+use super::holdings::GroupRights;
 use super::records::StoredModel;
-use super::subject::{GroupRights, Rights};
+use super::subject::Rights;
 use super::{freshness, rows, settings};
 use crate::error::Result;
 use crate::model::Model;
@@ -54,6 +55,7 @@ pub const OVERHEAD: usize = 96;
 pub struct Epochs {
     pub tree: u64,
     pub tenant_roles: u64,
+    pub groups: u64,
     pub anything: u64,
 }
 
@@ -110,7 +112,7 @@ struct Compiled {
 
 thread_local! {
     static BYTES: Cell<usize> = const { Cell::new(0) };
-    static EPOCHS: Cell<Epochs> = const { Cell::new(Epochs { tree: 0, tenant_roles: 0, anything: 0 }) };
+    static EPOCHS: Cell<Epochs> = const { Cell::new(Epochs { tree: 0, tenant_roles: 0, groups: 0, anything: 0 }) };
     static COUNTERS: Cell<Counters> = const { Cell::new(Counters { hits: 0, misses: 0, evictions: 0 }) };
     /// The limit that the cache last overflowed.
     static OVERFLOWED_AT: Cell<Option<usize>> = const { Cell::new(None) };
@@ -187,7 +189,10 @@ pub fn forget(subject: &Subject) {
             });
         }
         Subject::User(id) => entries.users.remove(id).iter().for_each(|rights| rights.retire()),
-        Subject::Group(id) => entries.groups.remove(id).iter().for_each(|rights| rights.retire()),
+        Subject::Group(id) => {
+            entries.groups.remove(id).iter().for_each(|rights| rights.retire());
+            epochs.groups += 1;
+        }
         Subject::Borrowed(id) => drop(entries.borrowed.remove(id)),
         Subject::TenantRoles => {
             entries.roles.clear();

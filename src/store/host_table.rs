@@ -232,6 +232,12 @@ pub fn family_ids(top: Relation) -> Result<Vec<Relation>> {
     Ok([top].into_iter().chain(sql(DESCENDANTS, &[&top.0])?.iter().map(|row| Relation(row.oid(0)))).collect())
 }
 
+/// Whether this transaction may have changed the rows of a table, or of one below it.
+pub fn is_written(top: Relation) -> Result<bool> {
+    let modes = [pg_sys::RowExclusiveLock, pg_sys::AccessExclusiveLock];
+    Ok(family_ids(top)?.iter().any(|id| modes.iter().any(|mode| session::holds_lock(id.0, *mode))))
+}
+
 pub fn parents(table: Relation) -> Result<Vec<Relation>> {
     let parents =
         sql("SELECT inhparent FROM pg_inherits WHERE inhrelid = $1 ORDER BY inhseqno", &[&table.0])?;

@@ -8,13 +8,15 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::cache::{self, Charge, OVERHEAD};
+use super::piecemeal::Piecemeal;
 use super::{settings, tree};
 use crate::decide::access::Access;
 use crate::decide::condition::{Condition, Labels};
-use crate::error::Result;
+use crate::error::{Kind, Result};
+use crate::interrupt::Polling;
 use crate::model::Model;
 use crate::model::permission::Permission;
-use crate::model::scope::{Id, Scope, ScopeType};
+use crate::model::scope::{Chain, Id, Scope, ScopeType};
 
 /// After this many look-ups of single scopes, listing them all is tried, and again each time the count quadruples.
 const FIRST_LISTING: usize = 64;
@@ -100,16 +102,19 @@ pub type IdArray = ((u32, bool), Box<[u8]>, Charge);
 
 pub struct Reach {
     model: Rc<Model>,
-    access: Rc<Access>,
+    actor: Box<str>,
+    /// For someone whose grants are read scope by scope. Of the fields below, only `global` then tells of them.
+    rest: Option<(Rc<Piecemeal>, Permission)>,
     kind: usize,
     /// What holds in every scope that exists.
     pub global: Condition,
     /// What is granted at each scope that is of this type, or may be above one. Empty unless it needs the tree.
     granted: FxHashMap<Scope, Condition>,
     /// How many scopes have a grant that counts here.
-    pub grant_count: usize,
+    grant_count: usize,
     /// What holds in some scope or other.
-    pub anywhere: Condition,
+    anywhere: Condition,
+    selector_bytes: usize,
     /// The epoch of the tree, if answers depend on it.
     tree: Option<u64>,
     known: RefCell<ById>,
@@ -122,17 +127,32 @@ pub struct Reach {
 }
 
 impl Reach {
-    pub fn new(model: &Rc<Model>, access: &Rc<Access>, permission: Permission, kind: &ScopeType) -> Self {
+    /// If its selectors take more than `room`, it only knows where there are some, and lets no row through them.
+    pub fn new(
+        model: &Rc<Model>,
+        access: &Access,
+        permission: Permission,
+        kind: &ScopeType,
+        room: usize,
+    ) -> Self {
+        let counts = |scope: &Scope| {
+            scope.is_global() || scope.type_name() == kind.name || kind.can_be_below(scope.type_name())
+        };
+        let mut giving: Vec<_> = access.giving_at(permission, counts).collect();
         let (mut global, mut anywhere, mut local) = (Condition::Never, Condition::Never, Vec::new());
+        let mut selector_bytes = giving.iter().polling().map(|(_, condition)| condition.bytes()).sum();
+        if selector_bytes > room {
+            let narrowed = giving.iter_mut().filter(|(_, condition)| !condition.is_always());
+            narrowed.for_each(|(_, condition)| *condition = Condition::When(Rc::default()));
+            (anywhere, selector_bytes) = (Condition::Always, 0);
+        }
         let mut inherits = false;
-        for (grant, condition) in access.giving(permission) {
-            let above = kind.can_be_below(grant.scope.type_name());
+        for (grant, condition) in giving {
+            anywhere.or(&condition);
             if grant.scope.is_global() {
                 global.or(&condition);
-                anywhere.or(&condition);
-            } else if above || grant.scope.type_name() == kind.name {
-                inherits |= above;
-                anywhere.or(&condition);
+            } else {
+                inherits |= kind.can_be_below(grant.scope.type_name());
                 local.push((&grant.scope, condition));
             }
         }
@@ -148,7 +168,10 @@ impl Reach {
         }
         let reach = Self {
             model: model.clone(),
-            access: access.clone(),
+            actor: access.user.as_str().into(),
+            rest: None,
+            // Otherwise they are counted with the grants, which are kept.
+            selector_bytes: if room == usize::MAX { 0 } else { selector_bytes },
             kind: kind.index,
             tree: needs_tree.then(|| cache::epochs().tree),
             known: RefCell::new(known),
@@ -166,6 +189,42 @@ impl Reach {
         reach
     }
 
+    /// Makes this, which knows only the grants at the global scope, look up the others in `rest`.
+    pub(super) fn continued_by(self, rest: &Rc<Piecemeal>, permission: Permission) -> Self {
+        let (rest, tree) = (Some((rest.clone(), permission)), Some(cache::epochs().tree));
+        Self { rest, tree, is_complete: Cell::new(false), ..self }
+    }
+
+    /// The reach that stands in for this one where all grants are needed, if there is one and it has been made.
+    fn listing(&self) -> Option<Rc<Self>> {
+        self.rest.as_ref().and_then(|(rest, permission)| rest.listing(*permission, self.kind()))
+    }
+
+    /// Passes `then` a reach that knows of every grant.
+    fn in_full<T>(&self, then: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
+        match &self.rest {
+            Some((rest, permission)) => {
+                then(&*rest.list(&self.model, *permission, self.kind(), usize::MAX)?)
+            }
+            None => then(self),
+        }
+    }
+
+    /// Whether [`Reach::ids`] has no more grants to read. A plan is made without them, because it may not need them.
+    pub fn is_read(&self) -> bool {
+        self.rest.is_none() || self.listing().is_some()
+    }
+
+    /// How many scopes have a grant, and whether those stand for others below them.
+    pub fn breadth(&self) -> Result<(usize, bool)> {
+        self.in_full(|full| Ok((full.grant_count, full.tree.is_some())))
+    }
+
+    /// Passes `then` every value of a label on which the permission can hold, if they can be listed.
+    pub fn label_values<T>(&self, key: &str, then: impl FnOnce(Vec<&str>) -> T) -> Result<Option<T>> {
+        self.in_full(|full| Ok(full.anywhere.possible_values(key, &full.actor).map(then)))
+    }
+
     fn recharge(&self) {
         let selectors = if self.anywhere.is_always() { 0 } else { OVERHEAD * self.grant_count };
         self.charge.set(
@@ -173,6 +232,7 @@ impl Reach {
                 + 2 * OVERHEAD
                 + 40 * self.granted.capacity()
                 + selectors
+                + self.selector_bytes
                 + self.known.borrow().bytes(),
         );
     }
@@ -188,11 +248,7 @@ impl Reach {
 
     #[inline(always)]
     pub fn actor(&self) -> &str {
-        &self.access.user
-    }
-
-    pub fn needs_tree(&self) -> bool {
-        self.tree.is_some()
+        &self.actor
     }
 
     /// Passes the condition for `id` to `then`, if it is known without reading anything.
@@ -222,29 +278,43 @@ impl Reach {
         let look_ups = self.look_ups.get() + 1;
         self.look_ups.set(look_ups);
         let room = settings::cache_bytes() / 2;
-        if look_ups >= FIRST_LISTING
+        let tries_listing = look_ups >= FIRST_LISTING
             && look_ups.is_power_of_two()
-            && look_ups.trailing_zeros().is_multiple_of(2)
+            && look_ups.trailing_zeros().is_multiple_of(2);
+        let most = look_ups * ROWS_PER_LOOK_UP;
+        if tries_listing && self.rest.is_none() && self.complete(most.min(room / (2 * OVERHEAD)))? {
+            return self.condition(id);
+        }
+        if let Some((rest, permission)) = self.rest.as_ref().filter(|_| tries_listing)
+            && let Err(cause) = rest.list(&self.model, *permission, self.kind(), most * OVERHEAD)
+            && cause.kind != Kind::Limit
         {
-            let most = (look_ups * ROWS_PER_LOOK_UP).min(room / (2 * OVERHEAD));
-            if self.complete(most)? {
-                return self.condition(id);
-            }
+            return Err(cause);
         }
-        let mut condition = Condition::Never;
-        if let Some(chain) = tree::chain(&self.kind().scope(id))? {
-            condition.or(&self.global);
-            chain
-                .local()
-                .iter()
-                .filter_map(|scope| self.granted.get(scope))
-                .for_each(|granted| condition.or(granted));
-        }
+        let condition = match self.listing().map(|listing| listing.condition(id)).transpose()? {
+            Some(settled @ (Condition::Never | Condition::Always)) => settled,
+            _ => tree::chain(&self.kind().scope(id))?
+                .map_or(Ok(Condition::Never), |chain| self.along(&chain))?,
+        };
         if self.charge.bytes() > room.max(4096) {
             self.known.take();
         }
         self.known.borrow_mut().widen(id, &condition);
         self.recharge();
+        Ok(condition)
+    }
+
+    fn along(&self, chain: &Chain) -> Result<Condition> {
+        let mut condition = Condition::Never;
+        if let Some((rest, permission)) = &self.rest {
+            let access = rest.along(&self.model, chain)?;
+            access
+                .giving_at(*permission, |scope| chain.is_within(scope))
+                .for_each(|(_, given)| condition.or(&given));
+        } else {
+            let local = chain.local().iter().filter_map(|scope| self.granted.get(scope));
+            [&self.global].into_iter().chain(local).for_each(|given| condition.or(given));
+        }
         Ok(condition)
     }
 
@@ -265,7 +335,10 @@ impl Reach {
             let Some(below) = below else { return Ok(false) };
             most -= below.len();
             let scopes = below.iter().chain((top.type_name() == kind.name).then_some(top));
-            scopes.filter_map(|scope| kind.id.read(scope.id())).for_each(|id| known.widen(id, condition));
+            scopes
+                .polling()
+                .filter_map(|scope| kind.id.read(scope.id()))
+                .for_each(|id| known.widen(id, condition));
         }
         self.known.replace(known);
         self.is_complete.set(true);
@@ -275,23 +348,30 @@ impl Reach {
 
     /// Passes `then` the sorted id and the condition of each scope where the permission may hold.
     pub fn ids<T>(&self, then: impl FnOnce(&[(Id<'_>, &Condition)]) -> T) -> Result<T> {
-        self.complete(usize::MAX)?;
-        let known = self.known.borrow();
-        let mut ids: Vec<_> = known.iter().collect();
-        ids.sort_unstable_by_key(|(id, _)| *id);
-        Ok(then(&ids))
+        self.in_full(|full| {
+            full.complete(usize::MAX)?;
+            let known = full.known.borrow();
+            let mut ids: Vec<_> = known.iter().collect();
+            ids.sort_unstable_by_key(|(id, _)| *id);
+            Ok(then(&ids))
+        })
     }
 
     /// `None` until every scope in reach is known.
     pub fn bits(&self) -> Option<Rc<IdBits>> {
+        if let Some(listing) = self.listing() {
+            return listing.bits();
+        }
         self.is_complete
             .get()
             .then(|| self.bits.get_or_init(|| Rc::new(IdBits::new(&self.known.borrow()))).clone())
     }
 
     pub fn scope_count(&self) -> Result<usize> {
-        self.complete(usize::MAX)?;
-        let known = self.known.borrow();
-        Ok(known.bigints.len() + known.uuids.len() + known.texts.len())
+        self.in_full(|full| {
+            full.complete(usize::MAX)?;
+            let known = full.known.borrow();
+            Ok(known.bigints.len() + known.uuids.len() + known.texts.len())
+        })
     }
 }

@@ -4,10 +4,12 @@ use super::catalog::Rel;
 use super::changes::Subject;
 use super::rows::Record;
 use crate::error::Result;
+use crate::model::Model;
 use crate::model::scope::{Chain, Scope};
 use crate::model::time::Instant;
 use crate::pg::datum::{HostType, Json, Relation, ToSql, Uuid};
 use crate::pg::row::Row;
+use crate::pg::snapshot;
 
 macro_rules! record {
     (
@@ -92,6 +94,14 @@ record! {
 impl Binding {
     pub fn is_narrowed(&self) -> bool {
         self.resource.is_some() || self.selector.is_some()
+    }
+
+    pub fn affects_others(&self, model: &Model) -> bool {
+        model.affects_other_grants(&self.role, self.is_narrowed())
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.expires_at > snapshot::statement_start()
     }
 
     /// Direct, unnarrowed and unexpiring: the kind that counts toward `min_holders`.

@@ -2,15 +2,23 @@
 
 use std::rc::Rc;
 
-use super::cache::{self, Charge, OVERHEAD};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::cache::{self, Charge};
+use super::catalog::Rel;
 use super::records::TenantRole;
+use super::rows::Record;
 use super::{freshness, rows};
 use crate::error::Result;
+use crate::interrupt::Polling;
 use crate::model::document::Document;
 use crate::model::names::fold;
 use crate::model::role::{Owner, Role, Rule};
 use crate::model::scope::{Chain, Scope};
 use crate::model::{Model, limits};
+use crate::pg;
+use crate::pg::datum::ToSql;
+use crate::pg::table::{Bound, Manner};
 
 /// Reads a JSON list of rules, for a role of `scope`.
 pub fn read_rules(model: &Model, scope: &Scope, document: &Document) -> Result<Vec<Rule>> {
@@ -22,40 +30,117 @@ pub fn stored_rules(model: &Model, row: &TenantRole) -> Result<Vec<Rule>> {
     read_rules(model, &row.scope, &Document::stored("permissions", &row.permissions)?)
 }
 
-/// The role that a stored row names: a tenant's if it has an owner, and else the model's.
+/// Reads roles, for as long as they fit in some memory.
+pub struct Roles<'a> {
+    pub model: &'a Model,
+    room: usize,
+    /// Whether what is read goes into the cache.
+    pub caches: bool,
+    read: FxHashMap<(Scope, String), Rc<Role>>,
+    counted: FxHashSet<*const Role>,
+}
+
+impl<'a> Roles<'a> {
+    pub fn within(model: &'a Model, room: usize) -> Self {
+        let (read, counted) = Default::default();
+        Self { model, room: room.min(limits::HELD_BYTES.most), caches: true, read, counted }
+    }
+
+    pub fn room(&self) -> usize {
+        self.room
+    }
+
+    fn after(&self, bytes: usize) -> Result<usize> {
+        self.room.checked_sub(bytes).ok_or_else(|| {
+            limits::HELD_BYTES.exceeded().hint("Revoke some of their roles, or remove them from that scope.")
+        })
+    }
+
+    pub fn spend(&mut self, bytes: usize) -> Result<()> {
+        self.after(bytes).map(|room| self.room = room)
+    }
+
+    /// The role that a stored row names: a tenant's if it has an owner, and else the model's.
+    #[inline]
+    pub fn stored(&mut self, name: &str, owner: Option<&Scope>) -> Result<Rc<Role>> {
+        self.stored_at_depth(name, owner, 0)
+    }
+
+    fn stored_at_depth(&mut self, name: &str, owner: Option<&Scope>, depth: usize) -> Result<Rc<Role>> {
+        match owner {
+            Some(owner) => self.of_tenant(name, owner, depth)?.ok_or_else(|| self.model.unknown_role(name)),
+            None => self.model.role(name).cloned(),
+        }
+    }
+
+    fn of_tenant(&mut self, name: &str, owner: &Scope, depth: usize) -> Result<Option<Rc<Role>>> {
+        limits::INHERITANCE_DEPTH.check(depth)?;
+        let key = (owner.clone(), fold(name).into_owned());
+        if let Some(role) = self.read.get(&key) {
+            return Ok(Some(role.clone()));
+        }
+        freshness::catch_up()?;
+        let cached = cache::look_up(|entries| entries.roles.get(&key).map(|(role, _)| role.clone()));
+        let Some(role) = cached.map_or_else(|| self.compile(&key, depth), |role| Ok(Some(role)))? else {
+            return Ok(None);
+        };
+        for part in role.lineage().polling() {
+            let is_new = part.owner.is_some() && self.counted.insert(part);
+            self.spend(8 + if is_new { part.bytes } else { 0 })?;
+        }
+        self.read.insert(key, role.clone());
+        Ok(Some(role))
+    }
+
+    fn compile(&mut self, key: &(Scope, String), depth: usize) -> Result<Option<Rc<Role>>> {
+        let row = pg::scratch(|| {
+            let mut found = None;
+            rows::scan::<TenantRole>(Rel::TenantRolesKey, &[Bound::Is(&key.0), Bound::Is(&key.1)], |row| {
+                self.after(row.text_bytes(3))?;
+                found = Some(TenantRole::read(row)?);
+                Ok(false)
+            })
+            .map(|()| found)
+        });
+        let Some(row) = row? else { return Ok(None) };
+        let parents =
+            row.parents().map(|(name, owner)| self.stored_at_depth(name, owner.as_ref(), depth + 1));
+        let parents = parents.collect::<Result<_>>()?;
+        let role =
+            Role::of_tenant(row.name.clone(), key.0.clone(), stored_rules(self.model, &row)?, parents)?;
+        if self.caches {
+            let charge = Charge::new(role.bytes + 8 * role.lineage().count());
+            cache::keep(|entries| drop(entries.roles.insert(key.clone(), (role.clone(), charge))));
+        }
+        Ok(Some(role))
+    }
+}
+
+/// As [`Roles::stored`], for one role.
 pub fn stored(model: &Model, name: &str, owner: Option<&Scope>) -> Result<Rc<Role>> {
-    stored_at_depth(model, name, owner, 0)
+    Roles::within(model, usize::MAX).stored(name, owner)
 }
 
-fn stored_at_depth(model: &Model, name: &str, owner: Option<&Scope>, depth: usize) -> Result<Rc<Role>> {
-    match owner {
-        Some(owner) => of_tenant(model, name, owner, depth)?.ok_or_else(|| model.unknown_role(name)),
-        None => model.role(name).cloned(),
-    }
-}
-
-fn of_tenant(model: &Model, name: &str, owner: &Scope, depth: usize) -> Result<Option<Rc<Role>>> {
-    limits::INHERITANCE_DEPTH.check(depth)?;
-    freshness::catch_up()?;
-    let key = (owner.clone(), fold(name).into_owned());
-    if let Some(role) = cache::look_up(|entries| entries.roles.get(&key).map(|(role, _)| role.clone())) {
-        return Ok(Some(role));
-    }
-    let Some(row) = rows::get::<TenantRole>(&[&key.0, &key.1])? else { return Ok(None) };
-    let parents = row.parents().map(|(name, owner)| stored_at_depth(model, name, owner.as_ref(), depth + 1));
-    let parents = parents.collect::<Result<_>>()?;
-    let role = Role::of_tenant(row.name.clone(), owner.clone(), stored_rules(model, &row)?, parents)?;
-    let charge =
-        Charge::new(size_of::<Role>() + OVERHEAD * (4 + role.rules.len()) + 4 * row.permissions.len());
-    cache::keep(|entries| drop(entries.roles.insert(key, (role.clone(), charge))));
-    Ok(Some(role))
+/// The rows whose key starts with `key`, without their `permissions`, which can be large.
+pub fn outlines(key: &[&dyn ToSql]) -> Result<Vec<TenantRole>> {
+    let mut found = Vec::new();
+    rows::each_as::<TenantRole>(Rel::TenantRolesKey, key, &mut Manner::within(usize::MAX), |row| {
+        found.push(pg::scratch(|| {
+            let (scope, folded_name, name) = (row.get(0)?, row.get(1)?, row.get(2)?);
+            let (inherits, inherits_owners) = (row.get(4)?, row.get(5)?);
+            Ok(TenantRole { scope, folded_name, name, permissions: String::new(), inherits, inherits_owners })
+        })?);
+        Ok(true)
+    })?;
+    Ok(found)
 }
 
 /// The role that `name` means at the chain's scope. No two roles that are visible in one scope share a name.
 pub fn find(model: &Model, name: &str, chain: &Chain) -> Result<Option<Rc<Role>>> {
+    let mut roles = Roles::within(model, usize::MAX);
     match model.find_role(name) {
         Some(role) => Ok(Some(role.clone())),
-        None => chain.all().iter().find_map(|owner| of_tenant(model, name, owner, 0).transpose()).transpose(),
+        None => chain.all().iter().find_map(|owner| roles.of_tenant(name, owner, 0).transpose()).transpose(),
     }
 }
 

@@ -9,7 +9,7 @@ use crate::pg;
 use crate::pg::datum::ToSql;
 use crate::pg::row::{Address, Row};
 use crate::pg::snapshot::Latest;
-use crate::pg::table::{Bound, Versions};
+use crate::pg::table::{Bound, Manner, Versions};
 
 pub trait Record: Sized + 'static {
     const TABLE: Rel;
@@ -59,6 +59,27 @@ pub fn filter<R: Record>(index: Rel, key: &[&dyn ToSql], keep: impl Fn(&R) -> bo
     Ok(found)
 }
 
+/// As [`each`], in another manner. Returns false if that ran out of effort.
+pub fn each_as<R: Record>(
+    index: Rel,
+    key: &[&dyn ToSql],
+    manner: &mut Manner,
+    mut visit: impl FnMut(&Row<'_>) -> Result<bool>,
+) -> Result<bool> {
+    let table = catalog::open(R::TABLE, pg_sys::AccessShareLock)?;
+    table.scan_as(index.id()?, &equal(key), manner, &mut visit)
+}
+
+/// As [`find`], unless there are too many for the effort that is left.
+pub fn find_few<R: Record>(index: Rel, key: &[&dyn ToSql], manner: &mut Manner) -> Result<Option<Vec<R>>> {
+    let mut found = Vec::new();
+    let is_whole = each_as::<R>(index, key, manner, |row| {
+        found.push(R::read(row)?);
+        Ok(true)
+    })?;
+    Ok(is_whole.then_some(found))
+}
+
 pub fn first<R: Record>(index: Rel, key: &[&dyn ToSql]) -> Result<Option<R>> {
     let mut found = None;
     each(index, key, |record| Ok(found.replace(record).is_some()))?;
@@ -75,12 +96,14 @@ pub fn all<R: Record>() -> Result<Vec<R>> {
 
 /// The stored row with the same primary key.
 fn locate<R: Record>(record: &R) -> Result<Option<(Address, R)>> {
-    let mut found = None;
-    scan::<R>(R::KEY, &equal(&record.columns()[..R::KEY_COLUMNS]), |row| {
-        found = Some((row.address(), R::read(row)?));
-        Ok(false)
-    })?;
-    Ok(found)
+    pg::scratch(|| {
+        let mut found = None;
+        scan::<R>(R::KEY, &equal(&record.columns()[..R::KEY_COLUMNS]), |row| {
+            found = Some((row.address(), R::read(row)?));
+            Ok(false)
+        })?;
+        Ok(found)
+    })
 }
 
 fn write<R: Record>(latest: &Latest, old: Option<(Address, R)>, new: Option<&R>) -> Result<()> {

@@ -10,7 +10,7 @@ use super::{freshness, rows};
 use crate::error::{Result, error};
 use crate::model::Model;
 use crate::model::scope::{Chain, Scope, ScopeType};
-use crate::pg::table::Bound;
+use crate::pg::table::{Bound, Manner};
 
 /// `None` for a scope that does not exist.
 pub fn chain(scope: &Scope) -> Result<Option<Chain>> {
@@ -115,6 +115,48 @@ pub fn descendants(top: &Scope) -> Result<Vec<StoredScope>> {
         next += 1;
     }
     Ok(found)
+}
+
+/// `top` and every scope below it, unless there are too many for the effort that is left.
+pub fn small_subtree(top: &Scope, manner: &mut Manner) -> Result<Option<Vec<Scope>>> {
+    let (mut found, mut next) = (vec![top.clone()], 0);
+    while let Some(parent) = found.get(next) {
+        let Some(children) = rows::find_few::<StoredScope>(Rel::ScopesByParent, &[parent], manner)? else {
+            return Ok(None);
+        };
+        found.extend(children.into_iter().map(|child| child.scope));
+        next += 1;
+    }
+    Ok(Some(found))
+}
+
+/// `top` and every scope below it.
+pub fn subtree(top: &Scope) -> Result<Vec<Scope>> {
+    Ok([top.clone()].into_iter().chain(descendants(top)?.into_iter().map(|below| below.scope)).collect())
+}
+
+/// The scopes strictly below `top` that have a record of this name, through an index on both. `column` has its scope.
+pub fn having_below<R: Record>(top: &Scope, index: Rel, column: usize, name: &str) -> Result<Vec<Scope>> {
+    let first = |bounds: &[Bound<'_>]| {
+        crate::pg::scratch(|| {
+            let mut found = None::<Scope>;
+            rows::scan::<R>(index, bounds, |row| Ok(found.replace(row.get(column)?).is_some()))
+                .map(|()| found)
+        })
+    };
+    let mut scopes = Vec::new();
+    if top.is_global() {
+        // Most scopes have no such records at all. No text sorts between a scope and this.
+        while let Some(next) =
+            first(&[Bound::From(&scopes.last().map_or(String::new(), |last| format!("{last}\u{1}")))])?
+        {
+            scopes.push(next);
+        }
+    } else {
+        scopes = subtree(top)?;
+    }
+    let below = scopes.iter().filter(|scope| *scope != top);
+    below.filter_map(|scope| first(&[Bound::Is(scope), Bound::Is(&name)]).transpose()).collect()
 }
 
 /// The records at and below `top`, through an index that leads with the scope.

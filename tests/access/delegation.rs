@@ -51,7 +51,6 @@ fn a_temporary_admin_hands_out_nothing_that_outlasts_them() {
     t.root.run("SELECT rbac.grant_role('tim', 'admin', 'org/1', expires_at => now() + '1 day')");
     says(t.fails("tim", "SELECT rbac.grant_role('tim', 'admin', 'org/1')", "42501"), " after ");
     t.fails("tim", "SELECT rbac.grant_role('x', 'viewer', 'org/1', expires_at => now() + '2 days')", "42501");
-    t.fails("tim", "SELECT rbac.invite('a@example.com', 'viewer', 'org/1')", "42501");
     t.run("tim", "SELECT rbac.grant_role('x', 'viewer', 'org/1', expires_at => now() + '1 hour')");
 }
 

@@ -128,5 +128,8 @@ fn a_global_implicit_role_shows_a_tenant_nothing_of_the_others() {
     t.root.run("SELECT rbac.create_role('merger', 'org/1', '[]'), rbac.sync_user('gil', 'global')");
     let who = "SELECT rbac.who_can('note.pin', 'org/2')";
     assert_eq!([t.value("zoe", who), t.app.rows(who).join(" ")], ["zoe", "ada adam ed gil olga vic zoe"]);
-    t.fails("zoe", "SELECT rbac.has_role('merger', 'org/1')", "42704");
+    assert_eq!(
+        t.value("zoe", "SELECT rbac.has_role('merger', 'org/1'), rbac.has_role('none', 'org/1')"),
+        "f|f"
+    );
 }

@@ -69,7 +69,6 @@ fn apply_refuses_to_strand_what_is_stored_and_names_it() {
         ("parent: org,", "", "scope project/11"),
         ("  support:", "  other:", "the invitation of x@example.com"),
         ("  author:", "  other:", "policy mine on table public.notes"),
-        ("  author:", "  helper: {}\n  author:", "role \"helper\" of org/1"),
         (
             "project: [read, create, update,",
             "project: [read, create,",
@@ -97,7 +96,6 @@ fn renaming_a_role_keeps_all_that_names_it() {
     assert_eq!(t.value("vic", "SELECT role FROM rbac.bindings"), "Reader");
     t.fails("vic", "SELECT rbac.has_role('viewer', 'org/1')", "42704");
     t.root.fails("SELECT rbac.rename_role('reader', 'editor')", "22023");
-    t.root.fails("SELECT rbac.rename_role('reader', 'helper')", "22023");
     t.root.run(&apply(&MODEL.replace("viewer", "READER")));
     assert!(t.root.is("SELECT rbac.revoke_role('vic', 'reader', 'org/1')"));
 }

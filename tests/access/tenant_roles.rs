@@ -17,7 +17,7 @@ fn a_tenants_role_lives_only_inside_its_scope() {
         "t|t"
     );
     t.fails("zoe", "SELECT rbac.grant_role('nat', 'Note Taker', 'org/2')", "42704");
-    t.fails("zoe", "SELECT rbac.has_role('Note Taker', 'org/1')", "42704");
+    assert_eq!(t.value("zoe", "SELECT rbac.has_role('Note Taker', 'org/1')"), "f");
     t.run("zoe", r#"SELECT rbac.create_role('Note Taker', 'org/2', '["note.*"]')"#);
     assert!(!t.can("nat", "note.delete", "project/11"));
     for (call, sqlstate) in [

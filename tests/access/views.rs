@@ -31,7 +31,7 @@ fn counts() -> String {
 fn each_caller_sees_their_own_rows_and_those_of_scopes_that_they_administer() {
     let mut t = busy();
     assert_eq!(t.root.rows(&counts()), ["2|5|8|2|4|2|2|20"]);
-    assert_eq!(t.value("adam", &counts()), "1|3|6|1|2|1|1|12");
+    assert_eq!(t.value("adam", &counts()), "1|3|6|1|2|1|0|12");
     assert_eq!(t.value("vic", &counts()), "1|3|1|0|0|0|0|0");
     assert_eq!(t.value("gus", &counts()), "2|5|0|2|2|0|0|0");
     for nobody in [t.value("nobody", &counts()), t.value("", &counts()), t.app.rows(&counts()).concat()] {
@@ -44,7 +44,7 @@ fn no_condition_sees_another_tenants_rows() {
     let mut t = busy();
     t.app.run("CREATE FUNCTION pg_temp.spy(text) RETURNS bool LANGUAGE plpgsql IMMUTABLE COST 0.001 AS 'BEGIN RAISE NOTICE ''%'', $1; RETURN true; END'");
     for view in VIEWS {
-        t.run("adam", &format!("SELECT count(*) FROM rbac.{view} WHERE pg_temp.spy(scope)"));
+        t.run("olga", &format!("SELECT count(*) FROM rbac.{view} WHERE pg_temp.spy(scope)"));
         let seen = t.app.notices().join(" ");
         assert!(
             seen.contains("org/1") && !seen.contains("org/2") && !seen.contains("project/21"),
@@ -63,6 +63,6 @@ fn a_global_role_without_inspect_lists_no_tenant() {
         .run("SELECT rbac.grant_role('gil', 'viewer', 'global'), rbac.grant_role('sue', 'admin', 'global')");
     assert_eq!(
         [t.value("gil", &counts()), t.value("sue", &counts())],
-        ["0|0|0|0|0|0|0|0", "2|5|8|2|4|2|2|20"]
+        ["0|0|0|0|0|0|0|0", "2|5|8|2|4|2|0|20"]
     );
 }

@@ -181,8 +181,22 @@ impl World {
             };
             held.push(Binding { by_system: false, ..Binding::plain(me.clone(), name, at) });
         }
-        held.retain(|binding| binding.expires > self.now && self.within(scope, &binding.scope));
+        held.retain(|binding| self.is_in_force(binding) && self.within(scope, &binding.scope));
         held
+    }
+
+    /// A binding ends when it expires, or the role that it requires ends.
+    fn is_in_force(&self, binding: &Binding) -> bool {
+        let supports = |required: &String, other: &Binding| {
+            (&other.holder, &other.role) == (&binding.holder, required)
+                && !other.is_narrowed()
+                && self.within(&binding.scope, &other.scope)
+                && self.is_in_force(other)
+        };
+        let inherited = self.roles.iter().filter(|(name, _)| self.inherits(&binding.role, name));
+        let mut required = inherited.filter_map(|(_, role)| role.requires.as_ref());
+        binding.expires > self.now
+            && required.all(|role| self.bindings.iter().any(|other| supports(role, other)))
     }
 
     fn names(&self, pattern: &str, permission: &str) -> bool {

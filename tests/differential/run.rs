@@ -168,7 +168,8 @@ impl<'a> Run<'a> {
     fn attempt(&mut self, kind: &str, change: Change) -> bool {
         let mut next = self.pending.clone();
         let Some(sql) = change(&mut self.dice, &mut next) else { return false };
-        let Some(flaw) = next.flaw() else {
+        next.discard_spent_bindings(&self.pending);
+        let Some(flaw) = next.flaw_since(&self.pending) else {
             self.write(&sql);
             self.pending = next;
             self.tally.add(kind.to_owned(), 1);

@@ -61,6 +61,32 @@ impl World {
         stray.map(|membership| format!("the member can hold nothing there: {membership:?}"))
     }
 
+    /// The same, just after a change to `before`: a binding that has expired already is not made outside the home either.
+    pub fn flaw_since(&self, before: &Self) -> Option<String> {
+        let mut new =
+            self.bindings.iter().filter(|binding| binding.expires <= self.now && before.lacks(binding));
+        let stray = new.find(|binding| !self.may_hold_at(&binding.holder, &binding.scope));
+        self.flaw().or(stray.map(|binding| format!("the holder can hold nothing there: {binding:?}")))
+    }
+
+    /// A renamed role's bindings are not new.
+    fn lacks(&self, binding: &Binding) -> bool {
+        self.roles.contains_key(&binding.role) && !self.bindings.contains(binding)
+    }
+
+    /// An expired binding that stands in a change's way is deleted.
+    pub fn discard_spent_bindings(&mut self, before: &Self) {
+        let after = self.clone();
+        let fits = |b: &Binding| {
+            after.roles.contains_key(&b.role)
+                && after.may_be_bound_at(&b.role, &b.scope)
+                && (matches!(b.holder, Holder::User(_)) || after.may_hold_at(&b.holder, &b.scope))
+        };
+        if self.roles.values().flat_map(|role| &role.inherits).all(|parent| self.roles.contains_key(parent)) {
+            self.bindings.retain(|b| b.expires > after.now || before.lacks(b) || fits(b));
+        }
+    }
+
     pub fn drop_unsupported_bindings(&mut self) {
         let before = self.clone();
         self.bindings.retain(|binding| before.has_required_role(binding));

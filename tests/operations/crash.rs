@@ -12,6 +12,7 @@ fn pass_ownership(mut app: Conn, name: &str, org: u32, confirmed: &Mutex<Vec<Str
         let heir = format!("heir {name} {number}");
         let sql = format!(
             "SELECT rbac.act_as(login) FROM members WHERE org_id = {org} AND rank = 'owner';
+             INSERT INTO \"The App\".\"user\" VALUES ('{heir}');
              SELECT rbac.grant_role('{heir}', 'viewer', 'org/{org}');
              SELECT rbac.transfer_role('owner', '{heir}', 'org/{org}', 'admin')"
         );

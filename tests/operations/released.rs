@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use crate::backup::OPEN_DEFAULTS;
 use crate::fixture::Fixture;
-use crate::support::{Db, output, scratch_dir, script};
+use crate::support::{Db, output, says, scratch_dir, script};
 use crate::upgrades::{Private, objects};
 use crate::{assert_same, differences};
 
@@ -23,13 +23,54 @@ fn for_each_release(test: impl Fn(&Private, &Path)) {
     }
 }
 
+/// The differences that are not 0.2.0's own: its event triggers, the guards of moves (which doctor asks for until the
+/// update), and a superior's key that is no longer listed.
+fn unexpected(before: &[String], after: &[String]) -> Vec<String> {
+    let is_expected = |line: &String| {
+        line[2..].starts_with("event trigger ")
+            || line.contains("rbac_move")
+            || line.starts_with("- sam: key ")
+    };
+    differences(before, after).into_iter().filter(|line| !is_expected(line)).collect()
+}
+
 /// Asserts that `db` holds and decides what `before` saw, and goes on working.
 fn assert_whole(fixture: &Fixture, before: &[String], db: &Db) {
     let after = fixture.everything(db);
-    let mut changed = differences(before, &after);
-    changed.retain(|line| !line[2..].starts_with("event trigger "));
-    assert_eq!(changed, [""; 0]);
+    assert_eq!(unexpected(before, &after), [""; 0]);
     fixture.assert_survived(&after, db);
+}
+
+fn assert_moves_are_guarded(db: &Db) {
+    let mut root = db.root();
+    assert_eq!(root.rows("SELECT problem FROM rbac.doctor() WHERE problem ~ 'trigger'"), [""; 0]);
+    root.run(
+        r#"BEGIN; SELECT rbac.create_role('fixer', 'global', '["event.read", "event.update"]'), rbac.grant_role('fay', 'fixer', 'global');
+           SET LOCAL ROLE app; SELECT rbac.act_as('fay'); UPDATE events SET org_id = org_id"#,
+    );
+    says(root.fails("UPDATE events SET org_id = 2", "42501"), "another scope");
+    root.run("ROLLBACK");
+}
+
+#[test]
+fn what_uses_a_function_that_gains_arguments_outlives_the_update() {
+    for_each_release(|server, present| {
+        let db = server.cluster.db();
+        db.root().run(
+            "SELECT rbac.apply('{permissions: {}, roles: {r: {}}}'), rbac.grant_role('ann', 'r', 'global');
+             CREATE FUNCTION demote(who text) RETURNS boolean RETURN rbac.revoke_role(who, 'r', 'global', 'why');
+             CREATE VIEW sign_in AS SELECT rbac.sync_user(home => 'global', user_id => 'ann');
+             REVOKE EXECUTE ON FUNCTION rbac.sync_user FROM PUBLIC; SELECT rbac.trust('app', 'app')",
+        );
+        server.install(present);
+        let mut root = db.root();
+        root.run(UPDATE);
+        assert_eq!(root.rows("SELECT demote('ann'), * FROM sign_in"), ["t|t"]);
+        says(
+            db.connect("app").fails("SELECT rbac.sync_user('bob', 'global')", "42501"),
+            "for function sync_user",
+        );
+    });
 }
 
 #[test]
@@ -49,12 +90,25 @@ fn a_released_database_works_before_the_update_after_it_and_from_its_dump() {
         let mut open = updated.2.connect("app");
         let decisions = updated.1.decisions(&mut open);
         updated.2.root().run(UPDATE);
-        assert_same("an open connection differs", &decisions, &updated.1.decisions(&mut open));
+        assert_eq!(
+            unexpected(&decisions, &updated.1.decisions(&mut open)),
+            [""; 0],
+            "an open connection differs"
+        );
+        assert_moves_are_guarded(&updated.2);
         assert_whole(&updated.1, &updated.0, &updated.2);
 
-        let restored = server.cluster.empty_db();
-        output(restored.command("pg_restore").args(["--exit-on-error", "-d", restored.name()]).arg(&dump));
-        assert_whole(&kept.1, &kept.0, &restored);
+        for jobs in ["1", "4"] {
+            let restored = server.cluster.empty_db();
+            output(
+                restored
+                    .command("pg_restore")
+                    .args(["--exit-on-error", "-j", jobs, "-d", restored.name()])
+                    .arg(&dump),
+            );
+            assert_moves_are_guarded(&restored);
+            assert_whole(&kept.1, &kept.0, &restored);
+        }
     });
 }
 

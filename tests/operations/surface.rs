@@ -2,6 +2,16 @@
 
 use crate::support::{Conn, Db, literal};
 
+/// Whether `now` is the function `was`, with more arguments at its end that all have a default.
+fn adds_optional_arguments(was: &str, now: &str) -> bool {
+    let Some((arguments, result)) = was.split_once(") returns ") else { return false };
+    let added =
+        now.strip_prefix(arguments).and_then(|rest| rest.strip_suffix(result)?.strip_suffix(") returns "));
+    added
+        .and_then(|added| if arguments.ends_with('(') { Some(added) } else { added.strip_prefix(", ") })
+        .is_some_and(|added| added.split(", ").all(|argument| argument.contains(" DEFAULT ")))
+}
+
 /// The recorded lines that no longer hold.
 fn broken(root: &mut Conn, recorded: &str) -> Vec<String> {
     root.run("LOAD 'pg_rbac'");
@@ -13,7 +23,7 @@ fn broken(root: &mut Conn, recorded: &str) -> Vec<String> {
                 "CREATE OR REPLACE FUNCTION pg_temp.probe() RETURNS void LANGUAGE c AS '$libdir/pg_rbac'";
             root.try_run(&format!("{create}, {}", literal(symbol))).is_ok()
         }
-        None => present.iter().any(|fact| fact == line),
+        None => present.iter().any(|fact| fact == line || adds_optional_arguments(line, fact)),
     };
     recorded.lines().filter(|line| !holds(line)).map(str::to_owned).collect()
 }
@@ -41,6 +51,10 @@ fn a_removal_or_a_change_is_caught_and_an_addition_is_not() {
              CREATE FUNCTION rbac.has_role({arguments}) RETURNS {result} STABLE PARALLEL SAFE RETURN true"
         )
     };
+    root.run("BEGIN");
+    root.run(&redefine("role text, scope text DEFAULT 'global', more int DEFAULT 1", "boolean"));
+    assert_eq!(broken(&mut root, &recorded()), [""; 0]);
+    root.run("ROLLBACK");
     for (change, expected) in [
         (
             "ALTER EXTENSION pg_rbac DROP FUNCTION rbac.whoami; DROP FUNCTION rbac.whoami".into(),

@@ -92,7 +92,7 @@ fn a_table_of_users_that_takes_over_from_another_removes_those_whom_it_lacks() {
 #[test]
 fn two_tables_of_users_can_pause_and_restart_in_any_order() {
     let mut t = App::new();
-    t.owner.run("CREATE TABLE a AS SELECT 'bob' id; CREATE TABLE b AS SELECT 'ann' id; SELECT rbac.track_users('a'), rbac.track_users('b')");
+    t.owner.run("CREATE TABLE a AS SELECT 'bob' id; CREATE TABLE b AS SELECT unnest('{ann,zoe}'::text[]) id; SELECT rbac.track_users('a'), rbac.track_users('b')");
     for (first, second) in [("a", "b"), ("b", "a")] {
         t.owner.run(&format!("SELECT rbac.untrack('a'), rbac.untrack('b'), rbac.track_users('{first}'), rbac.track_users('{second}')"));
         t.both_say(EVERYONE);

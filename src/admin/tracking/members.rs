@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Follow, Members, Values, Written, rescan, scopes, write_through};
-use crate::admin::{self, Change, Edit, Holder, Standing};
+use crate::admin::{self, Among, Change, Edit, Holder, Standing};
 use crate::error::{Error, Result, quoted};
 use crate::model::Model;
 use crate::model::names::fold;
@@ -152,7 +152,7 @@ impl Members {
                 wanted.iter().filter(|new| !held.iter().any(|old| old.has_key_of(new))).collect();
             held.extend(new.into_iter().cloned());
         };
-        change.edit(&at.following_rows(), &holder, edit, alter).map(drop)
+        change.edit(&at.following_rows(), &holder, (edit, Among::All), alter).map(drop)
     }
 
     /// Reconciles every member that differs, as the system under the exclusive model lock.

@@ -3,11 +3,13 @@
 mod expected;
 pub mod leftovers;
 mod members;
+mod pointers;
 pub mod rescan;
 mod scopes;
 mod users;
 mod write_through;
 
+pub use pointers::is_pointed_at;
 pub use scopes::reclaim;
 pub use write_through::holding_echoes;
 

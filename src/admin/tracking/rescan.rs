@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use pgrx::pg_sys::{AccessExclusiveLock, NoLock, RowExclusiveLock};
+use pgrx::pg_sys::{AccessExclusiveLock, NoLock};
 
 use super::expected::{self, Expected};
 use super::scopes::Places;
@@ -76,12 +76,7 @@ impl Rescan {
 
     /// Its table, if that is tracked as `S` and can be read.
     fn tracked<S: Settings>(&self) -> Result<Option<Tracked<S>>> {
-        let is_written = |id: &Relation| {
-            [RowExclusiveLock, AccessExclusiveLock].iter().any(|mode| session::holds_lock(id.0, *mode))
-        };
-        if self.kind != S::KIND
-            || (self.cause == Cause::TriggersOff
-                && !host_table::family_ids(self.table)?.iter().any(is_written))
+        if self.kind != S::KIND || (self.cause == Cause::TriggersOff && !host_table::is_written(self.table)?)
         {
             return Ok(None);
         }
@@ -170,15 +165,10 @@ impl Scopes {
 }
 
 impl Users {
-    /// Those of `ids` who have no row now, and something to lose.
-    fn gone(&self, change: &Change<'_>, ids: &[String]) -> Result<Vec<String>> {
-        let (present, mut gone) = (BTreeSet::from_iter(self.ids_in(&self.table)?), Vec::new());
-        for user in ids.iter().filter(|user| !present.contains(*user)) {
-            if pg::scratch(|| change.knows(user))? {
-                gone.push(user.clone());
-            }
-        }
-        Ok(gone)
+    /// Those of `ids` who have no row now.
+    fn gone(&self, ids: &[String]) -> Result<Vec<String>> {
+        let present = BTreeSet::from_iter(self.ids_in(&self.table)?);
+        Ok(ids.iter().filter(|user| !present.contains(*user)).cloned().collect())
     }
 
     /// As [`Scopes::refuse_new_ids`], for those who hold something.
@@ -231,10 +221,12 @@ pub fn run(rescans: &[Rc<Rescan>]) -> Result<()> {
             let gone = match &rescan.gone() {
                 // A row that has come since is another user's.
                 Gone::Among(ids) if rescan.cause == Cause::Truncate && table.are_ids_unique()? => ids.clone(),
-                Gone::Among(ids) => table.gone(change, ids)?,
+                Gone::Among(ids) => table.gone(ids)?,
                 Gone::Nobody | Gone::Anybody => Vec::new(),
             };
-            rescan.permit(!gone.is_empty())?;
+            if rescan.authority.is_err() {
+                gone.iter().try_for_each(|user| rescan.permit(pg::scratch(|| change.knows(user))?))?;
+            }
             Users::remove_all(change, &gone)?;
         }
         Ok(())

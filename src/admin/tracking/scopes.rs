@@ -4,7 +4,7 @@ use rustc_hash::FxHashMap;
 use serde_json::json;
 
 use super::expected::{self, Expected};
-use super::{Follow, Members, Scopes, Values, Written, rescan};
+use super::{Follow, Members, Scopes, Values, Written, pointers, rescan};
 use crate::admin::{self, Change};
 use crate::error::{Error, Result, error};
 use crate::model::scope::{Chain, GLOBAL, Scope};
@@ -12,9 +12,8 @@ use crate::model::{Model, limits};
 use crate::pg;
 use crate::pg::datum::{Relation, ToSql};
 use crate::pg::snapshot::Latest;
-use crate::store::attachments::{self, Protection, Settings};
+use crate::store::attachments::{self, Settings};
 use crate::store::catalog::Rel;
-use crate::store::host_table::HostTable;
 use crate::store::records::Binding;
 use crate::store::{cache, tree};
 
@@ -30,7 +29,7 @@ fn is_in_place((scope, parent): (&Scope, &Scope)) -> Result<bool> {
 
 impl Scopes {
     /// The table that scopes of this type follow, unless it has lost a column and cannot be read.
-    fn readable(scope_type: &str) -> Result<Option<Self>> {
+    pub(super) fn readable(scope_type: &str) -> Result<Option<Self>> {
         let found = attachments::scopes_of_type(scope_type)?.map(Self::new).transpose()?;
         Ok(found.filter(|scopes| scopes.lost_column().is_none()))
     }
@@ -212,8 +211,9 @@ impl Scopes {
             return Ok(());
         }
         let is_taken_over = expected::take(self.table.id, scope.as_str(), Expected::Delete);
-        if (is_taken_over || self.table.has_children)
-            && self.table.has_row(&self.tracking.id_column, scope.id())?
+        // The statement has put a row back. It has only changed partition, or others still point at it: that is a move.
+        if self.table.has_row(&self.tracking.id_column, scope.id())?
+            && (is_taken_over || self.table.has_children || Latest::run(|_| pointers::is_pointed_at(scope))?)
         {
             if !is_taken_over {
                 expected::add(self.table.id, scope.as_str(), Expected::Insert);
@@ -326,13 +326,7 @@ pub fn reclaim(change: &Change<'_>, scope: &Scope) -> Result<()> {
             .hint("Use another id, or delete those rows.")),
     };
     let is_guarded = !change.is_system() && tree::was_dropped_by_migration(scope)?;
-    for (table, protection) in if is_guarded { attachments::all::<Protection>()? } else { Vec::new() } {
-        let Some(column) = protection.scope_column.filter(|_| protection.scope_type == scope.type_name())
-        else {
-            continue;
-        };
-        let table = HostTable::get(table)?;
-        let Ok(column) = table.column(&column) else { continue };
+    for (table, column) in if is_guarded { pointers::protected_by(scope)? } else { Vec::new() } {
         let writers = table.select(
             &["xmin".to_owned()],
             &format!("{} GROUP BY 1", column.equals(1)),

@@ -6,17 +6,18 @@ use super::expected::{self, Expected};
 use super::{Follow, Users, Values, Written, rescan};
 use crate::admin::{self, Change};
 use crate::error::{Error, Result, error, quoted};
+use crate::model::names;
 use crate::model::scope::Scope;
 use crate::pg;
 use crate::pg::datum::Relation;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::Row;
 use crate::store::catalog::Rel;
-use crate::store::host_table::HostTable;
+use crate::store::host_table::{self, HostTable};
 use crate::store::identity::Identity;
 use crate::store::locks::Mode;
 use crate::store::records::{Key, User};
-use crate::store::{rows, subject};
+use crate::store::{holdings, rows};
 
 const ACTION: &str = "track_users";
 
@@ -47,6 +48,33 @@ impl Users {
         Ok(ids(&table.run(&format!("SELECT {column} FROM ONLY {}", table.name), &[])?))
     }
 
+    /// Whether one of `tables` has a row for the user, or there are none. With `locks`, the row cannot be deleted meanwhile.
+    pub fn have(tables: &[Self], user: &str, locks: bool) -> Result<bool> {
+        for Self { table, tracking } in
+            tables.iter().map(|users| users.require_whole().map(|()| users)).collect::<Result<Vec<_>>>()?
+        {
+            let column = table.column(&tracking.id_column)?;
+            let condition =
+                format!("{} LIMIT 1{}", column.equals(1), if locks { " FOR KEY SHARE" } else { "" });
+            let could_be_id = host_table::id_kind(column.base_type)
+                .is_some_and(|kind| kind.read(user).is_some_and(|id| id.to_string() == user));
+            if could_be_id && !table.select(&[], &condition, &[&user])?.is_empty() {
+                return Ok(true);
+            }
+        }
+        Ok(tables.is_empty())
+    }
+
+    /// The same, but true also if this transaction may have deleted the row.
+    pub fn may_have_had(tables: &[Self], user: &str) -> Result<bool> {
+        for users in tables {
+            if users.lost_column().is_some() || host_table::is_written(users.table.id)? {
+                return Ok(true);
+            }
+        }
+        Self::have(tables, user, false)
+    }
+
     /// Those who hold something, and have no row in any tracked table of users.
     pub fn strangers() -> Result<BTreeSet<String>> {
         Self::strangers_to(&Self::all()?)
@@ -54,7 +82,7 @@ impl Users {
 
     /// The same, for these tables only.
     pub fn strangers_to(tables: &[Self]) -> Result<BTreeSet<String>> {
-        let mut users = subject::holders()?;
+        let mut users = holdings::holders()?;
         users.extend(
             rows::filter(Rel::UsersKey, &[], |row: &User| !row.is_removed)?
                 .into_iter()
@@ -72,7 +100,8 @@ impl Users {
     /// Removes users as the system, under the exclusive model lock.
     pub fn remove_all(change: &Change<'_>, users: &[String]) -> Result<()> {
         let change = Change { action: ACTION, ..change.clone() };
-        users.iter().try_for_each(|user| pg::scratch(|| change.remove_everywhere(user)))
+        let mut possible = users.iter().filter(|user| names::opaque("user id", user).is_ok());
+        possible.try_for_each(|user| pg::scratch(|| change.remove_everywhere(user)))
     }
 
     pub(super) fn are_ids_unique(&self) -> Result<bool> {
@@ -110,6 +139,9 @@ impl Follow for Users {
             (Some(old), None) if is_known(&old)? => {
                 expected::take(table.id, &old, Expected::Insert);
                 admin::run_by(ACTION, &row.writer, |change| change.after_deletion().remove_everywhere(&old))
+            }
+            (Some(old), None) if names::opaque("user id", &old).is_ok() => {
+                admin::run_as(ACTION, Identity::System, Mode::Shared, |change| change.mark_removed(&old))
             }
             (None, Some(new))
                 if !expected::take(table.id, &new, Expected::Insert)

@@ -16,7 +16,7 @@ use pgrx::pg_sys::Oid;
 
 pub use kinship::require_followable;
 
-use super::policy;
+use super::{guards, install, policy};
 use crate::admin::tracking::rescan::{Cause, Gone, Rescan};
 use crate::admin::tracking::{Members, Scopes, Users};
 use crate::error::{Result, error};
@@ -24,7 +24,7 @@ use crate::pg::datum::Relation;
 use crate::pg::ddl::{Alteration, Ddl, DdlEvent};
 use crate::pg::snapshot::{self, Latest};
 use crate::pg::{lookup, session};
-use crate::store::attachments::Protection;
+use crate::store::attachments::{self, Protection};
 use crate::store::host_table::{self, HostTable, sql};
 use crate::store::records::{Attachment, RoleType};
 use crate::store::rows;
@@ -131,6 +131,10 @@ pub fn before(event: &DdlEvent) -> Result<()> {
                 .try_for_each(|table| dropped::before(latest, *table))
         })?,
         Ddl::Refresh(view) => begin(event, Running::Refresh(Latest::run(|_| refresh::start(*view))?)),
+        // A parallel restore may have reached the policy first: see `restored_policy`.
+        Ddl::CreateTrigger { name, .. } if guards::is_for_moves(name) && session::is_restoring() => {
+            event.let_replace()
+        }
         _ => {}
     }
     Ok(())
@@ -160,8 +164,9 @@ pub fn after(event: &DdlEvent) -> Result<()> {
         Ddl::Create => when_in_use(kinship::created),
         Ddl::CreateTrigger { table, name, replaces } => {
             keep_own_table_sound(*table)?;
-            if *replaces { edited(*table, name) } else { Ok(()) }
+            if *replaces && !session::is_restoring() { edited(*table, name) } else { Ok(()) }
         }
+        Ddl::CreatePolicy { table, name } => restored_policy(*table, name),
         Ddl::RenamePolicy { table, name } => when_in_use(|_| keep_policy_name(*table, name)),
         Ddl::Edit { table, name } => edited(*table, name),
         Ddl::RenameEnumLabel(of) => when_in_use(|_| columns::label_renamed(*of)),
@@ -182,6 +187,14 @@ pub fn after_drop() -> Result<()> {
 
 fn edited(table: Relation, name: &str) -> Result<()> {
     if policy::is_our_name(name) { when_in_use(|_| repair::edited(table, name)) } else { Ok(()) }
+}
+
+/// A dump that 0.1.0 made lacks some triggers. A restore adds a table's triggers before its policies.
+fn restored_policy(table: Relation, name: &str) -> Result<()> {
+    if name != "rbac_update" || !session::is_restoring() {
+        return Ok(());
+    }
+    when_in_use(|_| attachments::get::<Protection>(table)?.map_or(Ok(()), |_| install::complete(table)))
 }
 
 /// Under another name it would pass for the app's own, and go on allowing what `protect` no longer does.

@@ -5,7 +5,8 @@ mod tracked;
 
 use super::install::OWN_TRIGGERS;
 use super::policy::{Blueprint, POLICY_NAMES};
-use crate::admin::invariants::count_holders;
+use crate::admin::invariants::count_lasting_holders;
+use crate::admin::tracking::Users;
 use crate::error::{Result, error};
 use crate::model::Model;
 use crate::model::scope::{Scope, ScopeType};
@@ -102,6 +103,8 @@ impl Examination<'_> {
 
     /// Scopes that lack the `min_holders` of a role which is meant for them.
     fn holders(&mut self) -> Result<()> {
+        let mut users = Users::all()?;
+        users.retain(|users| users.lost_column().is_none());
         for (role, least) in self.model.roles.values().filter_map(|role| Some((role, role.min_holders?))) {
             let held = rows::filter(Rel::BindingsKey, &[], |binding: &Binding| binding.role == role.name)?;
             let is_meant_for = |kind: &&ScopeType| match &role.at {
@@ -114,7 +117,8 @@ impl Examination<'_> {
             };
             for kind in self.model.scopes.all().iter().filter(is_meant_for) {
                 for scope in if kind.is_global() { vec![Scope::global()] } else { tree::of_type(kind)? } {
-                    let count = count_holders(&scope, &role.name, least, Binding::is_full)?;
+                    let count =
+                        crate::pg::scratch(|| count_lasting_holders(&users, &scope, &role.name, least))?;
                     if count < least {
                         let problem = format!(
                             "it has {count} holders of role \"{}\", and should have {least}",

@@ -4,6 +4,7 @@ use serde_json::json;
 
 use super::{ERROR, Examination, WARNING, call};
 use crate::error::{Result, listing, quoted};
+use crate::host::guards;
 use crate::host::policy::{Blueprint, POLICY_NAMES};
 use crate::host::protect;
 use crate::model::scope::{GLOBAL, ScopeType};
@@ -75,7 +76,7 @@ impl Examination<'_> {
         }
         for member in table.family()?.iter().filter(|member| member.is_table()) {
             self.policies(member, member.id != table.id, &again)?;
-            self.triggers(member, &|name| name.contains("_columns_") || name == "rbac_new_row", &again)?;
+            self.triggers(member, &|name| guards::is_name(name) || name == "rbac_new_row", &again)?;
             for policy in protect::other_permissive_policies(member)? {
                 let problem = format!(
                     "another permissive policy, {}, allows rows whatever the roles say",

@@ -20,7 +20,7 @@ use crate::model::Model;
 use crate::pg::datum::Uuid;
 use crate::pg::session;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Identity {
     #[default]
     None,

@@ -195,6 +195,11 @@ pub(super) fn asking() -> Option<Rc<Statement>> {
     })
 }
 
+/// The command at which that statement began.
+pub fn first_command() -> Option<u32> {
+    asking()?.execution.command()
+}
+
 /// Hears that the identity is about to be set.
 pub(super) fn asserting(identity: &Identity) {
     if let Some(statement) = asking().filter(|statement| statement.checks_before.get() != CHECKS.get())
@@ -222,6 +227,12 @@ pub fn is_inside_cascade() -> bool {
     FRAMES.with_borrow(|frames| {
         frames.iter().any(|frame| frame.is_force_lifted && matches!(frame.work, Work::Step(_)))
     })
+}
+
+/// The database role of the running statement, or of the one whose cascade that is.
+pub fn writing_role() -> Oid {
+    let role = |frame: &Frame| frame.statement().filter(|_| !frame.is_force_lifted).map(|own| own.role);
+    FRAMES.with_borrow(|frames| frames.iter().rev().find_map(role)).unwrap_or_else(session::current_role)
 }
 
 /// Stands for a frame, until it is passed to [`leave`].

@@ -109,6 +109,11 @@ impl Source {
         self.state.asserted != Identity::None
     }
 
+    /// Who started the impersonation, also while a function acts as the system over it.
+    pub fn impersonator(&self) -> Option<&str> {
+        if let Identity::Impersonation { starter, .. } = &self.state.asserted { Some(starter) } else { None }
+    }
+
     /// Whether nothing has said who is acting yet.
     pub(super) fn is_blank(&self) -> bool {
         let names_nobody = |claims: &Rc<Claims>| claims.identity == Ok(Identity::Anonymous);

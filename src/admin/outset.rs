@@ -1,0 +1,96 @@
+//! What someone held when the statement began, which is what all its changes are judged by. So it does not matter in
+//! which order it meets its rows, or what its cascades take away first.
+//!
+//! That leaves out only the statement's own writes. What other transactions have committed since counts at once.
+
+use std::rc::Rc;
+
+use super::Change;
+use crate::decide::access::{Access, Grant};
+use crate::error::Result;
+use crate::model::scope::{Chain, Scope};
+use crate::model::time::Instant;
+use crate::store::holdings::Reader;
+use crate::store::identity::Identity;
+use crate::store::locks::Memo;
+use crate::store::records::StoredScope;
+use crate::store::{borrowed, rows};
+
+/// What one identity held at one scope.
+#[derive(Clone)]
+pub struct Held {
+    /// Each grant names that scope, so it is found there also after a move.
+    pub access: Rc<Access>,
+    /// The user's highest role, whatever limits a key has.
+    pub top_role: Option<String>,
+    /// Whether a writer at the global scope could change it.
+    pub rests_on_global: bool,
+}
+
+/// The statement's time and first command, who, where, and from which level up.
+type Question = (Instant, u32, Identity, Scope, i32);
+
+thread_local! {
+    /// `None` for a scope that is newer than the statement.
+    static HELD: Memo<Question, Option<Held>> = Memo::default();
+}
+
+/// A scope has been dropped, so its name may come to mean another.
+pub fn forget() {
+    HELD.with(Memo::clear);
+}
+
+impl Change<'_> {
+    /// Roles below `least_level` may be left out.
+    pub(super) fn held(&self, who: &Identity, chain: &Chain, least_level: i32) -> Result<Held> {
+        let question = (self.now(), self.outset, who.clone(), chain.scope().clone(), least_level);
+        let read = || {
+            let held = self.read_at_outset(who, chain.scope(), least_level)?;
+            let bytes = held.as_ref().map_or(0, |held| held.access.bytes());
+            Ok((held, bytes))
+        };
+        if let Some(held) = HELD.with(|memo| memo.get_or_read(question, read))? {
+            return Ok(held);
+        }
+        // In a scope that the statement has made, what they have been given there counts too, such as `creator_role`.
+        let above = self.held(who, &chain.parent().unwrap_or_else(Chain::global), least_level)?;
+        let mut access = Access::clone(&above.access);
+        let now = self.read(who, chain, least_level)?.grants;
+        access.grants.extend(now.into_iter().filter(|grant| grant.scope == *chain.scope()));
+        Ok(Held { access: Rc::new(access), ..above })
+    }
+
+    fn read_at_outset(&self, who: &Identity, scope: &Scope, least_level: i32) -> Result<Option<Held>> {
+        let stored = || if scope.is_global() { Ok(None) } else { rows::get::<StoredScope>(&[scope]) };
+        let incarnation = stored()?.map(|now| now.incarnation);
+        self.latest.before(self.outset, || {
+            let chain = match stored()? {
+                _ if scope.is_global() => Chain::global(),
+                Some(then) if Some(then.incarnation) == incarnation => then.chain(),
+                _ => return Ok(None),
+            };
+            let mut access = self.read(who, &chain, least_level)?;
+            let own = access.confinement.as_ref().map_or(&access, |limit| &limit.whole);
+            let top_role = own.top_role(&chain, self.now()).map(|role| role.name.clone());
+            let rests_on_global = own
+                .at(&chain)
+                .any(|grant| grant.is_global || !grant.is_direct() || grant.role.owner.is_some());
+            access.grants =
+                access.at(&chain).map(|grant| Grant { scope: scope.clone(), ..grant.clone() }).collect();
+            Ok(Some(Held { access: Rc::new(access), top_role, rests_on_global }))
+        })
+    }
+
+    /// It goes past the cache, which has all of a user or nothing. A statement that gives one user many things would
+    /// read them all again for each.
+    fn read(&self, who: &Identity, chain: &Chain, least_level: i32) -> Result<Access> {
+        match who {
+            Identity::User(user) => Reader::new(&self.model).for_rank(least_level).along(user, chain),
+            Identity::Key { id, .. } => borrowed::key_along(&self.model, *id, chain),
+            other => match other.rights(&self.model)? {
+                Some(rights) => rights.along(&self.model, chain).map(Rc::unwrap_or_clone),
+                None => Ok(Access::default()),
+            },
+        }
+    }
+}

@@ -1,0 +1,328 @@
+//! Reading what a user holds, directly and through groups: everywhere, or in one part of the tree.
+
+use std::cell::Cell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use pgrx::pg_sys;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::cache::{self, Charge, Epochs, OVERHEAD};
+use super::catalog::{self, Rel};
+use super::records::{Binding, Membership, User};
+use super::roles::Roles;
+use super::traces::{self, Region};
+use super::{freshness, rows, tree};
+use crate::decide::access::{Access, Grant, Source};
+use crate::error::Result;
+use crate::interrupt::Polling;
+use crate::model::Model;
+use crate::model::role::Role;
+use crate::model::scope::{Chain, GLOBAL, Scope};
+use crate::model::selector::Selector;
+use crate::model::time::Instant;
+use crate::pg::datum::ToSql;
+use crate::pg::table::Bound;
+use crate::pg::{self, snapshot};
+
+/// The bindings of one group, and the groups that it is nested in.
+pub struct GroupRights {
+    grants: Vec<Grant>,
+    parents: Vec<String>,
+    /// What reading it took of a reader's room.
+    weight: usize,
+    tenant_roles: Option<u64>,
+    is_retired: Cell<bool>,
+    _charge: Charge,
+}
+
+impl GroupRights {
+    pub fn retire(&self) {
+        self.is_retired.set(true);
+    }
+
+    pub(super) fn is_current(&self, epochs: Epochs) -> bool {
+        !self.is_retired.get() && self.tenant_roles.is_none_or(|epoch| epoch == epochs.tenant_roles)
+    }
+}
+
+/// What a membership counts as: following it takes as long as reading several bindings.
+const MEMBERSHIP_BYTES: usize = 512;
+
+fn uses_tenant_roles(grants: &[Grant]) -> bool {
+    grants.iter().any(|grant| grant.role.owner.is_some())
+}
+
+fn source(holder: &str, is_group: bool, by_system: bool) -> Source {
+    if is_group { Source::Group(holder.into()) } else { Source::Direct { by_system } }
+}
+
+/// One reading. It fails with a limit's error if what it reads does not fit in its room.
+pub struct Reader<'a> {
+    roles: Roles<'a>,
+    /// Roles below this level are left out, unless another requires them.
+    least_level: i32,
+    /// The groups that a reading of everything went through, if it caches.
+    pub(super) groups: Vec<Rc<GroupRights>>,
+    pub(super) used_groups: bool,
+    pub(super) used_tenant_roles: bool,
+    pub(super) used_tree: bool,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(model: &'a Model) -> Self {
+        Self::within(model, usize::MAX)
+    }
+
+    pub(super) fn within(model: &'a Model, room: usize) -> Self {
+        let (roles, groups) = (Roles::within(model, room), Vec::new());
+        Self { roles, least_level: 0, groups, used_groups: false, used_tenant_roles: false, used_tree: false }
+    }
+
+    /// For a reading so large that it would put all else out of the cache.
+    pub(super) fn without_caching(mut self) -> Self {
+        self.roles.caches = false;
+        self
+    }
+
+    /// For finding out whether someone's rank is at least `level`.
+    pub fn for_rank(self, level: i32) -> Self {
+        Self { least_level: level, ..self }
+    }
+
+    /// A stored binding as it is evaluated.
+    pub fn grant(&mut self, binding: &Binding) -> Result<Grant> {
+        let permissions = &self.roles.model.permissions;
+        let grant = Grant {
+            resource: binding.resource.as_deref().map(|name| permissions.resource(name)).transpose()?,
+            selector: binding.selector.as_deref().map(Selector::parse).transpose()?.map(Rc::new),
+            expires: binding.expires_at,
+            source: source(&binding.holder, binding.is_group, binding.by_system),
+            manifest: binding.manifest.as_deref().map(Rc::from),
+            ..Grant::plain(&self.roles.stored(&binding.role, binding.role_owner.as_ref())?, &binding.scope)
+        };
+        self.roles.spend(grant.bytes()).map(|()| grant)
+    }
+
+    fn is_wanted(&self, role: &Role) -> bool {
+        role.level >= self.least_level || self.roles.model.affects_other_grants(&role.name, false)
+    }
+
+    fn grants_by_key(&mut self, key: &[&dyn ToSql], grants: &mut Vec<Grant>) -> Result<()> {
+        pg::scratch(|| {
+            rows::each(Rel::BindingsKey, key, |binding: Binding| {
+                grants.push(self.grant(&binding)?);
+                Ok(true)
+            })
+        })
+    }
+
+    /// All of a holder's own grants. The primary key's index has all of one that is neither narrowed nor a manifest's.
+    fn all_grants(&mut self, id: &str, is_group: bool) -> Result<Vec<Grant>> {
+        let mut grants = Vec::new();
+        if snapshot::is_serializable() {
+            return self.grants_by_key(&[&id, &is_group], &mut grants).map(|()| grants);
+        }
+        let table = catalog::open(Rel::Bindings, pg_sys::AccessShareLock)?;
+        table.scan_index_only(
+            Rel::BindingsKey.id()?,
+            &[Bound::Is(&id), Bound::Is(&is_group)],
+            &mut |entry| {
+                let (scope, role, variant): (Scope, &str, &str) =
+                    (entry.get(2)?, entry.get(3)?, entry.get(4)?);
+                if !variant.is_empty() {
+                    return self.grants_by_key(&[&id, &is_group, &scope, &role, &variant], &mut grants);
+                }
+                let role = self.roles.stored(role, entry.get::<Option<Scope>>(5)?.as_ref())?;
+                let (expires, source) = (entry.get(6)?, source(id, is_group, entry.get(7)?));
+                let grant = Grant { expires, source, ..Grant::plain(&role, &scope) };
+                self.roles.spend(grant.bytes()).map(|()| grants.push(grant))
+            },
+        )?;
+        Ok(grants)
+    }
+
+    /// A holder's own grants at the chain's scopes, and with `is_deep` at all below it.
+    fn near_grants(&mut self, id: &str, is_group: bool, chain: &Chain, is_deep: bool) -> Result<Vec<Grant>> {
+        let mut scopes: BTreeSet<Scope> = chain.all().iter().cloned().collect();
+        if is_deep {
+            scopes.append(&mut Region::Within(chain.scope()).bound_scopes(id, is_group)?);
+        }
+        let mut grants = Vec::new();
+        for scope in &scopes {
+            pg::scratch(|| {
+                traces::each_binding_at(id, is_group, scope, |binding| {
+                    let grant = self.grant(&binding)?;
+                    let is_wanted = self.is_wanted(&grant.role);
+                    grants.extend(is_wanted.then_some(grant));
+                    Ok(is_wanted)
+                })
+            })?;
+        }
+        Ok(grants)
+    }
+
+    /// The ids of the groups that a holder is directly in.
+    fn parents(&mut self, id: &str, is_group: bool) -> Result<Vec<String>> {
+        let mut parents = Vec::new();
+        rows::each(Rel::MembershipsKey, &[&id, &is_group], |membership: Membership| {
+            parents.push(membership.group_id);
+            self.roles.spend(MEMBERSHIP_BYTES).map(|()| true)
+        })?;
+        Ok(parents)
+    }
+
+    fn group(&mut self, id: &str) -> Result<Rc<GroupRights>> {
+        let current = |group: &&Rc<GroupRights>| group.is_current(cache::epochs());
+        if let Some(group) = cache::look_up(|entries| entries.groups.get(id).filter(current).cloned()) {
+            return self.roles.spend(group.weight).map(|()| group);
+        }
+        let room = self.roles.room();
+        let (grants, parents) = pg::scratch(|| Ok((self.all_grants(id, true)?, self.parents(id, true)?)))?;
+        let group = Rc::new(GroupRights {
+            weight: room - self.roles.room(),
+            tenant_roles: uses_tenant_roles(&grants).then(|| cache::epochs().tenant_roles),
+            is_retired: Cell::new(false),
+            _charge: Charge::new(
+                OVERHEAD * (3 + parents.len()) + grants.iter().map(Grant::bytes).sum::<usize>(),
+            ),
+            grants,
+            parents,
+        });
+        if self.roles.caches {
+            cache::keep(|entries| drop(entries.groups.insert(id.into(), group.clone())));
+        }
+        Ok(group)
+    }
+
+    /// The grants of the given groups, and of every group that they are nested in. `read` gives one's grants and parents.
+    fn through_groups(
+        &mut self,
+        mut waiting: Vec<String>,
+        read: impl Fn(&mut Self, &str) -> Result<(Vec<Grant>, Vec<String>)>,
+    ) -> Result<Vec<Grant>> {
+        let (mut seen, mut grants) = (FxHashSet::default(), Vec::new());
+        self.used_groups |= !waiting.is_empty();
+        while let Some(id) = waiting.pop() {
+            if !seen.contains(&id) {
+                let (own, parents) = read(self, &id)?;
+                grants.extend(own);
+                waiting.extend(parents);
+                seen.insert(id);
+            }
+        }
+        Ok(grants)
+    }
+
+    fn all_through_groups(&mut self, groups: Vec<String>) -> Result<Vec<Grant>> {
+        self.through_groups(groups, |reader, id| {
+            let group = reader.group(id)?;
+            reader.groups.extend(reader.roles.caches.then(|| group.clone()));
+            Ok((group.grants.clone(), group.parents.clone()))
+        })
+    }
+
+    /// The unexpired grants that come with being in a group.
+    pub fn of_group(&mut self, id: &str) -> Result<Vec<Grant>> {
+        freshness::catch_up()?;
+        let mut grants = self.all_through_groups(vec![id.to_owned()])?;
+        grants.retain(|grant| grant.expires > snapshot::statement_start());
+        Ok(grants)
+    }
+
+    pub(super) fn everything(&mut self, user: &str) -> Result<Access> {
+        let mut grants = self.all_grants(user, false)?;
+        // Between statements, a role that another requires can only have ended by expiring.
+        if grants.iter().any(|grant| grant.expires != Instant::NEVER) {
+            self.limit_to_required(&mut grants)?;
+        }
+        let groups = self.parents(user, false)?;
+        grants.extend(self.all_through_groups(groups)?);
+        self.finish(user, grants)
+    }
+
+    /// What a user holds at the chain's scope. What they hold elsewhere costs next to nothing, however much it is.
+    pub fn along(&mut self, user: &str, chain: &Chain) -> Result<Access> {
+        self.near(user, chain, false)
+    }
+
+    /// The same, with what they hold below that scope.
+    pub fn around(&mut self, user: &str, chain: &Chain) -> Result<Access> {
+        self.near(user, chain, true)
+    }
+
+    fn near(&mut self, user: &str, chain: &Chain, is_deep: bool) -> Result<Access> {
+        freshness::catch_up()?;
+        let mut grants = self.near_grants(user, false, chain, is_deep)?;
+        self.limit_to_required(&mut grants)?;
+        let mut groups = Region::Among(chain.all()).groups(user)?;
+        if is_deep {
+            groups.extend(Region::Within(chain.scope()).groups(user)?);
+        }
+        let read = |reader: &mut Self, id: &str| {
+            pg::scratch(|| Ok((reader.near_grants(id, true, chain, is_deep)?, reader.parents(id, true)?)))
+        };
+        grants.extend(self.through_groups(groups.into_iter().map(|group| group.id).collect(), read)?);
+        self.finish(user, grants)
+    }
+
+    fn finish(&mut self, user: &str, mut grants: Vec<Grant>) -> Result<Access> {
+        let model = self.roles.model;
+        self.used_tenant_roles |= uses_tenant_roles(&grants);
+        if !model.implicit.is_empty() {
+            match rows::get::<User>(&[&user])? {
+                Some(user) if user.is_removed => {}
+                user => grants.extend(implicit_grants(model, user.as_ref().map(|user| &user.home))),
+            }
+        }
+        Ok(Access::new(user, grants, snapshot::statement_start()))
+    }
+
+    /// Ends each of a user's own grants whose role `requires` another when that one ends.
+    fn limit_to_required(&mut self, grants: &mut [Grant]) -> Result<()> {
+        // A required role may require another, so this runs until nothing moves.
+        let mut moved = grants.iter().any(|grant| !grant.role.requires.is_empty());
+        self.used_tree |= moved;
+        while std::mem::take(&mut moved) {
+            let mut ends = FxHashMap::<(Scope, String), Instant>::default();
+            for grant in grants.iter().polling().filter(|grant| !grant.is_narrowed()) {
+                let end = ends.entry((grant.scope.clone(), grant.role.name.clone())).or_insert(grant.expires);
+                *end = grant.expires.max(*end);
+            }
+            for grant in grants.iter_mut().polling().filter(|grant| !grant.role.requires.is_empty()) {
+                let chain = tree::chain(&grant.scope)?;
+                for required in &grant.role.clone().requires {
+                    let above = chain.iter().flat_map(Chain::all);
+                    let held = above.filter_map(|scope| ends.get(&(scope.clone(), required.clone())));
+                    let end = held.max().copied().unwrap_or(Instant(0));
+                    if end < grant.expires {
+                        (grant.expires, grant.ends_with, moved) = (end, Some(required.as_str().into()), true);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The implicit roles of a user whose home is `home`.
+pub fn implicit_grants(model: &Model, home: Option<&Scope>) -> Vec<Grant> {
+    let scope = home.cloned().unwrap_or_else(Scope::global);
+    let held = model.implicit.iter().filter(|role| match home {
+        Some(home) => role.bindable_at(home.type_name()),
+        None => role.at.is_some() && role.bindable_at(GLOBAL),
+    });
+    held.map(|role| Grant { source: Source::Implicit, ..Grant::plain(role, &scope) }).collect()
+}
+
+/// Every user who has a binding, or is in a group.
+pub fn holders() -> Result<BTreeSet<String>> {
+    let mut users = BTreeSet::new();
+    let mut add = |id: String, is_group: bool| {
+        users.extend((!is_group).then_some(id));
+        Ok(true)
+    };
+    rows::each(Rel::BindingsKey, &[], |row: Binding| add(row.holder, row.is_group))?;
+    rows::each(Rel::MembershipsKey, &[], |row: Membership| add(row.member, row.is_group))?;
+    Ok(users)
+}

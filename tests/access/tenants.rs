@@ -1,0 +1,157 @@
+//! No tenant can affect another's users, its locks, or the operator's deploy.
+
+use crate::fixture::{App, MODEL, apply, model_with, says};
+
+fn with_users() -> App {
+    let mut t = App::new();
+    t.root.run(
+        "CREATE TABLE users AS SELECT unnest('{olga,adam,ada,ed,vic,zoe,sam,newhire}'::text[]) id;
+         GRANT ALL ON users TO app; SELECT rbac.track_users('users'), rbac.sync_user('sam', 'org/1')",
+    );
+    t
+}
+
+#[test]
+fn another_tenant_cannot_keep_a_user_from_being_deleted() {
+    let mut t = with_users();
+    for expiry in ["NULL", "'2000-01-01'"] {
+        t.fails(
+            "zoe",
+            &format!("SELECT rbac.grant_role('sam', 'viewer', 'org/2', expires_at => {expiry})"),
+            "23514",
+        );
+    }
+    t.run("zoe", "SELECT rbac.grant_role('vic', 'viewer', 'org/2', expires_at => '2000-01-01')");
+    assert_eq!(t.value("olga", "DELETE FROM users WHERE id IN ('sam', 'vic') RETURNING 1"), "1 1");
+    assert_eq!(t.roles_at("org/2"), "zoe:owner");
+    t.fails("zoe", "DELETE FROM users WHERE id = 'ed'", "42501");
+}
+
+#[test]
+fn a_sign_in_can_evict_a_user_from_a_strangers_org() {
+    let mut t = with_users();
+    t.fails("zoe", "SELECT rbac.transfer_role('owner', 'nobody', 'org/2')", "23514");
+    t.run("zoe", "SELECT rbac.create_group('g', 'org/2'), rbac.add_to_group('newhire', 'g', 'org/2')");
+    t.run("zoe", "SELECT rbac.transfer_role('owner', 'newhire', 'org/2')");
+    t.run("newhire", "SELECT rbac.create_key('k', 'org/2')");
+    t.run("olga", "SELECT rbac.grant_role('newhire', 'viewer', 'project/11')");
+    says(t.app.fails("SELECT rbac.sync_user('newhire', 'org/1')", "23514"), "evict => true");
+    let evict = "SELECT rbac.sync_user('newhire', 'org/1', evict => true)";
+    t.fails("olga", evict, "42501");
+    assert_eq!([t.app.is(evict), t.app.is(evict)], [true, false]);
+    let held = "SELECT scope FROM rbac.bindings UNION ALL SELECT scope FROM rbac.group_members UNION ALL SELECT scope FROM rbac.api_keys";
+    assert_eq!(t.value("newhire", held), "project/11");
+    assert_eq!(t.root.rows("SELECT problem FROM rbac.doctor() WHERE problem ~ 'holders'").len(), 1);
+}
+
+#[test]
+fn a_deleted_user_gains_no_implicit_role_that_is_added_later() {
+    let mut t = with_users();
+    t.root.run("DELETE FROM users WHERE id IN ('vic', 'newhire')");
+    t.root.run(&apply(&model_with(
+        "roles:\n",
+        "roles:\n  all: {implicit: true, at: [global], permissions: [note.read]}\n",
+    )));
+    assert_eq!([t.notes("vic"), t.notes("newhire"), t.notes("ed")], ["", "", "1 2 3 4"]);
+    let why = t.value("vic", "SELECT rbac.explain('note.read', 'org/1')");
+    assert!(why.contains("removed"), "{why}");
+    t.root.run("INSERT INTO users VALUES ('vic')");
+    assert_eq!(t.notes("vic"), "1 2 3 4");
+}
+
+#[test]
+fn a_new_model_role_takes_a_name_from_the_tenants_who_had_it() {
+    let mut t = App::new();
+    t.run(
+        "zoe",
+        r#"SELECT rbac.create_role('Billing', 'org/2', '["note.read"]'), rbac.create_role('billing-2', 'org/2', '[]'),
+                  rbac.create_role('heir', 'org/2', '[]', '{billing}'), rbac.grant_role('x', 'billing', 'org/2'),
+                  rbac.grant_role('y', 'heir', 'org/2')"#,
+    );
+    let token = t.value("zoe", "SELECT rbac.invite('z@example.com', 'billing', 'org/2')");
+    let deploy = apply(&model_with("roles:\n", "roles:\n  billing: {permissions: ['*']}\n"));
+    let planned = t.root.rows(&deploy.replace("')", "', dry_run => true)"));
+    assert!(t.roles_at("org/2").contains("x:Billing "));
+    let done = t.root.rows(&deploy);
+    assert_eq!(planned, done);
+    assert!(done.iter().any(|line| line.contains("Billing-3") && line.contains("org/2")), "{done:?}");
+    t.run("z", &format!("SELECT rbac.accept_invitation('{token}')"));
+    assert_eq!(t.roles_at("org/2"), "x:Billing-3 y:heir z:Billing-3 zoe:owner");
+    for user in ["x", "y", "z"] {
+        assert_eq!(t.value(user, "SELECT rbac.my_permissions('org/2')"), "note.read");
+    }
+    assert_ne!(
+        t.value(
+            "zoe",
+            "SELECT count(*) FROM rbac.audit_log WHERE action = 'apply' AND after::text ~ 'Billing-3'"
+        ),
+        "0"
+    );
+
+    t.root.run("SELECT rbac.rename_role('pinner', 'heir')");
+    assert_eq!([t.value("y", "SELECT role FROM rbac.bindings"), t.notes("y")], ["heir-2", "4"]);
+}
+
+#[test]
+fn a_global_group_that_meets_a_tenants_namesake_says_where() {
+    let mut t = App::new();
+    t.run("zoe", "SELECT rbac.create_group('staff', 'org/2')");
+    says(t.root.fails("SELECT rbac.create_group('staff', 'global')", "22023"), "org/2");
+}
+
+#[test]
+fn a_role_of_another_tenant_is_not_held_and_is_no_error() {
+    let mut t = App::new();
+    t.root.run("SELECT rbac.create_role('clerk', s, '[]') FROM unnest('{org/1,org/2}'::text[]) s; SELECT rbac.grant_role('x', 'clerk', 'org/1')");
+    let held = "SELECT rbac.has_role('clerk', s) FROM unnest('{org/1,org/2,project/21,org/9}'::text[]) s";
+    assert_eq!(t.value("x", held), "t f f f");
+    t.fails("x", "SELECT rbac.has_role('clrek', 'org/1')", "42704");
+}
+
+#[test]
+fn a_stranger_takes_no_lock_of_a_tenant() {
+    let mut t = App::with_model(MODEL);
+    t.root.run("SELECT rbac.untrack('orgs')");
+    let mut olga = t.db.connect("app");
+    olga.run("SET lock_timeout = '10s'; BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT rbac.act_as('olga')");
+    assert_eq!(t.value("nobody", "SELECT rbac.create_scope('org/1')"), "f");
+    t.app.run("BEGIN; SELECT rbac.act_as('nobody')");
+    t.app.run("SELECT rbac.create_scope('org/1'), rbac.remove_member('nobody', 'org/1')");
+    assert!(olga.is("SELECT rbac.grant_role('x', 'viewer', 'org/1')"));
+}
+
+/// How many rows of pg_rbac's tables a user's statement reads on a new connection, and what it returns.
+fn cost(t: &App, user: &str, sql: &str) -> (usize, String) {
+    const READ: &str = "SELECT sum(seq_tup_read + idx_tup_fetch) FROM pg_stat_xact_all_tables WHERE schemaname = 'rbac_internal'";
+    t.db.connect("app").as_user(user, |app| {
+        let rows = app.rows(sql).join(" ");
+        (app.value(READ).parse().unwrap(), rows)
+    })
+}
+
+#[test]
+fn what_a_stranger_gives_a_user_is_not_read_in_the_users_own_tenant() {
+    let mut t = App::new();
+    let give = |t: &mut App, from: usize, to: usize| {
+        t.run("zoe", &format!(
+            "SELECT rbac.grant_role('olga', 'viewer', 'org/2', selector => 'id=' || i), rbac.create_group('g' || i, 'org/2'),
+                    rbac.add_to_group('olga', 'g' || i, 'org/2') FROM generate_series({from}, {to}) i"
+        ));
+    };
+    let work = [
+        ("SELECT rbac.can('note.read', 'org/1')", "t"),
+        ("SELECT id FROM notes WHERE org_id = 1 ORDER BY id", "1 2 3"),
+        ("UPDATE notes SET body = '' WHERE id = 1 RETURNING id", "1"),
+        ("SELECT rbac.grant_role('vic', 'viewer', 'org/1') IS NOT NULL", "t"),
+    ];
+    give(&mut t, 1, 1500);
+    let before = work.map(|(sql, _)| cost(&t, "olga", sql).0);
+    give(&mut t, 1501, 4500);
+    for ((sql, expected), before) in work.into_iter().zip(before) {
+        let (read, rows) = cost(&t, "olga", sql);
+        assert_eq!(rows, expected);
+        assert!(read <= before + before / 10, "{sql} read {before} rows, and now {read}");
+    }
+    t.root.run("SELECT rbac.grant_role('olga', 'viewer', 'org/2')");
+    assert_eq!(t.notes("olga"), "1 2 3 4");
+}
