@@ -17,13 +17,22 @@ CREATE TABLE status_pages (
     title text NOT NULL
 );
 
-CREATE TABLE components (
+CREATE TABLE component_groups (
     id      bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
     page_id bigint NOT NULL REFERENCES status_pages ON DELETE CASCADE,
-    name    text NOT NULL,
-    status  text NOT NULL DEFAULT 'operational'
+    name    text NOT NULL
+);
+CREATE INDEX ON component_groups (page_id);
+
+CREATE TABLE components (
+    id       bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    page_id  bigint NOT NULL REFERENCES status_pages ON DELETE CASCADE,
+    name     text NOT NULL,
+    status   text NOT NULL DEFAULT 'operational',
+    group_id bigint REFERENCES component_groups ON DELETE SET NULL
 );
 CREATE INDEX ON components (page_id);
+CREATE INDEX ON components (group_id);
 
 CREATE TABLE incidents (
     id          bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
@@ -63,6 +72,7 @@ SELECT rbac.protect(relation::regclass, resource, actions => jsonb_build_object(
 FROM (VALUES
     ('users',               'user',        'manage', 'manage',     'manage', 'manage'),
     ('status_pages',        'statuspage',  'read',   'create',     'edit',   'delete'),
+    ('component_groups',    'component',   'read',   'create',     'edit',   'delete'),
     ('components',          'component',   'read',   'create',     'edit',   'delete'),
     ('incidents',           'incident',    'read',   'create',     'edit',   'delete'),
     ('incident_updates',    'incident',    'read',   'add_update', NULL,     NULL),
@@ -87,7 +97,8 @@ REVOKE EXECUTE ON FUNCTION subscriber_count FROM PUBLIC;
 -- The database role that the app connects as. It may say which user is acting.
 SELECT 'CREATE ROLE app LOGIN' WHERE to_regrole('app') IS NULL \gexec
 SELECT rbac.trust('app', 'app');
-GRANT SELECT, INSERT, UPDATE, DELETE ON users, status_pages, components, maintenance_windows, subscribers TO app;
+GRANT SELECT, INSERT, UPDATE, DELETE ON users, status_pages, component_groups, components, maintenance_windows,
+    subscribers TO app;
 -- rbac.protect_column guards updates. Leaving resolved_at out here keeps a new incident open.
 GRANT SELECT, INSERT (page_id, title), UPDATE, DELETE ON incidents TO app;
 GRANT SELECT, INSERT ON incident_updates TO app;
@@ -96,7 +107,9 @@ GRANT EXECUTE ON FUNCTION subscriber_count TO app;
 
 INSERT INTO users SELECT id, id || '@atstatus.example' FROM unnest('{oona, arjun, mia, rob}'::text[]) id;
 INSERT INTO status_pages (title) VALUES ('Acme Cloud');
-INSERT INTO components (page_id, name, status) VALUES (1, 'API', 'degraded'), (1, 'Website', 'operational');
+INSERT INTO component_groups (page_id, name) VALUES (1, 'Platform');
+INSERT INTO components (page_id, name, status, group_id)
+VALUES (1, 'API', 'degraded', 1), (1, 'Website', 'operational', NULL);
 INSERT INTO incidents (page_id, title) VALUES (1, 'API is slow');
 INSERT INTO incident_updates (incident_id, body) VALUES (1, 'We are looking into it.');
 INSERT INTO maintenance_windows (page_id, during)

@@ -119,6 +119,29 @@ FROM (VALUES
     ('cron_jobs',   'paused',               'cron.pause')
 ) t(relation, column_name, permission);
 
+-- Whoever can lock an account, or change its email, can take it over. So only an owner changes an owner's.
+CREATE POLICY spare_owners ON users AS RESTRICTIVE FOR UPDATE USING (
+    CASE WHEN rbac.can('security_settings.edit') THEN true
+         WHEN rbac.can('user.view') THEN NOT rbac.user_can(id, 'security_settings.edit')
+         ELSE false END);
+
+-- An admin deploys any key but the master key, which they cannot read. A key's text is its type, its body and a comment.
+CREATE FUNCTION guard_master_key() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM rbac.act_as_system();
+    IF EXISTS (SELECT FROM public.master_key WHERE strpos(NEW.public_key, split_part(public_key, ' ', 2)) > 0) THEN
+        RAISE insufficient_privilege USING MESSAGE = 'only an owner deploys the master key';
+    END IF;
+    RETURN NEW;
+END
+$$;
+REVOKE EXECUTE ON FUNCTION guard_master_key FROM PUBLIC;
+CREATE TRIGGER guard_master_key BEFORE INSERT ON deployments FOR EACH ROW
+WHEN (NOT rbac.can('deployment.master_key')) EXECUTE FUNCTION guard_master_key();
+CREATE TRIGGER guard_master_key BEFORE INSERT ON group_deployments FOR EACH ROW
+WHEN (NOT rbac.can('deployment.master_key')) EXECUTE FUNCTION guard_master_key();
+
 -- The admin who creates a user may not write that user's account, so a trigger does.
 CREATE FUNCTION open_account() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$

@@ -13,6 +13,10 @@ CREATE TABLE orgs (
     name text NOT NULL
 );
 
+-- The sign-in service adds a row at a user's first sign-in. An admin may add a member before that, so members has no
+-- foreign key to this.
+CREATE TABLE users (id text PRIMARY KEY);
+
 CREATE TABLE members (
     org_id  bigint NOT NULL REFERENCES orgs ON DELETE CASCADE,
     user_id text NOT NULL,
@@ -134,9 +138,21 @@ CREATE TABLE maintenance_windows (
 -- Each row of orgs is a scope, and each row of members is a binding.
 SELECT rbac.track_scopes('orgs', 'org');
 SELECT rbac.track_members('members', 'user_id', 'role', 'org', 'org_id');
+-- An id with no row in users is never handed an organisation.
+SELECT rbac.track_users('users');
+
+-- Nor is someone who is not a member yet: the only owner whom a user adds is themselves, in a new organisation.
+CREATE FUNCTION refuse_outsider() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    RAISE check_violation USING MESSAGE = format('%s has to be a member before becoming the owner', NEW.user_id);
+END
+$$;
+CREATE TRIGGER refuse_outsider AFTER INSERT ON members FOR EACH ROW
+WHEN (NEW.role = 'owner' AND NEW.user_id <> rbac.current_user_id()) EXECUTE FUNCTION refuse_outsider();
 
 -- actions names the permission for each command. A null closes the command.
 SELECT rbac.protect('orgs', 'org', 'org', 'id', actions => '{"select": "view", "update": "edit"}');
+SELECT rbac.protect('users', 'member', actions => '{"select": "system", "insert": "system", "update": null, "delete": "system"}');
 
 SELECT rbac.protect(relation::regclass, resource, 'org', 'org_id', actions => jsonb_build_object(
     'select', on_select, 'insert', on_insert, 'update', on_update, 'delete', on_delete))
@@ -174,6 +190,7 @@ GRANT SELECT, INSERT (org_id, incident_id, body) ON incident_notes TO app; -- so
 
 -- Two organisations to look at.
 INSERT INTO orgs (name) VALUES ('Acme'), ('Globex');
+INSERT INTO users SELECT unnest('{olivia, adam, amara, dana, victor, grace}'::text[]);
 INSERT INTO members VALUES
     (1, 'olivia', 'owner'), (1, 'adam', 'admin'), (1, 'amara', 'admin'), (1, 'dana', 'developer'),
     (1, 'victor', 'viewer'), (2, 'grace', 'owner'), (2, 'dana', 'viewer');
@@ -196,6 +213,7 @@ SELECT id, tstzrange(now() + interval '24 hours', now() + interval '25 hours') F
 
 -- And 198 more, so that the planner has a reason to use an index.
 INSERT INTO orgs (name) SELECT 'Customer ' || n FROM generate_series(3, 200) n;
+INSERT INTO users SELECT 'owner' || id FROM orgs WHERE id > 2;
 INSERT INTO members SELECT id, 'owner' || id, 'owner' FROM orgs WHERE id > 2;
 INSERT INTO projects (org_id, name) SELECT id, 'Website' FROM orgs WHERE id > 2;
 INSERT INTO endpoints (org_id, project_id, url)

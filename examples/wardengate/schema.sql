@@ -57,11 +57,12 @@ CREATE INDEX ON approval_requests (initiator);
 
 -- The target is no foreign key: a recording outlives it.
 CREATE TABLE recordings (
-    org        text NOT NULL REFERENCES orgs ON DELETE CASCADE,
-    id         bigint GENERATED ALWAYS AS IDENTITY,
-    target     text NOT NULL,
-    initiator  text NOT NULL,
-    started_at timestamptz NOT NULL DEFAULT now(),
+    org          text NOT NULL REFERENCES orgs ON DELETE CASCADE,
+    id           bigint GENERATED ALWAYS AS IDENTITY,
+    target       text NOT NULL,
+    initiator    text NOT NULL,
+    started_at   timestamptz NOT NULL DEFAULT now(),
+    impersonator text,
     PRIMARY KEY (org, id)
 );
 CREATE INDEX ON recordings (initiator);
@@ -81,11 +82,39 @@ SELECT rbac.protect_column('approval_requests', 'approved', 'ApprovalRequest.app
 SELECT rbac.protect('recordings', 'Recording', 'org', 'org', '{initiator}',
     actions => '{"insert": null, "update": null, "delete": null}');
 
+-- The tag access stands for a session policy, so it is not an Operator's to set, change or remove.
+CREATE FUNCTION guard_access_tag() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    IF OLD.tags -> 'access' IS DISTINCT FROM NEW.tags -> 'access' OR (NEW.tags ? 'access' AND OLD.org <> NEW.org) THEN
+        PERFORM rbac.require('Policy.update', 'org/' || NEW.org);
+    END IF;
+    RETURN NEW;
+END
+$$;
+CREATE TRIGGER guard_access_tag BEFORE INSERT OR UPDATE ON targets FOR EACH ROW
+WHEN (row_security_active('targets'::regclass)) EXECUTE FUNCTION guard_access_tag();
+
+-- Each write under an impersonation goes into the audit log, whose entries name the impersonator.
+-- The trigger's argument is the column that holds the org.
+CREATE FUNCTION log_write() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM rbac.log_event(TG_TABLE_NAME || '.' || lower(TG_OP),
+                           coalesce('org/' || (to_jsonb(coalesce(NEW, OLD)) ->> TG_ARGV[0]), 'global'),
+                           jsonb_build_object('old', OLD, 'new', NEW));
+    RETURN NULL;
+END
+$$;
+SELECT format('CREATE TRIGGER log_write AFTER INSERT OR UPDATE OR DELETE ON %I FOR EACH ROW
+               WHEN (rbac.whoami() ->> ''impersonator'' IS NOT NULL) EXECUTE FUNCTION log_write(%L)',
+              name, CASE name WHEN 'orgs' THEN 'id' ELSE 'org' END)
+FROM unnest('{orgs, licenses, targets, accounts, policies, identity_providers, approval_requests}'::text[]) name \gexec
+
 -- Connecting is no SQL command, so a function checks it against the target's tags. It alone starts recordings.
 CREATE FUNCTION open_session(org_id text, target_name text) RETURNS bigint LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     caller text := rbac.current_user_id();
+    impersonator text := rbac.whoami() ->> 'impersonator';
     tags jsonb := (SELECT tags FROM public.targets WHERE org = org_id AND name = target_name);
     recording bigint;
 BEGIN
@@ -93,8 +122,12 @@ BEGIN
     IF tags IS NULL THEN
         RAISE no_data_found USING MESSAGE = format('there is no target %s', target_name);
     END IF;
+    IF impersonator IS NOT NULL THEN
+        PERFORM rbac.log_event('open_session', 'org/' || org_id, jsonb_build_object('target', target_name));
+    END IF;
     PERFORM rbac.act_as_system();
-    INSERT INTO public.recordings (org, target, initiator) VALUES (org_id, target_name, caller)
+    INSERT INTO public.recordings (org, target, initiator, impersonator)
+    VALUES (org_id, target_name, caller, impersonator)
     RETURNING id INTO recording;
     RETURN recording;
 END

@@ -42,15 +42,15 @@ fn a_role_is_checked_without_a_user() {
 fn sensitive_audit_values_are_filtered_without_view_sensitive() {
     let mut a = load();
     let details = r#"{"ipAddress": "192.0.2.7", "session_id": "s1", "passwordHash": "h1", "User-Agent": "curl",
-                      "request": {"apiToken": "t1"}, "method": "sso"}"#;
+                      "request": {"apiToken": "t1"}, "remoteAddress": "192.0.2.8", "clientip": "192.0.2.9", "method": "sso"}"#;
     a.changes("mia", &format!("rbac.log_event('sign_in', 'global', '{details}')"));
     a.changes("oona", r#"rbac.create_role('AUDITOR', 'global', '["audit.view"]')"#);
     a.changes("oona", "rbac.grant_role('rob', 'AUDITOR', 'global')");
     let read = "SELECT details->>'ipAddress', details->>'session_id', details->>'passwordHash', details->>'User-Agent',
-                       details#>>'{request,apiToken}', details->>'method'
+                       details#>>'{request,apiToken}', details->>'remoteAddress', details->>'clientip', details->>'method'
                 FROM rbac.audit_log WHERE action = 'sign_in'";
-    assert_eq!(a.value("oona", read), "192.0.2.7|s1|h1|curl|t1|sso");
-    assert_eq!(a.value("rob", read), "[FILTERED]|".repeat(5) + "sso");
+    assert_eq!(a.value("oona", read), "192.0.2.7|s1|h1|curl|t1|192.0.2.8|192.0.2.9|sso");
+    assert_eq!(a.value("rob", read), "[FILTERED]|".repeat(7) + "sso");
     assert_eq!(a.who_reaches(&TEAM, read), ["oona", "rob"]);
     assert_eq!(
         a.who_reaches(&TEAM, "SELECT FROM rbac.audit_log WHERE details->>'ipAddress' = '192.0.2.7'"),
@@ -111,6 +111,11 @@ fn each_role_does_what_its_description_says() {
     for (roles, sql) in [
         (4, "SELECT FROM status_pages"),
         (4, "SELECT FROM components"),
+        (4, "SELECT FROM component_groups"),
+        (2, "INSERT INTO component_groups (page_id, name) VALUES (1, 'Edge')"),
+        (2, "UPDATE component_groups SET name = 'Core'"),
+        (2, "UPDATE components SET group_id = 1"),
+        (2, "DELETE FROM component_groups"),
         (4, "SELECT FROM incidents JOIN incident_updates ON incident_id = incidents.id"),
         (3, "INSERT INTO incident_updates (incident_id, body) VALUES (1, 'Found it.')"),
         (2, "UPDATE incidents SET resolved_at = now()"),

@@ -122,3 +122,38 @@ fn an_owner_always_reaches_the_admin_settings() {
         assert_eq!(k.who_reaches(&TEAM, sql), ["olga"], "{sql}");
     }
 }
+
+#[test]
+fn an_admin_cannot_lock_or_take_over_an_owners_account() {
+    let mut k = load();
+    for change in ["locked = true", "must_change_password = true", "email = 'amir@home.example'"] {
+        let update = |user: &str| format!("UPDATE users SET {change} WHERE id = '{user}'");
+        assert_eq!(k.who_reaches(&TEAM, &update("otto")), ["olga"], "{change}");
+        assert_eq!(k.who_reaches(&TEAM, &update("uma")), ["olga", "amir"], "{change}");
+    }
+    assert!(!k.reaches("amir", "UPDATE accounts SET password_hash = 'example' WHERE owner = 'otto'"));
+}
+
+#[test]
+fn only_an_owner_deploys_the_master_key() {
+    let mut k = load();
+    for (table, place) in [
+        ("deployments (public_key, host)", "web-02"),
+        ("group_deployments (public_key, server_group)", "web"),
+    ] {
+        let deploy = |key: &str| format!("INSERT INTO {table} VALUES ('{key}', '{place}')");
+        for key in ["ssh-ed25519 example-master", " ssh-ed25519  example-master amir@laptop"] {
+            assert_eq!(k.who_reaches(&TEAM, &deploy(key)), ["olga"], "{key}");
+        }
+        assert_eq!(k.who_reaches(&TEAM, &deploy("ssh-ed25519 example-uma")), ["olga", "amir"]);
+    }
+}
+
+#[test]
+fn the_oldest_by_id_is_2_and_not_10() {
+    for role in ["owner", "admin"] {
+        let mut k = older_installation(&[("10", role), ("2", role)]);
+        assert!(k.system().is(PROMOTE));
+        assert_eq!(k.rows("2", BINDINGS), [format!("10|{role}|f"), "2|owner|t".to_owned()]);
+    }
+}

@@ -101,7 +101,7 @@ fn wardengate_shows_manifests_explanations_and_guardrails() {
             "recordings;\nledger.prod|dora\nCOMMIT;",
             "decision: ALLOW",
             "decision: DENY",
-            "ERROR:  permission denied to hand out role \"licensing\"",
+            "ERROR:  permission denied to put License.update in role \"licensing\"",
             "ERROR:  \"alice\" would hold something outside their home scope",
             "root|start_impersonation|bill|ticket 4711",
             "bill|3",

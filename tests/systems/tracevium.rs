@@ -211,3 +211,35 @@ fn a_viewer_has_only_permissions_to_view() {
     assert!(permissions.contains(&"status_page.view".to_owned()));
     assert!(permissions.iter().all(|permission| permission.ends_with(".view")), "{permissions:?}");
 }
+
+#[test]
+fn a_developer_cannot_delete_an_endpoint_by_moving_it() {
+    let mut t = load();
+    let away = |t: &mut Example, user: &str| {
+        let org = t.value(user, "INSERT INTO orgs (name) VALUES ('Mine') RETURNING id");
+        let project =
+            t.value(user, &format!("INSERT INTO projects (org_id, name) VALUES ({org}, 'Bin') RETURNING id"));
+        format!(
+            "UPDATE endpoints SET (org_id, project_id) = ({org}, {project}) WHERE url = 'https://new.example'"
+        )
+    };
+    t.rows("dana", "INSERT INTO endpoints (org_id, project_id, url) VALUES (1, 1, 'https://new.example')");
+    let (by_developer, by_admin) = (away(&mut t, "dana"), away(&mut t, "adam"));
+    let error = t.fails("dana", &by_developer, DENIED);
+    assert!(error.detail().unwrap().contains("endpoint.delete"), "{error}");
+    assert!(t.reaches("adam", &by_admin));
+}
+
+#[test]
+fn ownership_goes_only_to_a_real_member() {
+    let mut t = load();
+    let transfer = |to: &str| format!("SELECT rbac.transfer_role('owner', '{to}', 'org/1', 'admin')");
+    t.changes("olivia", "rbac.grant_role('ghost', 'admin', 'org/1')");
+    for nobody in ["typo", "ghost", "grace"] {
+        t.fails("olivia", &transfer(nobody), INVARIANT);
+    }
+    let swap = "UPDATE members SET role = CASE role WHEN 'owner' THEN 'admin' ELSE 'owner' END::member_role
+                WHERE org_id = 1 AND user_id IN ('olivia', 'ghost')";
+    assert!(!t.reaches("olivia", swap));
+    assert!(t.reaches("olivia", &transfer("victor")));
+}

@@ -93,3 +93,13 @@ fn editors_change_and_delete_maintenance_windows() {
     assert_eq!(w.who_reaches(&TEAM, "UPDATE maintenance_windows SET during = 'empty'"), TEAM[..2]);
     assert_eq!(w.who_reaches(&TEAM, "DELETE FROM maintenance_windows"), TEAM[..2]);
 }
+
+#[test]
+fn an_id_that_is_no_user_does_not_stand_in_for_the_last_admin() {
+    let mut w = load();
+    let leave = "DELETE FROM users WHERE id = 'ada'";
+    w.changes("ada", "rbac.grant_role('ghost', 'admin', 'global')");
+    w.fails("ada", leave, INVARIANT);
+    w.rows("ada", "INSERT INTO users VALUES ('ghost', 'ghost@warden.example')");
+    assert!(w.reaches("ada", leave));
+}

@@ -62,7 +62,7 @@ fn the_built_in_roles_do_what_the_role_table_says() {
         ("root alice jane", "INSERT INTO accounts VALUES ('acme', 'sandbox', 'guest')"),
         ("root alice jane", "DELETE FROM targets WHERE org = 'acme'"),
         ("root alice jane", "SELECT open_session('acme', 'web-01.prod')"),
-        ("root alice aud jane uma", "SELECT open_session('acme', 'sandbox')"),
+        ("root alice aud jane uma gail", "SELECT open_session('acme', 'sandbox')"),
         ("root gail gus", "SELECT FROM recordings WHERE org = 'globex'"),
         ("root gail gus", "SELECT FROM rbac.audit_log WHERE tenant = 'org/globex'"),
         ("root gus", "INSERT INTO targets VALUES ('globex', 'crm.prod')"),
@@ -74,12 +74,12 @@ fn the_built_in_roles_do_what_the_role_table_says() {
 #[test]
 fn each_role_binds_only_at_the_scopes_in_the_role_table() {
     let mut g = load();
+    g.app.run("SELECT rbac.sync_user('service', 'global')");
     let grant = |role: &str, scope: &str| format!("SELECT rbac.grant_role('service', '{role}', '{scope}')");
     for (role, right, wrong) in [
         ("SystemAdmin", "global", "org/acme"),
         ("OrgAdmin", "org/acme", "global"),
         ("Operator", "org/acme", "global"),
-        ("User", "org/acme", "global"),
     ] {
         assert!(g.reaches("root", &grant(role, right)), "{role}");
         g.fails("root", &grant(role, wrong), INVALID);
@@ -97,6 +97,11 @@ fn everyone_who_signs_in_is_a_user_of_their_own_org() {
     g.app.run("SELECT rbac.sync_user('nina', 'org/acme')");
     assert_eq!(g.value("nina", is_user), "t|f");
     assert_eq!(g.rows("nina", TARGETS), ["sandbox"]);
+    assert_eq!(
+        g.who_reaches(&["root", "gail", "stranger"], "SELECT WHERE rbac.has_role('User')"),
+        ["root", "gail"]
+    );
+    assert!(!g.reaches("stranger", TARGETS));
 }
 
 #[test]
@@ -239,4 +244,33 @@ fn a_deny_is_explained_by_a_selector_a_typo_or_another_org() {
     assert_mentions(&why(&mut g, "pat", "web-01.prod"), &["platfrom-eng", "platform-eng", "decision: DENY"]);
     let elsewhere = g.rows("gus", "SELECT rbac.explain('Target.connect', 'org/acme')").join("\n");
     assert_mentions(&elsewhere, &["OrgAdmin at org/globex", "decision: DENY"]);
+}
+
+#[test]
+fn an_operator_cannot_change_policy_by_retagging_a_target() {
+    let mut g = load();
+    for (expected, sql) in [
+        (
+            "root alice",
+            r#"UPDATE targets SET tags = tags || '{"access": "everyone"}' WHERE name = 'ledger.prod'"#,
+        ),
+        ("root alice", "UPDATE targets SET tags = tags - 'access' WHERE name = 'sandbox'"),
+        ("root alice", r#"INSERT INTO targets VALUES ('acme', 'open', '{"access": "everyone"}')"#),
+        ("root alice jane", r#"UPDATE targets SET tags = tags || '{"rack": "b2"}' WHERE name = 'sandbox'"#),
+    ] {
+        assert_eq!(g.who_reaches(&EVERYONE, sql).join(" "), expected, "{sql}");
+    }
+}
+
+#[test]
+fn a_permission_loads_with_its_verb_resource_scope_and_selector() {
+    let mut g = load();
+    let rule = |scope: &str| {
+        format!(r#"{{ verb: connect, resource: Target, scope: {scope}, selector: "env=staging" }}"#)
+    };
+    g.fails("alice", &role_for_dba(&rule("org/globex")), INVALID);
+    g.rows("alice", &role_for_dba(&format!("{{permission: {}}}", rule("org/acme"))));
+    assert_eq!(g.rows("alice", &role_for_dba(&rule("org/acme"))), [""; 0]);
+    assert!(g.reaches("dora", &connect("ledger.staging")));
+    g.fails("dora", &connect("ledger.prod"), DENIED);
 }

@@ -48,10 +48,15 @@ fn an_orgs_principals_never_become_system_admins() {
     let mut g = load();
     g.fails("root", &promote("alice"), INVARIANT);
     g.system().fails(&promote("alice"), INVARIANT);
+    g.changes("alice", "rbac.grant_role('unsynced', 'Operator', 'org/acme')");
+    g.fails("root", &promote("unsynced"), INVARIANT);
+    g.system().fails(&promote("unsynced"), INVARIANT);
+    g.app.fails("SELECT rbac.sync_user('sasha', 'org/acme')", INVARIANT);
     g.fails("root", "SELECT rbac.grant_group_role('sre', 'SystemAdmin', 'global')", UNKNOWN);
     g.changes("root", "rbac.create_group('staff', 'global')");
     g.changes("root", "rbac.grant_group_role('staff', 'SystemAdmin', 'global')");
     g.fails("root", "SELECT rbac.add_to_group('alice', 'staff', 'global')", INVARIANT);
+    g.fails("root", "SELECT rbac.add_to_group('unsynced', 'staff', 'global')", INVARIANT);
     g.changes("root", "rbac.add_to_group('gail', 'staff', 'global')");
 }
 
@@ -109,4 +114,34 @@ fn impersonation_is_never_delegated_even_to_a_system_admin() {
     g.changes("root", "rbac.grant_role('gail', 'deputy', 'global')");
     assert!(g.can("gail", "License.update", "global"));
     g.fails("gail", &start("1 minute"), DENIED);
+}
+
+#[test]
+fn no_custom_role_gives_an_orgs_user_a_control_plane_permission() {
+    let mut g = load();
+    for rule in ["{verb: delete, resource: Organization}", "{verb: update, resource: License}"] {
+        g.fails("root", &role_for_dba(rule), DENIED);
+    }
+    g.rows("root", &role_for_dba("'*'"));
+    g.changes("root", r#"rbac.create_role('closer', 'global', '["Organization.*"]')"#);
+    g.changes("root", "rbac.grant_role('uma', 'closer', 'org/acme')");
+    g.changes("root", "rbac.grant_role('gail', 'closer', 'global')");
+    let users = ["dora", "uma", "gail"];
+    assert_eq!(g.who_reaches(&users, "UPDATE orgs SET name = 'Renamed' WHERE id = 'acme'"), users);
+    assert_eq!(g.who_reaches(&users, "DELETE FROM orgs WHERE id = 'acme'"), ["gail"]);
+    assert!(!g.can("dora", "License.update", "org/acme"));
+}
+
+#[test]
+fn what_is_done_under_impersonation_is_recorded_with_the_impersonator() {
+    let mut g = load();
+    let impersonate = format!("SELECT rbac.impersonate('{}')", g.value("root", &start("15 minutes")));
+    let work = "SELECT open_session('acme', 'ledger.staging'); UPDATE targets SET name = name WHERE name = 'ledger.prod'";
+    g.rows("root", &format!("{impersonate}; {work}"));
+    g.rows("bill", work);
+    let recorded =
+        "SELECT initiator, impersonator FROM recordings WHERE target = 'ledger.staging' ORDER BY id";
+    assert_eq!(g.rows("aud", recorded), ["bill|root", "bill|NULL"]);
+    let logged = "SELECT action, impersonator FROM rbac.audit_log WHERE actor = 'bill' ORDER BY at";
+    assert_eq!(g.rows("aud", logged), ["open_session|root", "targets.update|root"]);
 }
