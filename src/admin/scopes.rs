@@ -109,9 +109,10 @@ impl Change<'_> {
             let binding = self.plain_binding(&at, &creator, self.model.role(role)?)?;
             self.edit(&at.exempt(), &creator, (Edit::ChangeRole, Among::All), |held| binding.add_to(held))?;
         }
+        let was_moved = former.is_some();
         former.map_or(Ok(()), |former| self.judge_remaking(&at, former))?;
         if is_reused {
-            tracking::reclaim(self, scope)?;
+            tracking::reclaim(self, scope, was_moved)?;
         }
         Ok(true)
     }

@@ -23,7 +23,8 @@ use crate::pg::session;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::{self, Sees};
 
-/// Past this many, a transaction locks all users at once, so bulk work cannot fill the lock table.
+/// Past this many, a transaction locks all users at once, so bulk work cannot fill the lock table. A tenant's does
+/// that only as it commits.
 const MOST_USERS: usize = 128;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

@@ -1,7 +1,7 @@
 //! A statement is judged as a whole, by the authority that its actor had when it began.
 
 use crate::fixture::{App, MODEL};
-use crate::support::literal;
+use crate::support::{literal, says};
 
 /// Max may create and delete folders in org 1, and cannot read secrets. He is the admin of org 7.
 fn with_secrets(foreign_key: &str) -> App {
@@ -46,6 +46,29 @@ fn deleting_a_scope_and_making_it_again_under_its_rows_is_judged_as_a_move() {
             assert_eq!([t.value("max", "TABLE secrets"), t.value("ann", "TABLE secrets")], ["", "11"]);
         }
     }
+}
+
+#[test]
+fn rows_that_outlive_their_scope_do_not_go_to_a_user_who_takes_its_id_later() {
+    let mut t = with_secrets("");
+    t.value("max", "DELETE FROM folders");
+    says(
+        t.fails("max", "INSERT INTO folders VALUES (11, 7)", "22023"),
+        "rows in public.secrets still name it",
+    );
+    t.value("max", "INSERT INTO folders VALUES (12, 7)");
+
+    // Nothing ties a folder's row to its org, so here the row outlives its scope too.
+    let mut t = with_secrets("REFERENCES folders");
+    t.value("ann", "DELETE FROM orgs WHERE id = 1");
+    t.fails("max", "UPDATE folders SET org_id = 7", "42501");
+    t.fails(
+        "max",
+        "WITH d AS (DELETE FROM folders RETURNING id) INSERT INTO folders SELECT id, 7 FROM d",
+        "22023",
+    );
+    t.owner.run("UPDATE folders SET org_id = 7");
+    assert_eq!(t.value("max", "TABLE secrets"), "11");
 }
 
 #[test]

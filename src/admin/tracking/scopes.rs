@@ -160,7 +160,7 @@ impl Scopes {
             return change.move_scope(scope, parent).map(drop);
         }
         change.insert_scope(scope, &above)?;
-        if tree::was_dropped(scope)? { reclaim(change, scope) } else { Ok(()) }
+        if tree::was_dropped(scope)? { reclaim(change, scope, false) } else { Ok(()) }
     }
 
     fn arrived(&self, row: &Written, place: (&Scope, &Scope)) -> Result<()> {
@@ -319,14 +319,21 @@ fn relocate_all(change: &Change<'_>, scopes: &[Scope]) -> Result<()> {
 
 /// Reconciles the rows that name a scope which has just been created under an id that was used before. They gave
 /// nothing while it was gone. A user's new scope inherits nothing, so for a user only this transaction's rows may be there.
-pub fn reclaim(change: &Change<'_>, scope: &Scope) -> Result<()> {
+///
+/// Protected rows are the exception in two cases: with `was_moved`, which has been judged, and where they have no foreign
+/// key to a tenant whose row was deleted.
+pub fn reclaim(change: &Change<'_>, scope: &Scope, was_moved: bool) -> Result<()> {
     let require_fresh = |table: &str, is_own: bool| match is_own || change.is_system() {
         true => Ok(()),
         false => Err(error!(Invalid, "scope {scope} existed before, and rows in {table} still name it")
             .hint("Use another id, or delete those rows.")),
     };
-    let is_guarded = !change.is_system() && tree::was_dropped_by_migration(scope)?;
+    let is_guarded = !change.is_system() && !was_moved;
     for (table, column) in if is_guarded { pointers::protected_by(scope)? } else { Vec::new() } {
+        let is_tenant = tree::existing(scope)?.tenant() == scope;
+        if is_tenant && !column.has_foreign_key && !tree::was_dropped_by_migration(scope)? {
+            continue;
+        }
         let writers = table.select(
             &["xmin".to_owned()],
             &format!("{} GROUP BY 1", column.equals(1)),
