@@ -10,7 +10,7 @@ use crate::state::{State, text};
 use crate::support::literal;
 
 /// Each kind of call, with its weight.
-pub const KINDS: [(&str, usize); 30] = [
+pub const KINDS: [(&str, usize); 38] = [
     ("grant_role", 10),
     ("revoke_role", 3),
     ("set_role", 3),
@@ -41,6 +41,14 @@ pub const KINDS: [(&str, usize); 30] = [
     ("UPDATE", 2),
     ("DELETE", 1),
     ("sync_user", 1),
+    ("INSERT DOC", 3),
+    ("UPDATE DOC", 3),
+    ("MOVE DOC", 5),
+    ("DELETE DOC", 1),
+    ("INSERT FOLDER", 1),
+    ("MOVE FOLDER", 3),
+    ("REMAKE FOLDER", 4),
+    ("DELETE FOLDER", 1),
 ];
 
 pub struct Call {
@@ -51,15 +59,29 @@ pub struct Call {
     pub sql: String,
 }
 
-struct Maker<'a> {
-    dice: &'a mut Dice,
-    state: &'a State,
-    kind: &'static str,
+pub struct Maker<'a> {
+    pub dice: &'a mut Dice,
+    pub state: &'a State,
+    pub kind: &'static str,
     /// A number that no other call has.
-    serial: usize,
+    pub serial: usize,
 }
 
 impl Call {
+    pub fn random_kind(dice: &mut Dice) -> &'static str {
+        dice.any(KINDS.iter().flat_map(|(kind, weight)| std::iter::repeat_n(*kind, *weight))).expect("a kind")
+    }
+
+    /// The statement that takes the actor's identity.
+    pub fn identity(&self) -> String {
+        match &self.actor {
+            Actor::User(user) => format!("SELECT rbac.act_as('{user}')"),
+            Actor::Key(name) => format!("SELECT rbac.act_as_key(token) FROM tokens WHERE name = '{name}'"),
+            Actor::Anonymous => "SELECT rbac.act_as(NULL)".to_owned(),
+            Actor::System => "SELECT rbac.act_as_system()".to_owned(),
+        }
+    }
+
     /// `None` is that there is nothing for this kind of call to act on.
     pub fn random(dice: &mut Dice, state: &State, kind: &'static str, serial: usize) -> Option<Self> {
         let mut maker = Maker { dice, state, kind, serial };
@@ -76,7 +98,8 @@ impl Maker<'_> {
             "sync_user" => (60, "member.grant"),
             "grant_role" | "grant_group_role" | "add_to_group" => (20, "member.grant"),
             "transfer_role" => (0, "org.transfer"),
-            "move_scope" if self.dice.percent(50) => (3, "org.transfer"),
+            "move_scope" | "MOVE FOLDER" | "REMAKE FOLDER" if self.dice.percent(50) => (3, "org.transfer"),
+            kind if kind.ends_with("DOC") && self.dice.percent(60) => (3, "doc.edit"),
             _ => (3, "member.grant"),
         };
         let keys = world.keys.iter().filter(|(_, key)| world.within(scope, &key.scope));
@@ -92,18 +115,19 @@ impl Maker<'_> {
         }
     }
 
-    fn user(&mut self) -> &'static str {
+    pub fn user(&mut self) -> &'static str {
         self.dice.pick(&USERS)
     }
 
-    fn scope_of(&mut self, types: &[&str]) -> Option<String> {
+    pub fn scope_of(&mut self, types: &[&str]) -> Option<String> {
         self.dice
             .any(self.state.world.scopes().into_iter().filter(|scope| types.contains(&scope_type(scope))))
     }
 
     fn scope(&mut self) -> String {
-        let wanted =
-            self.dice.pick(&["org", "org", "org", "org", "project", "project", "project", "team", GLOBAL]);
+        let wanted = self
+            .dice
+            .pick(&["org", "org", "org", "org", "project", "project", "project", "team", "folder", GLOBAL]);
         self.scope_of(&[wanted]).unwrap_or(GLOBAL.to_owned())
     }
 
@@ -164,6 +188,8 @@ impl Maker<'_> {
     fn statement(&mut self) -> Option<(String, String)> {
         match self.kind {
             "INSERT" | "UPDATE" | "DELETE" => self.on_the_members_table(),
+            kind if kind.ends_with("DOC") => self.on_docs(),
+            kind if kind.ends_with("FOLDER") => self.on_folders(),
             "create_role" | "alter_role" | "drop_role" => self.on_roles(),
             "apply_manifest" => self.manifest(),
             kind if kind.ends_with("_role") => self.on_bindings(),
@@ -187,10 +213,27 @@ impl Maker<'_> {
             self.state.world.bindings.iter().filter(|b| matches!(b.holder, Holder::Group(_)) == to_group);
         let stored =
             self.dice.any(stored.filter(|b| self.kind != "transfer_role" || b.scope.starts_with("org")));
+        let required = self
+            .state
+            .world
+            .bindings
+            .iter()
+            .filter(|b| b.role == "oncall" && matches!(b.holder, Holder::Group(_)) == to_group);
+        let stored = self
+            .dice
+            .any(required)
+            .filter(|_| self.kind != "transfer_role" && self.dice.percent(25))
+            .or(stored);
         match self.kind {
-            "revoke_role" | "revoke_group_role" => {
-                stored.and_then(|b| self.select(&b.scope, &[&name(&b.holder), &b.role, &b.scope], &[]))
-            }
+            "revoke_role" | "revoke_group_role" => stored.and_then(|b| {
+                let variant = [
+                    nullable(None::<&str>),
+                    nullable(b.resource.as_ref()),
+                    nullable(spelling::selector(&b.selector)),
+                ];
+                let more = if self.dice.percent(50) { &variant[..] } else { &[] };
+                self.select(&b.scope, &[&name(&b.holder), &b.role, &b.scope], more)
+            }),
             "set_role" => stored.and_then(|b| {
                 let role = self.role(&b.scope);
                 self.select(&b.scope, &[&name(&b.holder), &role, &b.scope], &[])
@@ -254,7 +297,10 @@ impl Maker<'_> {
 
     fn on_roles(&mut self) -> Option<(String, String)> {
         let (name, scope) = if self.kind == "create_role" {
-            (format!("custom{}", self.serial), self.scope_of(&["org", "project"])?)
+            match &self.state.tenant {
+                Some(tenant) => (format!("custom{}", self.dice.below(3)), tenant.clone()),
+                None => (format!("custom{}", self.serial), self.scope_of(&["org", "project"])?),
+            }
         } else {
             self.dice.any(self.state.rows("roles").map(|row| (text(row, "role"), text(row, "scope"))))?
         };
@@ -347,7 +393,9 @@ impl Maker<'_> {
             _ => self.scope_of(&["org", "project"])?,
         };
         if self.kind == "create_scope" {
-            let scope = format!("{wanted}/{}", 1 + self.dice.below(3));
+            // All tenants share the ids of scopes.
+            let id = if self.state.tenant.is_some() { 100 + self.serial } else { 1 + self.dice.below(3) };
+            let scope = format!("{wanted}/{id}");
             return self.select(&parent, &[&scope, &parent], &[]);
         }
         let scope = self.scope_of(&[wanted])?;

@@ -7,11 +7,14 @@ use crate::spelling;
 use crate::support::literal;
 
 pub const USERS: [&str; 7] = ["ann", "bob", "cyd", "dee", "eve", "fay", "gus"];
-pub const ROW_PERMISSIONS: [&str; 2] = ["doc.read", "doc.edit"];
+pub const ROW_PERMISSIONS: [&str; 5] = ["doc.read", "doc.edit", "doc.create", "doc.delete", "doc.pin"];
 pub const NON_DELEGABLE: &str = "vault.open";
-const PERMISSIONS: [&str; 14] = [
+const PERMISSIONS: [&str; 17] = [
     "doc.read",
     "doc.edit",
+    "doc.create",
+    "doc.delete",
+    "doc.pin",
     "bill.read",
     NON_DELEGABLE,
     "org.delete",
@@ -55,7 +58,7 @@ pub fn world() -> World {
         role.permissions.push((permission.to_owned(), selector));
         role
     };
-    let manager = role(3, &["author"], &["member.*", "unit.*"]);
+    let manager = role(3, &["author"], &["member.*", "unit.*", "doc.create"]);
     let lead = Role { at: vec!["project"], requires: Some("viewer".to_owned()), ..role(2, &[], &["doc.*"]) };
     let roles = [
         (
@@ -64,7 +67,16 @@ pub fn world() -> World {
         ),
         ("viewer", role(1, &[], &["doc.read"])),
         ("clerk", role(1, &[], &["bill.read"])),
-        ("author", with(role(2, &["viewer"], &[]), "doc.edit", own)),
+        ("author", with(with(role(2, &["viewer"], &[]), "doc.edit", own.clone()), "doc.delete", own)),
+        ("fixer", role(2, &["viewer"], &["doc.edit"])),
+        ("oncall", role(1, &[], &[])),
+        (
+            "keyholder",
+            Role {
+                requires: Some("oncall".to_owned()),
+                ..role(5, &[], &["bill.read", "doc.pin", NON_DELEGABLE])
+            },
+        ),
         ("keeper", role(2, &["viewer"], &[NON_DELEGABLE])),
         ("lead", lead),
         ("manager", with(manager, "doc.edit", dev_or_prod)),
@@ -97,6 +109,8 @@ fn model(rules: &Rules) -> Json {
             "project": {"id": "bigint", "parent": ["org", "project"], "create": "unit.create", "delete": "unit.delete"},
             "team": {"id": "bigint", "parent": "org", "create": "unit.create", "delete": "unit.delete",
                      "one_role_per_member": true, "creator_role": "manager"},
+            "folder": {"id": "bigint", "parent": ["org", "project"], "create": "unit.create", "delete": "unit.delete",
+                       "creator_role": "fixer"},
         },
         "permissions": spelling::declarations(&PERMISSIONS),
         "roles": roles,
@@ -124,6 +138,17 @@ pub fn setup(rules: &Rules) -> String {
          CREATE TABLE tokens (name text, token text);
          GRANT ALL ON team_members, tokens TO app, migrator;
          SELECT rbac.track_members('team_members', 'user_id', 'role', 'team', 'team_id');
+         CREATE TABLE folders (id bigint PRIMARY KEY, parent text);
+         CREATE TABLE docs (id bigint PRIMARY KEY, folder_id bigint REFERENCES folders DEFERRABLE, owner text, env text,
+                            pinned boolean DEFAULT false);
+         CREATE INDEX ON docs (folder_id);
+         INSERT INTO folders VALUES (1, 'org/1'), (2, 'org/2'), (11, 'project/11'), (12, 'org/2');
+         INSERT INTO docs SELECT 1000 + n, n % 2 + 1, (ARRAY['cyd', 'fay', 'zed'])[n % 3 + 1], (ARRAY['dev', 'prod', 'test'])[n / 4 + 1]
+         FROM generate_series(0, 11) n;
+         ALTER TABLE folders OWNER TO migrator; ALTER TABLE docs OWNER TO migrator; GRANT ALL ON folders, docs TO app;
+         SELECT rbac.track_scopes('folders', 'folder', 'id', 'parent');
+         SELECT rbac.protect('docs', 'doc', 'folder', 'folder_id', '{{owner, env}}', actions => '{{\"update\": \"edit\"}}');
+         SELECT rbac.protect_column('docs', 'pinned', 'doc.pin');
          SELECT rbac.sync_user('fay', 'org/1'), rbac.bootstrap('gus', 'viewer', 'org/1');
          SELECT rbac.grant_role(u, r, s) FROM (VALUES
              ('ann', 'owner', 'org/1'), ('bob', 'admin', 'org/1'), ('cyd', 'manager', 'org/1'),
@@ -131,9 +156,12 @@ pub fn setup(rules: &Rules) -> String {
              ('bob', 'owner', 'org/2'), ('ann', 'admin', 'org/2'), ('cyd', 'manager', 'org/2'),
              ('cyd', 'keeper', 'org/2'), ('eve', 'manager', 'team/1'), ('gus', 'elder', 'org/2')) v(u, r, s);
          SELECT rbac.grant_role('eve', 'manager', 'global', expires_at => {});
+         SELECT rbac.grant_role(u, 'oncall', o, expires_at => {}), rbac.grant_role(u, 'keyholder', s)
+         FROM (VALUES ('dee', 'org/2', 'project/2'), ('fay', 'org/1', 'project/11'), ('eve', 'org/2', 'folder/2')) v(u, o, s);
          SELECT rbac.grant_group_role('ops', 'manager', 'org/2'), rbac.add_to_group('dee', 'ops', 'org/2');
          SELECT rbac.grant_group_role('ops', 'clerk', 'project/1'), rbac.add_to_group('ann', 'devs', 'org/1')",
         literal(&model(rules).to_string()),
-        spelling::time(20)
+        spelling::time(20),
+ spelling::time(10)
     )
 }

@@ -8,7 +8,7 @@ use crate::reference::{Actor, Binding, GLOBAL, Holder, Key, Labels, Role, World,
 use crate::state::{State, text};
 
 /// Days from now, between the expiries that calls use.
-const DAYS: [i64; 4] = [0, 15, 25, 35];
+const DAYS: [i64; 5] = [0, 5, 15, 25, 35];
 
 /// A row's owner and its environment. The owner `self` is whoever is asking, so `self` covers `self`.
 pub type Row = Option<(&'static str, &'static str)>;
@@ -149,10 +149,17 @@ fn footing<'a>(world: &'a World, user: &str, scope: &str) -> (Vec<Binding>, Vec<
 fn check_losses(old: &World, new: &World, authority: &Actor, user: &str) {
     for scope in old.scopes().iter().filter(|scope| new.scopes().contains(scope)) {
         let is_moved = old.parents.get(scope) != new.parents.get(scope);
-        let outranks = old.rank(user, scope) > old.rank(user_of(old, authority), scope);
-        if outranks && (is_moved || footing(old, user, scope) != footing(new, user, scope)) {
-            let lost = &rights(old, user, scope) - &rights(new, user, scope);
-            assert!(lost.is_empty(), "{user} outranks {authority:?} at {scope}, and lost {lost:?}");
+        for now in
+            DAYS.into_iter().filter(|_| old.rank(user, scope) > old.rank(user_of(old, authority), scope))
+        {
+            let (old, new) = (&World { now, ..old.clone() }, &World { now, ..new.clone() });
+            if is_moved || footing(old, user, scope) != footing(new, user, scope) {
+                let lost = &rights(old, user, scope) - &rights(new, user, scope);
+                assert!(
+                    lost.is_empty(),
+                    "{user} outranks {authority:?} at {scope}, and on day {now} lost {lost:?}"
+                );
+            }
         }
     }
 }
@@ -175,8 +182,10 @@ fn check_permission(call: &Call, old: &World, new: &World, authority: &Actor) {
         {
             return;
         }
-        "create_scope" => &["unit.create"],
-        "move_scope" | "drop_scope" => &["unit.delete", "org.delete"],
+        "create_scope" | "INSERT FOLDER" => &["unit.create"],
+        "move_scope" | "drop_scope" | "MOVE FOLDER" | "REMAKE FOLDER" | "DELETE FOLDER" => {
+            &["unit.delete", "org.delete"]
+        }
         "transfer_role" => &["org.transfer"],
         "remove_member" => &["member.remove"],
         "revoke_role" | "revoke_group_role" | "DELETE" => &["member.grant", "member.remove"],

@@ -72,7 +72,7 @@ pub fn check_audit(call: &Call, before: &State, after: &State, entries: &[Json])
     }
     let is_function = call.kind.contains(char::is_lowercase) && call.kind != "apply_manifest";
     assert!(!is_function || entries.iter().any(|entry| entry["action"] == call.kind), "{entries:?}");
-    if ["drop_scope", "drop_group"].contains(&call.kind) {
+    if ["drop_scope", "drop_group", "DELETE FOLDER", "REMAKE FOLDER"].contains(&call.kind) {
         return;
     }
     for (one, other) in [(before, after), (after, before)] {

@@ -26,4 +26,6 @@ mod invariants;
 mod race;
 mod random_administration;
 mod routes;
+mod rows;
 mod state;
+mod two_tenants;

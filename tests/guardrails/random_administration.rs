@@ -11,11 +11,12 @@ use crate::reference::Actor;
 use crate::spelling::{array, nullable};
 use crate::state::State;
 use crate::support::{Conn, Db};
-use crate::{delegation, invariants};
+use crate::{delegation, invariants, rows};
 
 const CALLS_PER_RUN: usize = 250;
 const REFUSALS: [&str; 6] = ["42501", "23514", "42704", "22023", "2BP01", "28000"];
 const UNIQUE_VIOLATION: &str = "23505";
+const FOREIGN_KEY_VIOLATION: &str = "23503";
 
 /// For each kind of call by a user or a key, how many changed something and how many were refused.
 type Outcomes = BTreeMap<&'static str, (usize, usize)>;
@@ -57,12 +58,7 @@ impl Run {
 
     /// Makes the call, and commits even if it is refused. Returns whether it was accepted.
     fn make(&mut self, call: &Call) -> bool {
-        let identity = match &call.actor {
-            Actor::User(user) => format!("SELECT rbac.act_as('{user}')"),
-            Actor::Key(name) => format!("SELECT rbac.act_as_key(token) FROM tokens WHERE name = '{name}'"),
-            Actor::Anonymous => "SELECT rbac.act_as(NULL)".to_owned(),
-            Actor::System => "SELECT".to_owned(),
-        };
+        let identity = call.identity();
         let conn = if call.actor == Actor::System { &mut self.system } else { &mut self.app };
         self.story.tell(format!("BEGIN; {identity}; {}; COMMIT;", call.sql));
         conn.run(&format!("BEGIN; {identity}; SAVEPOINT call"));
@@ -70,7 +66,8 @@ impl Run {
         if let Err(error) = &result {
             let code = error.code().code();
             self.story.tell(format!("-- refused: [{code}] {}", error.message()));
-            let by_the_table = call.kind == "UPDATE" && code == UNIQUE_VIOLATION;
+            let by_the_table = [("UPDATE", UNIQUE_VIOLATION), ("DELETE FOLDER", FOREIGN_KEY_VIOLATION)]
+                .contains(&(call.kind, code));
             assert!(REFUSALS.contains(&code) || by_the_table, "[{code}] {error}");
             conn.run("ROLLBACK TO call");
         }
@@ -81,11 +78,12 @@ impl Run {
     fn step(&mut self, call: &Call, outcomes: &mut Outcomes) {
         let accepted = self.make(call);
         let (after, entries) = (State::read(&mut self.root), self.new_audit_entries());
-        let changed = after.stored != self.state.stored;
+        let changed = after.stored != self.state.stored || after.docs != self.state.docs;
         assert!(accepted || !changed, "a refused call changed something");
         invariants::check(&self.state, &after);
         invariants::check_audit(call, &self.state, &after, &entries);
         delegation::check(call, &self.state, &after);
+        rows::check(call, &self.state, &after);
         self.state = after;
         self.compare_rights();
 
@@ -94,7 +92,8 @@ impl Run {
             for kind in by_key.into_iter().chain([call.kind]) {
                 let (changes, refusals) = outcomes.entry(kind).or_default();
                 *changes += usize::from(changed);
-                *refusals += usize::from(!accepted);
+                // A policy refuses a DELETE by skipping the row.
+                *refusals += usize::from(!accepted || (kind == "DELETE DOC" && !changed));
             }
         }
     }
@@ -112,19 +111,22 @@ impl Run {
         let expected = world.permissions.iter().filter(|p| world.user_can(user, p, &scope, labels.as_ref()));
         let allowed: BTreeSet<_> = allowed.iter().map(String::as_str).collect();
         assert_eq!(allowed, expected.copied().collect(), "the rights of {user} at {scope} on {labels:?}");
+        let seen = self.app.as_user(user, |app| app.rows("SELECT id FROM docs"));
+        let readable = rows::readable(&self.state, &Actor::User(user.to_owned()));
+        assert_eq!(BTreeSet::from_iter(seen), readable, "the docs that {user} sees");
     }
 }
 
 #[test]
 fn no_sequence_of_calls_escalates_or_breaks_an_invariant() {
-    let kinds: Vec<_> = KINDS.iter().flat_map(|(kind, weight)| std::iter::repeat_n(*kind, *weight)).collect();
     let mut outcomes = Outcomes::new();
     for seed in seeds(0..6) {
         let mut run = Run::new(seed);
         for serial in 0..CALLS_PER_RUN {
             // Each kind in turn also goes to just anyone, so that the rare ones are refused too.
             let by_anyone = serial % 4 == 0;
-            let kind = if by_anyone { KINDS[serial / 4 % KINDS.len()].0 } else { run.dice.pick(&kinds) };
+            let kind =
+                if by_anyone { KINDS[serial / 4 % KINDS.len()].0 } else { Call::random_kind(&mut run.dice) };
             if let Some(mut call) = Call::random(&mut run.dice, &run.state, kind, serial) {
                 if by_anyone {
                     call.actor = Actor::User(run.dice.pick(&USERS).to_owned());
@@ -142,11 +144,16 @@ fn no_sequence_of_calls_escalates_or_breaks_an_invariant() {
 
 /// Lets the system make a call, and judges it as though this user had.
 fn blame(user: &str, kind: &'static str, arguments: &str) {
+    blame_for(user, kind, format!("SELECT rbac.{kind}({arguments})"));
+}
+
+fn blame_for(user: &str, kind: &'static str, sql: String) {
     let mut run = Run::new(0);
-    let sql = format!("SELECT rbac.{kind}({arguments})");
-    run.system.run(&sql);
+    run.root.run(&sql);
     let call = Call { kind, actor: Actor::User(user.to_owned()), scope: "org/1".to_owned(), sql };
-    delegation::check(&call, &run.state, &State::read(&mut run.root));
+    let after = State::read(&mut run.root);
+    delegation::check(&call, &run.state, &after);
+    rows::check(&call, &run.state, &after);
 }
 
 #[test]
@@ -183,4 +190,22 @@ fn the_judge_notices_a_loss_to_a_superior() {
 #[should_panic(expected = "dee gained vault.open")]
 fn the_judge_notices_a_non_delegable_permission_spreading() {
     blame("ann", "grant_role", "'dee', 'keeper', 'org/1'");
+}
+
+#[test]
+#[should_panic(expected = "fay gained vault.open")]
+fn the_judge_notices_a_role_that_lasts_longer_through_requires() {
+    blame("bob", "grant_role", "'fay', 'oncall', 'org/1'");
+}
+
+#[test]
+#[should_panic(expected = "fay outranks")]
+fn the_judge_notices_a_superiors_role_that_ends_sooner_through_requires() {
+    blame("bob", "grant_role", "'fay', 'oncall', 'org/1', expires_at => current_date + 2");
+}
+
+#[test]
+#[should_panic(expected = "lacked doc.delete")]
+fn the_judge_notices_a_row_that_is_moved_without_delete() {
+    blame_for("cyd", "MOVE DOC", "UPDATE docs SET folder_id = 2 WHERE id = 1002".to_owned());
 }

@@ -10,7 +10,7 @@ use crate::spelling;
 use crate::support::Conn;
 
 /// No view shows homes, or the key that sent an invitation. A tenant role's name is unique here, so the name alone identifies it.
-const SOURCES: [(&str, &str); 9] = [
+const SOURCES: [(&str, &str); 11] = [
     ("scopes", "rbac.scopes"),
     ("roles", "(SELECT * FROM rbac.roles WHERE scope IS NOT NULL)"),
     ("bindings", "(SELECT *, expires_at::date - current_date AS days FROM rbac.bindings)"),
@@ -20,12 +20,18 @@ const SOURCES: [(&str, &str); 9] = [
     ("invitations", "rbac_internal.invitations"),
     ("homes", "rbac_internal.users"),
     ("team_members", "team_members"),
+    ("folders", "folders"),
+    ("docs", "docs"),
 ];
 
 pub struct State {
     /// The rows of each source.
     pub stored: Json,
+    /// The rows of the protected table, which are no part of access.
+    pub docs: Vec<Json>,
     pub world: World,
+    /// The one tenant that it shows, if not all.
+    pub tenant: Option<String>,
 }
 
 pub fn text(row: &Json, column: &str) -> String {
@@ -87,11 +93,30 @@ impl State {
     }
 
     pub fn read(root: &mut Conn) -> Self {
-        let stored = root.value("EXECUTE state");
-        let mut state =
-            Self { stored: serde_json::from_str(&stored).expect("JSON"), world: World::default() };
+        Self::new(serde_json::from_str(&root.value("EXECUTE state")).expect("JSON"), None)
+    }
+
+    fn new(mut stored: Json, tenant: Option<String>) -> Self {
+        let docs = serde_json::from_value(stored["docs"].take()).expect("a list");
+        let mut state = Self { stored, docs, world: World::default(), tenant };
         state.world = state.interpret();
         state
+    }
+
+    /// Only what is inside one tenant.
+    pub fn of_tenant(&self, tenant: &str) -> Self {
+        let is_inside = |row: &Json| {
+            let keys =
+                [("scope", ""), ("home", ""), ("team_id", "team/"), ("folder_id", "folder/"), ("parent", "")];
+            let (key, kind) = keys.into_iter().find(|(key, _)| !row[key].is_null()).expect("a scope");
+            self.world.within(&format!("{kind}{}", row[key].to_string().trim_matches('"')), tenant)
+        };
+        let mut stored = self.stored.clone();
+        stored["docs"] = self.docs.clone().into();
+        for (source, _) in SOURCES {
+            stored[source].as_array_mut().expect("a source").retain(is_inside);
+        }
+        Self::new(stored, Some(tenant.to_owned()))
     }
 
     pub fn rows(&self, source: &str) -> impl Iterator<Item = &Json> {

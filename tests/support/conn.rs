@@ -84,8 +84,14 @@ impl Conn {
     /// Every row, with its columns joined by `|`.
     #[track_caller]
     pub fn rows(&mut self, sql: &str) -> Vec<String> {
+        or_panic(sql, self.try_rows(sql))
+    }
+
+    #[track_caller]
+    #[allow(clippy::result_large_err, reason = "tests read the error's fields directly")]
+    pub fn try_rows(&mut self, sql: &str) -> Result<Vec<String>, DbError> {
         let join = |row: &SimpleQueryRow| (0..row.len()).map(|i| cell(row, i)).collect::<Vec<_>>().join("|");
-        self.query(sql).iter().map(join).collect()
+        Ok(self.try_query(sql)?.iter().map(join).collect())
     }
 
     /// The boolean that a query returns. NULL is a failure, not false.
@@ -120,15 +126,28 @@ impl Conn {
         self.notices.try_iter().map(|notice| notice.to_string()).collect()
     }
 
-    /// Uses the simple protocol, so every value arrives as text.
     #[track_caller]
     fn query(&mut self, sql: &str) -> Vec<SimpleQueryRow> {
-        let messages = match self.client.simple_query(sql) {
-            Ok(messages) => messages,
-            Err(error) => panic!("{}", report(sql, &server_error(sql, &error))),
-        };
+        or_panic(sql, self.try_query(sql))
+    }
+
+    /// Uses the simple protocol, so every value arrives as text.
+    #[track_caller]
+    #[allow(clippy::result_large_err, reason = "tests read the error's fields directly")]
+    fn try_query(&mut self, sql: &str) -> Result<Vec<SimpleQueryRow>, DbError> {
         let row = |message| if let SimpleQueryMessage::Row(row) = message { Some(row) } else { None };
-        messages.into_iter().filter_map(row).collect()
+        match self.client.simple_query(sql) {
+            Ok(messages) => Ok(messages.into_iter().filter_map(row).collect()),
+            Err(error) => Err(server_error(sql, &error)),
+        }
+    }
+}
+
+#[track_caller]
+fn or_panic<T>(sql: &str, result: Result<T, DbError>) -> T {
+    match result {
+        Ok(value) => value,
+        Err(error) => panic!("{}", report(sql, &error)),
     }
 }
 
