@@ -9,6 +9,8 @@ from html import escape
 
 from harness import Timing
 
+MOST_GROWTH = 13
+
 
 @dataclass(frozen=True)
 class Result:
@@ -50,9 +52,36 @@ class Figure:
 
 
 @dataclass(frozen=True)
+class Growth:
+    """One job at a size, and at ten times that."""
+
+    work: str
+    who: str
+    milliseconds: tuple[float, float]
+    megabytes: tuple[float, float]
+
+    def cells(self) -> list[str]:
+        # Less than a megabyte is lost in what the allocator already has.
+        time = self.milliseconds[1] / self.milliseconds[0]
+        memory = max(self.megabytes[1], 1) / max(self.megabytes[0], 1)
+        return [
+            self.work,
+            self.who,
+            "{:,.0f} and {:,.0f} ms".format(*self.milliseconds),
+            f"{time:.1f}",
+            "{:.1f} and {:.1f} MB".format(*self.megabytes),
+            f"{memory:.1f}",
+            f"{MOST_GROWTH}, met" if max(time, memory) <= MOST_GROWTH else f"missed: over {MOST_GROWTH}",
+        ]
+
+
+Outcome = Result | Figure | Growth
+
+
+@dataclass(frozen=True)
 class Case:
     name: str
-    run: Callable[[float], Iterator[Result | Figure]]
+    run: Callable[[float], Iterator[Outcome]]
 
 
 def duration(timing: Timing) -> str:
@@ -64,7 +93,7 @@ def spread(ratio: Timing) -> str:
     return f"{ratio.median:.2f} ({min(ratio.rounds):.2f}-{max(ratio.rounds):.2f})"
 
 
-def tables(outcomes: Sequence[Result | Figure]) -> str:
+def tables(outcomes: Sequence[Outcome]) -> str:
     def table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
         return (
             "".join(f"| {' | '.join(row)} |\n" for row in [headings, ["---"] * len(headings), *rows])
@@ -73,11 +102,18 @@ def tables(outcomes: Sequence[Result | Figure]) -> str:
         )
 
     headings = ["work", "case", "pg_rbac", "baseline", "ratio to baseline", "ratio to tuned", "target"]
-    results = table(headings, [outcome.cells() for outcome in outcomes if isinstance(outcome, Result)])
-    return f"{results}\n{table(['work', 'figure'], [o.cells() for o in outcomes if isinstance(o, Figure)])}"
+    kinds = {
+        Result: headings,
+        Growth: ["job", "by", "time", "ratio", "memory", "ratio", "target"],
+        Figure: ["work", "figure"],
+    }
+    return "\n".join(
+        table(names, [outcome.cells() for outcome in outcomes if isinstance(outcome, kind)])
+        for kind, names in kinds.items()
+    )
 
 
-def chart(outcomes: Sequence[Result | Figure]) -> str:
+def chart(outcomes: Sequence[Outcome]) -> str:
     """Each query's time over the floor's, for pg_rbac and for the tuned policy, on a log scale."""
     rows = [(o, o.tuned) for o in outcomes if isinstance(o, Result) and o.tuned and o.target]
     left, width, top, step = 250, 500, 64, 20

@@ -10,10 +10,11 @@ import sys
 from pathlib import Path
 
 import extras
+import growth
 import queries
 import traffic
 from harness import DATABASE, LARGE_DATABASE, psql
-from report import Figure, Result, chart, tables
+from report import Outcome, chart, tables
 
 HERE = Path(__file__).parent
 SERVER_SET_UP = """
@@ -53,22 +54,25 @@ def main() -> None:
         "--out", type=Path, metavar="DIR", help="also write results.md and performance.svg there"
     )
     arguments = parser.parse_args()
-    known = [*queries.CASES, *traffic.CASES, *extras.CASES]
+    known = [*queries.CASES, *traffic.CASES, *extras.CASES, *growth.CASES]
     cases = [case for case in known if re.search(arguments.only, case.name)]
     if not cases:
         parser.error(f"no such case: choose from {'; '.join(case.name for case in known)}")
 
     prepare_server()
-    load(DATABASE, 10_000)
+    if any(case not in growth.CASES for case in cases):
+        load(DATABASE, 10_000)
     if any(case.name in ("ten times", "memory") for case in cases):
         load(LARGE_DATABASE, 100_000)
-    outcomes: list[Result | Figure] = []
+    outcomes: list[Outcome] = []
     for number, case in enumerate(cases, 1):
         for outcome in case.run(arguments.seconds):
             progress(f"[{number}/{len(cases)}] {' | '.join(cell for cell in outcome.cells() if cell)}")
             outcomes.append(outcome)
 
-    print(f"\n{psql('SELECT version()').split(' on ')[0]}, {os.cpu_count()} cores\n\n{tables(outcomes)}")
+    print(
+        f"\n{psql('SELECT version()', 'postgres').split(' on ')[0]}, {os.cpu_count()} cores\n\n{tables(outcomes)}"
+    )
     if arguments.out:
         arguments.out.mkdir(parents=True, exist_ok=True)
         (arguments.out / "results.md").write_text(tables(outcomes))
