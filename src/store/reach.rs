@@ -192,7 +192,8 @@ impl Reach {
     /// Makes this, which knows only the grants at the global scope, look up the others in `rest`.
     pub(super) fn continued_by(self, rest: &Rc<Piecemeal>, permission: Permission) -> Self {
         let (rest, tree) = (Some((rest.clone(), permission)), Some(cache::epochs().tree));
-        Self { rest, tree, is_complete: Cell::new(false), ..self }
+        // A key holds its creator's global grants at its own scope, where they are not all that it has.
+        Self { rest, tree, known: RefCell::default(), is_complete: Cell::new(false), ..self }
     }
 
     /// The reach that stands in for this one where all grants are needed, if there is one and it has been made.

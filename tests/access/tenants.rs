@@ -1,6 +1,6 @@
 //! No tenant can affect another's users, its locks, or the operator's deploy.
 
-use crate::fixture::{App, MODEL, apply, model_with, says};
+use crate::fixture::{App, MODEL, NOTES, apply, model_with, says};
 
 fn with_users() -> App {
     let mut t = App::new();
@@ -154,4 +154,8 @@ fn what_a_stranger_gives_a_user_is_not_read_in_the_users_own_tenant() {
     }
     t.root.run("SELECT rbac.grant_role('olga', 'viewer', 'org/2')");
     assert_eq!(t.notes("olga"), "1 2 3 4");
+
+    t.root.run("SELECT rbac.grant_role('olga', 'author', 'global')");
+    let token = t.value("olga", "SELECT rbac.create_key('k', 'org/1')");
+    assert_eq!(t.app.rows(&format!("SELECT rbac.act_as_key('{token}'); {NOTES}")), ["olga", "1", "2", "3"]);
 }

@@ -9,7 +9,7 @@ use crate::reference::{Actor, GLOBAL, Holder, World, scope_type};
 use crate::spelling::{array, nullable};
 use crate::support::{Conn, literal};
 use crate::tables::Table;
-use crate::universe::{SCOPE_TYPES, SCOPES, USERS, flatten};
+use crate::universe::{BALLAST, SCOPE_TYPES, SCOPES, USERS, flatten};
 
 const INDEX_FORM: &str = "SET enable_seqscan = off; SET enable_indexscan = on; SET enable_bitmapscan = off";
 const BITMAP_FORM: &str = "SET enable_seqscan = off; SET enable_indexscan = off; SET enable_bitmapscan = on";
@@ -187,7 +187,8 @@ impl Comparison<'_> {
         self.expect("my_permissions", &sql, pairs(&world.permissions, &some).into_iter().map(can));
 
         let wanted = self.dice.pick(&SCOPE_TYPES);
-        let of_type: Vec<_> = SCOPES.into_iter().filter(|scope| scope_type(scope) == wanted).collect();
+        let all = SCOPES.into_iter().chain([BALLAST]);
+        let of_type: Vec<_> = all.filter(|scope| scope_type(scope) == wanted).collect();
         let sql = format!(
             "SELECT p, s FROM unnest({}) p, rbac.my_scopes(p, '{wanted}') s",
             array(&world.permissions)

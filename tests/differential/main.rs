@@ -72,3 +72,12 @@ fn every_answer_matches_the_reference_with_a_tiny_cache() {
 fn every_answer_matches_the_reference_with_no_cache() {
     agree(7..10, Some("0"));
 }
+
+#[test]
+fn every_answer_matches_the_reference_for_users_who_hold_very_much() {
+    let mut tally = Tally::default();
+    for seed in dice::seeds(7..10) {
+        Run::new(seed, None, &mut tally).with_ballast().play(20);
+    }
+    tally.assert_at_least("can under a key allows", 10);
+}

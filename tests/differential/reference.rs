@@ -170,8 +170,12 @@ impl World {
     /// The unexpired bindings that apply to a user at a scope: direct, through groups, and implicit.
     pub fn held(&self, user: &str, scope: &str) -> Vec<Binding> {
         let me = Holder::User(user.to_owned());
-        let mut held: Vec<_> =
-            self.bindings.iter().filter(|b| self.belongs(&me, &b.holder)).cloned().collect();
+        let mut held: Vec<_> = self
+            .bindings
+            .iter()
+            .filter(|b| self.within(scope, &b.scope) && self.belongs(&me, &b.holder))
+            .cloned()
+            .collect();
         for (name, role) in self.roles.iter().filter(|(_, role)| role.implicit) {
             let at = match self.homes.get(user) {
                 Some(home) if home.removed => continue,
@@ -181,7 +185,7 @@ impl World {
             };
             held.push(Binding { by_system: false, ..Binding::plain(me.clone(), name, at) });
         }
-        held.retain(|binding| self.is_in_force(binding) && self.within(scope, &binding.scope));
+        held.retain(|binding| self.within(scope, &binding.scope) && self.is_in_force(binding));
         held
     }
 
@@ -193,10 +197,13 @@ impl World {
                 && self.within(&binding.scope, &other.scope)
                 && self.is_in_force(other)
         };
-        let inherited = self.roles.iter().filter(|(name, _)| self.inherits(&binding.role, name));
-        let mut required = inherited.filter_map(|(_, role)| role.requires.as_ref());
-        binding.expires > self.now
-            && required.all(|role| self.bindings.iter().any(|other| supports(role, other)))
+        let is_met = |role: &String| self.bindings.iter().any(|other| supports(role, other));
+        binding.expires > self.now && self.required_by(&binding.role).into_iter().all(is_met)
+    }
+
+    fn required_by(&self, role: &str) -> Vec<&String> {
+        let role = &self.roles[role];
+        role.inherits.iter().flat_map(|parent| self.required_by(parent)).chain(&role.requires).collect()
     }
 
     fn names(&self, pattern: &str, permission: &str) -> bool {

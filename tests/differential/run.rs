@@ -3,9 +3,10 @@
 use crate::changes::{self, CHANGES, Change};
 use crate::compare::{Comparison, Tally, prepare, some_actor};
 use crate::dice::{Dice, Story};
-use crate::reference::{Actor, Binding, Holder, World};
+use crate::reference::{Actor, Binding, GLOBAL, Holder, Role, World};
 use crate::support::{Conn, Db, literal};
 use crate::tables::{self, Table};
+use crate::universe::{BALLAST, USERS};
 
 const REFUSALS: [&str; 4] = ["23514", "22023", "42704", "2BP01"];
 
@@ -71,6 +72,26 @@ impl<'a> Run<'a> {
             frozen: None,
             _db: db,
         }
+    }
+
+    /// Gives the users who never have a home so much, in an org of its own, that they are read scope by scope.
+    pub fn with_ballast(mut self) -> Self {
+        self.write(&format!(
+            "BEGIN; SELECT rbac.create_scope('{BALLAST}');
+             SELECT rbac.create_role('ballast', '{BALLAST}', jsonb_agg(jsonb_build_object(
+                 'permission', 'doc.read', 'selector', 'never=' || n || repeat('x', 4000)))) FROM generate_series(1, 80) n"
+        ));
+        self.pending.parents.insert(BALLAST.to_owned(), GLOBAL.to_owned());
+        self.pending
+            .roles
+            .insert("ballast".to_owned(), Role { owner: Some(BALLAST.to_owned()), ..Role::default() });
+        for user in &USERS[..2] {
+            let binding = Binding::plain(Holder::User((*user).to_owned()), "ballast", BALLAST);
+            let sql = changes::bind(&mut self.pending, binding, "NULL");
+            self.write(&sql);
+        }
+        self.commit();
+        self
     }
 
     pub fn play(mut self, transactions: usize) {

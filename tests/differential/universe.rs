@@ -10,6 +10,8 @@ use crate::spelling;
 pub const USERS: [&str; 6] = ["ann", "Ann", "bob", "sre", "system", "o'x, y"];
 pub const GROUPS: [&str; 4] = ["sre", "SRE", "ops", "dev"];
 pub const SCOPE_TYPES: [&str; 3] = ["org", "project", "folder"];
+/// An org that only some runs have.
+pub const BALLAST: &str = "org/999";
 pub const SCOPES: [&str; 11] = [
     "org/1",
     "org/2",

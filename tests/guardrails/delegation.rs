@@ -84,20 +84,41 @@ pub fn check(call: &Call, before: &State, after: &State) {
     if authority != Actor::System {
         check_permission(call, &before.world, &after.world, &authority);
     }
+    if authority != Actor::System {
+        check_levels(&before.world, &after.world, &authority);
+    }
+    let superiors = superiors(call, &before.world, &after.world, &authority);
     for now in DAYS {
         let (old, new) = (World { now, ..before.world.clone() }, World { now, ..after.world.clone() });
-        for user in USERS {
+        for user in USERS.into_iter().filter(|user| may_differ(&old, &new, user)) {
             for scope in new.scopes() {
                 check_gains(&old, &new, &authority, user, &scope);
+                if superiors.contains(&(user, scope.clone())) {
+                    check_losses(&old, &new, &authority, user, &scope);
+                }
             }
         }
     }
-    if authority != Actor::System {
-        check_levels(&before.world, &after.world, &authority);
-        for user in USERS.into_iter().filter(|user| *user != user_of(&before.world, &call.actor)) {
-            check_losses(&before.world, &after.world, &authority, user);
-        }
-    }
+}
+
+/// False if all that the user's rights come from is the same, which saves most of the work.
+fn may_differ(old: &World, new: &World, user: &str) -> bool {
+    let me = Holder::User(user.to_owned());
+    let own = |world: &World| {
+        Vec::from_iter(world.bindings.iter().filter(|b| world.belongs(&me, &b.holder)).cloned())
+    };
+    (&old.roles, &old.parents, &old.homes, own(old)) != (&new.roles, &new.parents, &new.homes, own(new))
+}
+
+/// Each other user who outranks the authority today, and where.
+fn superiors(call: &Call, old: &World, new: &World, authority: &Actor) -> BTreeSet<(&'static str, String)> {
+    let others =
+        USERS.into_iter().filter(|user| *authority != Actor::System && *user != user_of(old, &call.actor));
+    let kept = || old.scopes().into_iter().filter(|scope| new.scopes().contains(scope));
+    let everywhere = others.flat_map(|user| kept().map(move |scope| (user, scope)));
+    everywhere
+        .filter(|(user, scope)| old.rank(user, scope) > old.rank(user_of(old, authority), scope))
+        .collect()
 }
 
 fn check_gains(old: &World, new: &World, authority: &Actor, user: &str, scope: &str) {
@@ -146,21 +167,16 @@ fn footing<'a>(world: &'a World, user: &str, scope: &str) -> (Vec<Binding>, Vec<
 }
 
 /// Rank is compared where a loss starts, and not in the scopes that only inherit it.
-fn check_losses(old: &World, new: &World, authority: &Actor, user: &str) {
-    for scope in old.scopes().iter().filter(|scope| new.scopes().contains(scope)) {
-        let is_moved = old.parents.get(scope) != new.parents.get(scope);
-        for now in
-            DAYS.into_iter().filter(|_| old.rank(user, scope) > old.rank(user_of(old, authority), scope))
-        {
-            let (old, new) = (&World { now, ..old.clone() }, &World { now, ..new.clone() });
-            if is_moved || footing(old, user, scope) != footing(new, user, scope) {
-                let lost = &rights(old, user, scope) - &rights(new, user, scope);
-                assert!(
-                    lost.is_empty(),
-                    "{user} outranks {authority:?} at {scope}, and on day {now} lost {lost:?}"
-                );
-            }
-        }
+fn check_losses(old: &World, new: &World, authority: &Actor, user: &str, scope: &str) {
+    if old.parents.get(scope) != new.parents.get(scope)
+        || footing(old, user, scope) != footing(new, user, scope)
+    {
+        let lost = &rights(old, user, scope) - &rights(new, user, scope);
+        assert!(
+            lost.is_empty(),
+            "{user} outranks {authority:?} at {scope}, and on day {} lost {lost:?}",
+            old.now
+        );
     }
 }
 
