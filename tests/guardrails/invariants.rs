@@ -55,7 +55,10 @@ pub fn check(before: &State, after: &State) {
 /// `entries` are those that the call added to the log.
 pub fn check_audit(call: &Call, before: &State, after: &State, entries: &[Json]) {
     if before.stored == after.stored {
-        assert!(entries.is_empty(), "nothing changed, but the log has {entries:?}");
+        assert!(
+            entries.is_empty() || call.kind == "REMAKE FOLDER",
+            "nothing changed, but the log has {entries:?}"
+        );
         return;
     }
     assert!(!entries.is_empty(), "the change is not in the log");

@@ -66,7 +66,11 @@ impl Run {
         let conn = if call.actor == Actor::System { &mut self.system } else { &mut self.app };
         self.story.tell(format!("BEGIN; {}; {}; {end};", call.identity(), call.sql));
         conn.run(&format!("BEGIN; {}", call.identity()));
-        let outcome = conn.try_rows(&call.sql).map_err(|error| format!("[{}] {error}", error.code().code()));
+        let outcome = conn.try_rows(&call.sql).map_err(|error| match error.code().code() {
+            // Someone with no rights anywhere is refused before the manifest is read, and so in other words.
+            code @ "42501" if call.kind == "apply_manifest" => code.to_owned(),
+            code => format!("[{code}] {error}"),
+        });
         conn.run(end);
         outcome
     }
