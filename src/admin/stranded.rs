@@ -65,7 +65,11 @@ pub fn require_none(old: &Model, new: &Model) -> Result<Vec<Spent>> {
     rows::each(Rel::InvitationsKey, &[], |offer: Invitation| {
         let change = survey.role_at(&offer.role, offer.role_owner.as_ref(), &offer.scope).err().flatten();
         let user = format!("the invitation of {} at {}", offer.email, offer.scope);
-        survey.note(change, offer.expires_at > now, || Ok(user), || Spent::Invitation(offer))
+        // A tenant may have altered its role so that the invitation cannot be accepted as it is.
+        let fits = |role: Rc<Role>| role.bindable_at(offer.scope.type_name());
+        let is_live = offer.expires_at > now
+            && (change.is_none() || fits(roles::stored(old, &offer.role, offer.role_owner.as_ref())?));
+        survey.note(change, is_live, || Ok(user), || Spent::Invitation(offer))
     })?;
     references::survey(old, new, &mut survey.obstacles)?;
     survey.obstacles.into_result().map(|()| survey.spent)

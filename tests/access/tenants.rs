@@ -93,6 +93,17 @@ fn a_new_model_role_takes_a_name_from_the_tenants_who_had_it() {
 }
 
 #[test]
+fn an_invitation_that_a_tenant_has_spoiled_stops_no_deploy() {
+    let mut t = App::with_model(&model_with("pinner: {", "pinner: {at: [org], "));
+    t.run("zoe", "SELECT rbac.create_role('own', 'org/2', '[]', '{viewer}'), rbac.invite('x@example.com', 'own', 'project/21')");
+    let with_viewer =
+        |key: &str| format!("SELECT rbac.apply(jsonb_set(rbac.export(), '{{roles,viewer,{key}))");
+    says(t.root.fails(&with_viewer("at}', '[\"org\"]'"), "2BP01"), "x@example.com");
+    t.run("zoe", "SELECT rbac.alter_role('own', 'org/2', '[]', '{pinner}')");
+    assert_eq!(t.root.rows(&with_viewer("description}', '\"Reads.\"'")).len(), 1);
+}
+
+#[test]
 fn a_global_group_that_meets_a_tenants_namesake_says_where() {
     let mut t = App::new();
     t.run("zoe", "SELECT rbac.create_group('staff', 'org/2')");
