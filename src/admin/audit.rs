@@ -5,7 +5,7 @@ use std::cell::Cell;
 use pgrx::pg_sys;
 use serde_json::{Value, json};
 
-use super::{Change, Standing};
+use super::{Change, Standing, tracking};
 use crate::error::{Kind, Result, error, quoted};
 use crate::model::limits;
 use crate::model::names::{self, fold};
@@ -13,6 +13,7 @@ use crate::model::scope::{Chain, Scope};
 use crate::model::time::Instant;
 use crate::pg::datum::{Json, Uuid};
 use crate::pg::jsonb::Jsonb;
+use crate::pg::row::Row;
 use crate::pg::snapshot::{self, Latest};
 use crate::pg::table::{Bound, Manner, Versions};
 use crate::pg::{self, session};
@@ -186,6 +187,15 @@ pub fn recent_removal(user: &str, scope: &Scope) -> Result<Option<Instant>> {
         .map(|entry| entry.at))
 }
 
+/// The entry of a drop is all that keeps the rows which a scope has left behind from the next user of its id.
+fn guards_rows(change: &Change<'_>, row: &Row<'_>) -> Result<bool> {
+    let entry = AuditEntry::read(row)?;
+    let is_drop = entry.target.as_deref() == Some(entry.scope.as_str()) && entry.after.is_none();
+    Ok(is_drop
+        && tree::chain(&entry.scope)?.is_none()
+        && tracking::has_left_rows(&change.model, &entry.scope)?)
+}
+
 pub fn prune(change: &Change<'_>, before: Instant) -> Result<bool> {
     let table = catalog::open(Rel::Audit, pg_sys::RowExclusiveLock)?;
     let mut count = 0u64;
@@ -194,8 +204,10 @@ pub fn prune(change: &Change<'_>, before: Instant) -> Result<bool> {
         &[Bound::Below(&Uuid(first_id(before)))],
         Versions::Visible,
         &mut |row| {
-            table.delete_if_free(row.address());
-            count += 1;
+            if !pg::scratch(|| guards_rows(change, row))? {
+                table.delete_if_free(row.address());
+                count += 1;
+            }
             Ok(true)
         },
     )?;

@@ -131,8 +131,22 @@ impl Change<'_> {
         Ok(None)
     }
 
-    /// Judges all from the drop up to the new scope `at`, with its creator's role, as one move.
+    /// Judges the new scope `at` as moved, and so each scope above it that has been made again since its drop.
     pub(super) fn judge_remaking(&self, at: &Standing, former: Former) -> Result<()> {
+        for above in at.chain.local().iter().skip(1).rev() {
+            let now = rows::get::<StoredScope>(&[above])?;
+            let then = self.latest.before(former.outset, || rows::get::<StoredScope>(&[above]))?;
+            if let Some((now, then)) = now.zip(then).filter(|(now, then)| now.incarnation != then.incarnation)
+            {
+                let at = Standing { chain: now.chain(), ..at.clone() };
+                self.judge_as_moved(&at, Former { stored: then, outset: former.outset })?;
+            }
+        }
+        self.judge_as_moved(at, former)
+    }
+
+    /// Judges all from the drop up to the new scope `at`, with its creator's role, as one move.
+    fn judge_as_moved(&self, at: &Standing, former: Former) -> Result<()> {
         rows::put(self.latest, &stored(&at.chain, former.stored.incarnation))?;
         outset::forget();
         let change = Change { outset: former.outset, ..self.clone() };
@@ -141,7 +155,7 @@ impl Change<'_> {
             .and_then(|_| change.judge_move(&former.stored.chain(), at, former.outset));
         judged.map_err(|cause| {
             let hint = format!(
-                "Rows still point at {}, so deleting it and making it again is judged as a move.",
+                "Rows still point at {} or below it, so deleting it and making it again is judged as a move.",
                 at.scope()
             );
             Error { hint: Some(hint), ..cause }

@@ -118,7 +118,7 @@ fn refuse_move(trigger: &Trigger<'_>) -> Result<()> {
     }
     let protection = protection(trigger)?;
     let [old, new] = trigger.values(protection.scope_column.as_slice())?;
-    // Only ON DELETE SET NULL, or someone who may update everywhere, can leave a row in no scope.
+    // No policy lets a user leave a row in no scope. A foreign key's SET NULL does, and is not judged, like its CASCADE.
     if old == new || new.into_iter().flatten().all(|id| id.is_none()) {
         return Ok(());
     }

@@ -60,6 +60,8 @@ pub enum Sees {
     Latest,
     /// What the isolation level says, with its serialization failures.
     Transaction,
+    /// All that is committed, and nothing that this transaction has written. The statement only reads.
+    Others,
 }
 
 const MOST_KEPT_PLANS: usize = 256;
@@ -100,8 +102,8 @@ pub fn query(sees: Sees, sql: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row
 
 /// As [`query`], but the tables that the statement itself names are exempt from their policies. Whatever it calls,
 /// such as a trigger, is not: see [`super::analyzed`].
-pub fn query_every_row(sql: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
-    run(Sees::Latest, sql, parameters, true)
+pub fn query_every_row(sees: Sees, sql: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
+    run(sees, sql, parameters, true)
 }
 
 fn run(sees: Sees, sql: &str, parameters: &[&dyn ToSql], is_exempt: bool) -> Result<Vec<Row>> {
@@ -117,10 +119,15 @@ fn run(sees: Sees, sql: &str, parameters: &[&dyn ToSql], is_exempt: bool) -> Res
         let is_parallel = pg_sys::IsInParallelMode();
         let view = match sees {
             _ if is_parallel => active,
-            Sees::Latest => pg_sys::GetLatestSnapshot(),
+            Sees::Latest | Sees::Others => pg_sys::GetLatestSnapshot(),
             Sees::Transaction => std::ptr::null_mut(),
         };
         let view = pg_sys::RegisterSnapshot(view);
+        let leaves_own_out = matches!(sees, Sees::Others) && !is_parallel;
+        if leaves_own_out {
+            // Registering the latest snapshot has made a copy of it.
+            (*view).curcid = 0;
+        }
         let (plan, values, nulls) =
             (prepare(sql, parameters, is_exempt), values.as_mut_ptr(), nulls.as_ptr().cast());
         // A plan that has been invalidated is analyzed again, from its own copy of the text.
@@ -134,7 +141,7 @@ fn run(sees: Sees, sql: &str, parameters: &[&dyn ToSql], is_exempt: bool) -> Res
                         nulls,
                         view,
                         std::ptr::null_mut(),
-                        is_parallel,
+                        is_parallel || leaves_own_out,
                         true,
                         0,
                     )

@@ -184,9 +184,19 @@ impl HostTable {
     /// Runs a statement on every row of this table, as its owner. The table's own triggers run too: under the policies
     /// as always, and with an ordinary search path that is never the caller's.
     pub fn run(&self, statement: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
+        self.run_seeing(Sees::Latest, statement, parameters)
+    }
+
+    /// Whether a row has `id` in a column of ids.
+    pub fn names(&self, sees: Sees, column: &Column, id: &str) -> Result<bool> {
+        let query = format!("SELECT FROM {} WHERE {} LIMIT 1", self.name, column.equals(1));
+        Ok(!self.run_seeing(sees, &query, &[&id])?.is_empty())
+    }
+
+    fn run_seeing(&self, sees: Sees, statement: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
         let search_path = format!("pg_catalog, {}, public, pg_temp", self.schema);
         identity::state::contain(|| {
-            session::run_as(self.owner, &search_path, || spi::query_every_row(statement, parameters))
+            session::run_as(self.owner, &search_path, || spi::query_every_row(sees, statement, parameters))
         })
     }
 

@@ -112,6 +112,23 @@ fn a_move_between_partitions_or_within_one_is_guarded() {
 }
 
 #[test]
+fn doctor_mends_a_trigger_that_would_move_a_row_as_it_changes_partition() {
+    let mut t = with_fixers();
+    t.owner.run(&format!(
+        "CREATE TABLE parts (org_id bigint, wish bigint) PARTITION BY LIST (wish); CREATE INDEX ON parts (org_id);
+         CREATE TABLE one PARTITION OF parts FOR VALUES IN (1); CREATE TABLE other PARTITION OF parts DEFAULT;
+         INSERT INTO parts VALUES (1, 1), (7, 7); {}; {}; {}",
+        trigger("derive", "BEFORE INSERT ON parts", "NEW.org_id = NEW.wish"),
+        trigger("only_read", "BEFORE INSERT ON parts", "IF NEW.org_id = 0 THEN RETURN NULL; END IF"),
+        protect("parts"),
+    ));
+    assert!(t.problems().starts_with("trigger \"derive\" sets its scope column"), "{}", t.problems());
+    t.owner.run(&t.root.value("SELECT fix FROM rbac.doctor()"));
+    assert_eq!(t.problems(), "");
+    assert_guarded(&mut t, "UPDATE parts SET wish = #to WHERE org_id = #from");
+}
+
+#[test]
 fn protect_column_on_the_scope_column_names_another_permission() {
     let mut t = with_fixers();
     let out = "UPDATE notes SET org_id = 7 WHERE id = 10";

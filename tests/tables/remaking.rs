@@ -49,6 +49,17 @@ fn deleting_a_scope_and_making_it_again_under_its_rows_is_judged_as_a_move() {
 }
 
 #[test]
+fn making_a_parent_again_is_judged_too_once_rows_point_below_it() {
+    let mut t = with_secrets("REFERENCES folders DEFERRABLE INITIALLY DEFERRED");
+    t.root.run(r#"SELECT rbac.create_role('closer', 'org/1', '["org.delete", "note.*"]'), rbac.set_role('max', 'closer', 'org/1')"#);
+    let remake = "DELETE FROM folders; DELETE FROM orgs WHERE id = 1; INSERT INTO orgs VALUES (1); INSERT INTO folders VALUES (11, 1)";
+    t.root.run("DELETE FROM notes");
+    t.fails("max", remake, "42501");
+    t.value("ann", remake);
+    assert_eq!([t.value("max", "TABLE secrets"), t.value("ann", "TABLE secrets")], ["", "11"]);
+}
+
+#[test]
 fn rows_that_outlive_their_scope_do_not_go_to_a_user_who_takes_its_id_later() {
     let mut t = with_secrets("");
     t.value("max", "DELETE FROM folders");
@@ -57,6 +68,20 @@ fn rows_that_outlive_their_scope_do_not_go_to_a_user_who_takes_its_id_later() {
         "rows in public.secrets still name it",
     );
     t.value("max", "INSERT INTO folders VALUES (12, 7)");
+    t.owner.run("SELECT rbac.prune_audit('infinity')");
+    assert_eq!(
+        t.root.rows("SELECT action, scope FROM rbac.audit_log"),
+        ["prune_audit|global", "drop_scope|folder/11"]
+    );
+    t.fails("max", "INSERT INTO folders VALUES (11, 7)", "22023");
+    t.root.run(
+        "CREATE TABLE people (id int PRIMARY KEY); INSERT INTO people VALUES (1); GRANT ALL ON people TO app;
+                ALTER TABLE secrets ADD author int DEFAULT 1 REFERENCES people ON UPDATE CASCADE",
+    );
+    t.fails("max", "UPDATE people SET id = 2; INSERT INTO folders VALUES (11, 7)", "22023");
+    t.root.run("DELETE FROM secrets; SELECT rbac.prune_audit('infinity')");
+    assert_eq!(t.root.rows("SELECT action FROM rbac.audit_log"), ["prune_audit"]);
+    t.value("max", "INSERT INTO folders VALUES (11, 7)");
 
     // Nothing ties a folder's row to its org, so here the row outlives its scope too.
     let mut t = with_secrets("REFERENCES folders");

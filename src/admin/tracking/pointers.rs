@@ -1,9 +1,11 @@
 //! The app's rows that point at a scope, and so belong to whichever scope has its id.
 
-use super::Scopes;
+use super::{Members, Scopes};
 use crate::error::Result;
+use crate::model::Model;
 use crate::model::scope::Scope;
 use crate::pg::datum::Relation;
+use crate::pg::spi::Sees;
 use crate::store::attachments::{self, Protection};
 use crate::store::host_table::{self, Column, HostTable, sql};
 
@@ -38,9 +40,24 @@ pub fn is_pointed_at(scope: &Scope) -> Result<bool> {
         pointing.retain(|(other, column)| (other.id, &column.name) != (table.id, &tracking.id_column));
     }
     for (table, column) in pointing {
-        if !table.select(&[], &format!("{} LIMIT 1", column.equals(1)), &[&scope.id()])?.is_empty() {
+        if table.names(Sees::Latest, &column, scope.id())? {
             return Ok(true);
         }
     }
     Ok(false)
+}
+
+/// Whether a scope that no longer exists has left rows behind, which [`super::reclaim`] keeps from the next user of its id.
+pub fn has_left_rows(model: &Model, scope: &Scope) -> Result<bool> {
+    if model.scopes.find(scope.type_name()).is_none_or(|kind| kind.id.read(scope.id()).is_none()) {
+        return Ok(false);
+    }
+    for children in Scopes::all()?.iter().filter(|children| children.lost_column().is_none()) {
+        if !children.rows_under(model, scope)?.is_empty() {
+            return Ok(true);
+        }
+    }
+    let members = Members::of_type(scope.type_name())?.filter(|members| members.lost_column().is_none());
+    Ok(members.map(|members| members.users_at(scope)).transpose()?.is_some_and(|users| !users.is_empty())
+        || is_pointed_at(scope)?)
 }

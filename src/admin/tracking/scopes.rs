@@ -12,6 +12,7 @@ use crate::model::{Model, limits};
 use crate::pg;
 use crate::pg::datum::{Relation, ToSql};
 use crate::pg::snapshot::Latest;
+use crate::pg::spi::Sees;
 use crate::store::attachments::{self, Settings};
 use crate::store::catalog::Rel;
 use crate::store::records::Binding;
@@ -89,7 +90,7 @@ impl Scopes {
 
     /// The scopes whose rows name `parent`, each with whether this transaction wrote the row. The rows are locked, as
     /// in [`Members::users_at`].
-    fn rows_under(&self, model: &Model, parent: &Scope) -> Result<Vec<(Scope, bool)>> {
+    pub(super) fn rows_under(&self, model: &Model, parent: &Scope) -> Result<Vec<(Scope, bool)>> {
         let mut found = Vec::new();
         for column in &self.tracking.parents {
             let value = match &column.scope_type {
@@ -334,12 +335,9 @@ pub fn reclaim(change: &Change<'_>, scope: &Scope, was_moved: bool) -> Result<()
         if is_tenant && !column.has_foreign_key && !tree::was_dropped_by_migration(scope)? {
             continue;
         }
-        let writers = table.select(
-            &["xmin".to_owned()],
-            &format!("{} GROUP BY 1", column.equals(1)),
-            &[&scope.id()],
-        )?;
-        require_fresh(&table.name, writers.iter().all(|row| row.is_own_transaction(0)))?;
+        // A row that this transaction has merely updated is not its own.
+        let is_named = |sees| table.names(sees, &column, scope.id());
+        require_fresh(&table.name, !(is_named(Sees::Others)? && is_named(Sees::Latest)?))?;
     }
     if let Some(members) =
         Members::of_type(scope.type_name())?.filter(|members| members.lost_column().is_none())

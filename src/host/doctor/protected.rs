@@ -56,6 +56,30 @@ fn essence(expression: &str) -> String {
 }
 
 impl Examination<'_> {
+    /// An UPDATE that changes a row's partition fires BEFORE INSERT triggers after the last guard of a move.
+    fn late_triggers(&mut self, table: &HostTable, protection: &Protection) -> Result<()> {
+        const SET_IT_ON_INSERT_ONLY: &str = r#"
+            SELECT tgname, pg_get_triggerdef(t.oid) FROM pg_trigger t JOIN pg_proc p ON p.oid = tgfoid,
+                 format('new\."?%s\M"?', regexp_replace($2, '\W', '\\\&', 'g')) field
+            WHERE tgrelid = $1 AND tgparentid = 0 AND tgtype & 23 = 7
+              AND prosrc ~* format('into\s+(strict\s+)?%1$s|%1$s\s*:=|(;|\mbegin|\mthen)\s*%1$s\s*=', field)"#;
+        let Some(column) = &protection.scope_column else { return Ok(()) };
+        for row in sql(SET_IT_ON_INSERT_ONLY, &[&table.id.0, column])? {
+            let problem = format!(
+                "trigger {} sets its scope column on INSERT only, so a row that changes partition can change scope unjudged",
+                quoted(row.text(0))
+            );
+            let fix = row.text(1).replacen("CREATE", "CREATE OR REPLACE", 1);
+            self.find(
+                WARNING,
+                table,
+                problem,
+                &(fix.replacen(" BEFORE INSERT", " BEFORE UPDATE OR INSERT", 1) + ";"),
+            );
+        }
+        Ok(())
+    }
+
     pub(super) fn protected_table(&mut self, table: &HostTable, protection: &Protection) -> Result<()> {
         let again = protect_again(table, protection);
         if let Some(column) = table.lost_column(protection) {
@@ -77,6 +101,9 @@ impl Examination<'_> {
         for member in table.family()?.iter().filter(|member| member.is_table()) {
             self.policies(member, member.id != table.id, &again)?;
             self.triggers(member, &|name| guards::is_name(name) || name == "rbac_new_row", &again)?;
+            if member.is_partitioned() || member.is_partition {
+                self.late_triggers(member, protection)?;
+            }
             for policy in protect::other_permissive_policies(member)? {
                 let problem = format!(
                     "another permissive policy, {}, allows rows whatever the roles say",
