@@ -6,7 +6,7 @@ import re
 import statistics
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from harness import environment, psql
 from report import Case, Growth
 
 SIZES = (2_000, 20_000)
-RUNS = 3
+RUNS = 5
 READY, RUNNING = "bench_growth_ready", "bench_growth"
 SET_UP = """
 CREATE EXTENSION pg_rbac;
@@ -76,7 +76,8 @@ def private_megabytes(process: str) -> float:
 def run_once(statement: str, identity: str, size: int) -> tuple[float, float]:
     """The milliseconds up to the commit, and the most megabytes that the backend grew by."""
     psql(
-        f"DROP DATABASE IF EXISTS {RUNNING} (FORCE);\nCREATE DATABASE {RUNNING} TEMPLATE {READY}", "postgres"
+        f"DROP DATABASE IF EXISTS {RUNNING} (FORCE);\nCREATE DATABASE {RUNNING} TEMPLATE {READY}_{size}",
+        "postgres",
     )
     command = ["psql", "-XAtq", "-v", "ON_ERROR_STOP=1", f"-vn={size}", "-d", RUNNING]
     pipe = subprocess.PIPE
@@ -100,18 +101,19 @@ def run_once(statement: str, identity: str, size: int) -> tuple[float, float]:
     return sum(map(float, times)), most - before
 
 
+def medians(runs: Sequence[tuple[float, float]]) -> list[float]:
+    return [statistics.median(values) for values in zip(*runs, strict=True)]
+
+
 def case(job: Job) -> Case:
     def run(_: float) -> Iterator[Growth]:
-        costs: dict[str, list[tuple[float, float]]] = {actor: [] for actor in ACTORS}
         for size in SIZES:
-            psql(f"DROP DATABASE IF EXISTS {READY};\nCREATE DATABASE {READY}", "postgres")
-            psql(SET_UP + ";\n".join(job.after), READY, [f"n={size}"])
-            for actor, identity in ACTORS.items():
-                times, memory = zip(
-                    *(run_once(job.statement, identity, size) for _ in range(RUNS)), strict=True
-                )
-                costs[actor].append((statistics.median(times), statistics.median(memory)))
-        for actor, (small, large) in costs.items():
+            psql(f"DROP DATABASE IF EXISTS {READY}_{size};\nCREATE DATABASE {READY}_{size}", "postgres")
+            psql(SET_UP + ";\n".join(job.after), f"{READY}_{size}", [f"n={size}"])
+        for actor, identity in ACTORS.items():
+            # The sizes take turns, so that a slow spell of the machine falls on both.
+            runs = [[run_once(job.statement, identity, size) for size in SIZES] for _ in range(RUNS)]
+            small, large = (medians(of_size) for of_size in zip(*runs, strict=True))
             yield Growth(job.name, actor, (small[0], large[0]), (small[1], large[1]))
 
     return Case(f"growth: {job.name}", run)
