@@ -1,19 +1,20 @@
 //! Writing the audit log.
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 
 use pgrx::pg_sys;
 use serde_json::{Value, json};
 
 use super::{Change, Standing, tracking};
 use crate::error::{Kind, Result, error, quoted};
+use crate::interrupt::Polling;
 use crate::model::limits;
 use crate::model::names::{self, fold};
 use crate::model::scope::{Chain, Scope};
 use crate::model::time::Instant;
 use crate::pg::datum::{Json, Uuid};
 use crate::pg::jsonb::Jsonb;
-use crate::pg::row::Row;
 use crate::pg::snapshot::{self, Latest};
 use crate::pg::table::{Bound, Manner, Versions};
 use crate::pg::{self, session};
@@ -187,30 +188,41 @@ pub fn recent_removal(user: &str, scope: &Scope) -> Result<Option<Instant>> {
         .map(|entry| entry.at))
 }
 
-/// The entry of a drop is all that keeps the rows which a scope has left behind from the next user of its id.
-fn guards_rows(change: &Change<'_>, row: &Row<'_>) -> Result<bool> {
-    let entry = AuditEntry::read(row)?;
-    let is_drop = entry.target.as_deref() == Some(entry.scope.as_str()) && entry.after.is_none();
-    Ok(is_drop
-        && tree::chain(&entry.scope)?.is_none()
-        && tracking::has_left_rows(&change.model, &entry.scope)?)
-}
-
+/// The entry of a drop is all that keeps the rows which a scope has left behind from the next user of its id, so it stays.
 pub fn prune(change: &Change<'_>, before: Instant) -> Result<bool> {
     let table = catalog::open(Rel::Audit, pg_sys::RowExclusiveLock)?;
-    let mut count = 0u64;
+    let (mut count, mut drops) = (0u64, Vec::new());
+    let mut delete = |address| {
+        table.delete_if_free(address);
+        count += 1;
+    };
     table.scan(
         Rel::AuditKey.id()?,
         &[Bound::Below(&Uuid(first_id(before)))],
         Versions::Visible,
         &mut |row| {
-            if !pg::scratch(|| guards_rows(change, row))? {
-                table.delete_if_free(row.address());
-                count += 1;
+            let entry = pg::scratch(|| AuditEntry::read(row))?;
+            if tree::may_be_drop(&entry) && pg::scratch(|| tree::chain(&entry.scope))?.is_none() {
+                drops.push((entry.scope, row.address()));
+            } else {
+                delete(row.address());
             }
             Ok(true)
         },
     )?;
+    let mut kept = BTreeSet::new();
+    for kind in change.model.scopes.all() {
+        let of_kind: Vec<_> =
+            drops.iter().map(|(scope, _)| scope).filter(|scope| scope.type_name() == kind.name).collect();
+        if !of_kind.is_empty() {
+            kept.extend(tracking::with_left_rows(kind, &of_kind)?);
+        }
+    }
+    drops
+        .iter()
+        .polling()
+        .filter(|(scope, _)| !kept.contains(scope))
+        .for_each(|(_, address)| delete(*address));
     let before = before.finite().map_or("infinity".to_owned(), |before| before.to_string());
     change.log_globally(None, None, Some(json!({"before": before, "entries": count})))?;
     Ok(count > 0)

@@ -184,12 +184,19 @@ pub fn was_dropped(scope: &Scope) -> Result<bool> {
 /// Marks the audit entry of a scope that went without a DELETE of its row, so that no foreign key had a say.
 pub const BY_MIGRATION: &str = "by_migration";
 
-pub fn was_dropped_by_migration(scope: &Scope) -> Result<bool> {
+/// Whether a scope was a tenant each time that it was dropped, and never went by a migration.
+pub fn was_deleted_as_tenant(scope: &Scope) -> Result<bool> {
     let is_marked = |entry: &AuditEntry| {
         let before = entry.before.as_ref().and_then(|before| before.0.parse::<serde_json::Value>().ok());
         before.is_some_and(|before| before.get(BY_MIGRATION).is_some())
     };
-    Ok(!rows::filter(Rel::AuditByScope, &[scope], is_marked)?.is_empty())
+    let is_other = |entry: &AuditEntry| may_be_drop(entry) && (entry.tenant != *scope || is_marked(entry));
+    Ok(rows::filter(Rel::AuditByScope, &[scope], is_other)?.is_empty())
+}
+
+/// It is that, or a move out of a tenant.
+pub fn may_be_drop(entry: &AuditEntry) -> bool {
+    entry.target.as_deref() == Some(entry.scope.as_str()) && entry.after.is_none()
 }
 
 /// The chain of a scope that something stored is at.

@@ -97,6 +97,33 @@ fn rows_that_outlive_their_scope_do_not_go_to_a_user_who_takes_its_id_later() {
 }
 
 #[test]
+fn a_scopes_own_row_does_not_keep_it_from_being_made_again() {
+    let mut t = with_secrets("");
+    t.owner.run("SELECT rbac.protect('folders', 'note', 'folder', 'id')");
+    t.value("ann", "DELETE FROM folders WHERE id = 12; INSERT INTO folders VALUES (12, 1)");
+
+    t.root.run(
+        "CREATE TABLE people (id int PRIMARY KEY); INSERT INTO people VALUES (1); GRANT ALL ON people TO app;
+                ALTER TABLE folders ADD author int DEFAULT 1 REFERENCES people ON UPDATE CASCADE;
+                DELETE FROM secrets; DELETE FROM orgs WHERE id = 1; SELECT rbac.prune_audit('infinity')",
+    );
+    says(t.fails("max", "UPDATE people SET id = 2; INSERT INTO orgs VALUES (1)", "22023"), "public.folders");
+}
+
+#[test]
+fn the_id_of_what_was_no_tenant_is_not_taken_as_a_tenants() {
+    let mut t = App::without_tables();
+    t.owner.run(&format!(
+        "SELECT rbac.apply({}); CREATE TABLE notes AS SELECT 11 AS org_id;
+         SELECT rbac.protect('notes', 'note', 'org', 'org_id'), rbac.create_scope('org/1'), rbac.create_scope('org/11', 'org/1');
+         SELECT rbac.drop_scope('org/1')",
+        literal(&MODEL.replace("org: {id: bigint,", "org: {id: bigint, parent: [global, org],"))
+    ));
+    t.fails("eve", "SELECT rbac.create_scope('org/11')", "22023");
+    assert_eq!(t.value("eve", "SELECT rbac.create_scope('org/1')"), "t");
+}
+
+#[test]
 fn the_order_of_a_statements_rows_does_not_matter() {
     let swap =
         "UPDATE members SET role = CASE user_id WHEN 'ann' THEN 'viewer' ELSE 'admin' END WHERE org_id = 1";

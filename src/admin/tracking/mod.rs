@@ -9,7 +9,7 @@ mod scopes;
 mod users;
 mod write_through;
 
-pub use pointers::{has_left_rows, is_pointed_at};
+pub use pointers::{is_pointed_at, with_left_rows};
 pub use scopes::reclaim;
 pub use write_through::holding_echoes;
 

@@ -1,12 +1,13 @@
 //! The app's rows that point at a scope, and so belong to whichever scope has its id.
 
-use super::{Members, Scopes};
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Scopes;
 use crate::error::Result;
-use crate::model::Model;
-use crate::model::scope::Scope;
+use crate::model::scope::{Scope, ScopeType};
 use crate::pg::datum::Relation;
 use crate::pg::spi::Sees;
-use crate::store::attachments::{self, Protection};
+use crate::store::attachments::{self, Protection, ScopeTracking};
 use crate::store::host_table::{self, Column, HostTable, sql};
 
 /// The columns whose foreign key points at column `$2` of table `$1`, or of a partition of it.
@@ -20,24 +21,26 @@ fn column_of(table: Relation, name: &str) -> Result<Option<(HostTable, Column)>>
     Ok(HostTable::find(table)?.and_then(|table| Some((table.clone(), table.column(name).ok()?.clone()))))
 }
 
-/// The tables that are protected by scopes of this one's type, each with its scope column.
-pub fn protected_by(scope: &Scope) -> Result<Vec<(HostTable, Column)>> {
-    let all = attachments::all::<Protection>()?;
-    let of_type = all.iter().filter(|(_, protection)| protection.scope_type == scope.type_name());
-    let named = of_type.filter_map(|(table, protection)| Some((*table, protection.scope_column.as_ref()?)));
-    named.filter_map(|(table, name)| column_of(table, name).transpose()).collect()
+/// The tables that are protected by scopes of one type, each with its scope column. A scope's own row is left out.
+pub fn protected_by(scope_type: &str) -> Result<Vec<(HostTable, Column)>> {
+    let own = attachments::scopes_of_type(scope_type)?.map(|(table, tracking)| (table, tracking.id_column));
+    let all = attachments::all::<Protection>()?.into_iter();
+    all.filter(|(_, protection)| protection.scope_type == scope_type)
+        .filter_map(|(table, protection)| Some((table, protection.scope_column?)))
+        .filter(|named| Some(named) != own.as_ref())
+        .filter_map(|(table, name)| column_of(table, &name).transpose())
+        .collect()
 }
 
 /// Whether any row but its own names it, as the scope of a protected row or by a foreign key.
 pub fn is_pointed_at(scope: &Scope) -> Result<bool> {
-    let mut pointing = protected_by(scope)?;
+    let mut pointing = protected_by(scope.type_name())?;
     if let Some(Scopes { table, tracking }) = Scopes::readable(scope.type_name())? {
         let family: Vec<String> =
             host_table::family_ids(table.id)?.iter().map(|id| id.0.to_u32().to_string()).collect();
         for row in sql(REFERRING, &[&family, &tracking.id_column])? {
             pointing.extend(column_of(Relation(row.oid(0)), row.text(1))?);
         }
-        pointing.retain(|(other, column)| (other.id, &column.name) != (table.id, &tracking.id_column));
     }
     for (table, column) in pointing {
         if table.names(Sees::Latest, &column, scope.id())? {
@@ -47,17 +50,34 @@ pub fn is_pointed_at(scope: &Scope) -> Result<bool> {
     Ok(false)
 }
 
-/// Whether a scope that no longer exists has left rows behind, which [`super::reclaim`] keeps from the next user of its id.
-pub fn has_left_rows(model: &Model, scope: &Scope) -> Result<bool> {
-    if model.scopes.find(scope.type_name()).is_none_or(|kind| kind.id.read(scope.id()).is_none()) {
-        return Ok(false);
+/// Those of these dropped scopes, all of one type, that have left rows which [`super::reclaim`] keeps from the next user
+/// of the id. It reads each table once.
+pub fn with_left_rows(kind: &ScopeType, dropped: &[&Scope]) -> Result<BTreeSet<Scope>> {
+    // Each column, and whether it holds whole scopes and not ids.
+    let mut naming: Vec<_> = protected_by(&kind.name)?.into_iter().map(|found| (found, false)).collect();
+    if let Some((table, tracking)) = attachments::members_of_type(&kind.name)? {
+        naming.extend(
+            column_of(table, &tracking.scope_column.unwrap_or_default())?.map(|found| (found, false)),
+        );
     }
-    for children in Scopes::all()?.iter().filter(|children| children.lost_column().is_none()) {
-        if !children.rows_under(model, scope)?.is_empty() {
-            return Ok(true);
+    for (table, tracking) in attachments::all::<ScopeTracking>()? {
+        for parent in
+            tracking.parents.iter().filter(|parent| parent.scope_type.iter().all(|of| *of == kind.name))
+        {
+            naming
+                .extend(column_of(table, &parent.column)?.map(|found| (found, parent.scope_type.is_none())));
         }
     }
-    let members = Members::of_type(scope.type_name())?.filter(|members| members.lost_column().is_none());
-    Ok(members.map(|members| members.users_at(scope)).transpose()?.is_some_and(|users| !users.is_empty())
-        || is_pointed_at(scope)?)
+    let mut named = BTreeSet::new();
+    for ((table, column), is_whole) in naming {
+        let possible = dropped.iter().filter(|scope| kind.id.read(scope.id()).is_some());
+        let by_value: BTreeMap<String, &Scope> = possible
+            .map(|scope| (if is_whole { scope.as_str() } else { scope.id() }.to_owned(), *scope))
+            .collect();
+        let (condition, values) =
+            (format!("{} GROUP BY 1", column.is_among(1)), Vec::from_iter(by_value.keys().cloned()));
+        let rows = table.select(std::slice::from_ref(&column.name), &condition, &[&values])?;
+        named.extend(rows.iter().filter_map(|row| by_value.get(row.text(0)).copied().cloned()));
+    }
+    Ok(named)
 }

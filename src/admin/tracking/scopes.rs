@@ -90,7 +90,7 @@ impl Scopes {
 
     /// The scopes whose rows name `parent`, each with whether this transaction wrote the row. The rows are locked, as
     /// in [`Members::users_at`].
-    pub(super) fn rows_under(&self, model: &Model, parent: &Scope) -> Result<Vec<(Scope, bool)>> {
+    fn rows_under(&self, model: &Model, parent: &Scope) -> Result<Vec<(Scope, bool)>> {
         let mut found = Vec::new();
         for column in &self.tracking.parents {
             let value = match &column.scope_type {
@@ -330,9 +330,8 @@ pub fn reclaim(change: &Change<'_>, scope: &Scope, was_moved: bool) -> Result<()
             .hint("Use another id, or delete those rows.")),
     };
     let is_guarded = !change.is_system() && !was_moved;
-    for (table, column) in if is_guarded { pointers::protected_by(scope)? } else { Vec::new() } {
-        let is_tenant = tree::existing(scope)?.tenant() == scope;
-        if is_tenant && !column.has_foreign_key && !tree::was_dropped_by_migration(scope)? {
+    for (table, column) in if is_guarded { pointers::protected_by(scope.type_name())? } else { Vec::new() } {
+        if !column.has_foreign_key && tree::was_deleted_as_tenant(scope)? {
             continue;
         }
         // A row that this transaction has merely updated is not its own.
@@ -350,7 +349,11 @@ pub fn reclaim(change: &Change<'_>, scope: &Scope, was_moved: bool) -> Result<()
     }
     for children in Scopes::all()?.iter().filter(|children| children.lost_column().is_none()) {
         for (child, is_own) in children.rows_under(&change.model, scope)? {
-            require_fresh(&children.table.name, is_own)?;
+            let ids = children.table.column(&children.tracking.id_column)?;
+            require_fresh(
+                &children.table.name,
+                is_own && !children.table.names(Sees::Others, ids, child.id())?,
+            )?;
             ensure(change, &child, 0)?;
         }
     }
