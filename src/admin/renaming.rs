@@ -15,7 +15,7 @@ use crate::model::{Model, limits};
 use crate::pg;
 use crate::store::catalog::Rel;
 use crate::store::records::{Binding, Invitation, TenantRole};
-use crate::store::{roles, rows, tree};
+use crate::store::{host_table, roles, rows, tree};
 
 /// A tenant's role, and the name that it is to have.
 pub struct Displaced {
@@ -30,8 +30,21 @@ impl fmt::Display for Displaced {
     }
 }
 
+/// The most characters that every tracked role column has room for.
+fn room_for_a_name() -> Result<usize> {
+    const LENGTH: &str = "
+        SELECT greatest(atttypmod, typtypmod) - 4 FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+        WHERE attrelid = $1 AND attname = $2 AND greatest(atttypmod, typtypmod) > 4";
+    let mut room = usize::MAX;
+    for Members { table, tracking } in Members::all()? {
+        let length = host_table::sql(LENGTH, &[&table.id.0, &tracking.role_column])?.pop();
+        room = length.and_then(|row| row.text(0).parse().ok()).map_or(room, |length| room.min(length));
+    }
+    Ok(room)
+}
+
 /// The tenants' roles that have one of `names`, each with the first of `name-2`, `name-3` and so on that is free in
-/// its tenant and in `model`.
+/// its tenant and in `model`. A long name is cut short to make room for the number.
 pub fn displaced_by(model: &Model, names: &[&str]) -> Result<Vec<Displaced>> {
     let wanted: BTreeSet<_> = names.iter().map(|name| fold(name)).collect();
     let all = if wanted.is_empty() { Vec::new() } else { roles::outlines(&[])? };
@@ -43,7 +56,7 @@ pub fn displaced_by(model: &Model, names: &[&str]) -> Result<Vec<Displaced>> {
         taken.insert((tenant(row)?, row.folded_name.clone()));
         anywhere.insert(row.folded_name.clone());
     }
-    let mut displaced = Vec::new();
+    let (mut displaced, room) = (Vec::new(), if clashing.is_empty() { 0 } else { room_for_a_name()? });
     for row in clashing {
         let (tenant, stem) =
             (tenant(row)?, &row.name[..row.name.floor_char_boundary(limits::NAME_BYTES.most - 12)]);
@@ -57,7 +70,11 @@ pub fn displaced_by(model: &Model, names: &[&str]) -> Result<Vec<Displaced>> {
             };
             !is_tenants && !wanted.contains(key.as_str()) && model.find_role(name).is_none()
         };
-        let new = (2..).map(|number: u64| format!("{stem}-{number}")).find(is_free).unwrap_or_default();
+        let numbered = |number: u64| {
+            let kept = room.saturating_sub(1 + number.to_string().len()).max(1);
+            format!("{}-{number}", String::from_iter(stem.chars().take(kept)))
+        };
+        let new = (2..).map(numbered).find(is_free).unwrap_or_default();
         taken.insert((tenant, fold(&new).into_owned()));
         anywhere.insert(fold(&new).into_owned());
         displaced.push(Displaced { scope: row.scope.clone(), old: row.name.clone(), new });

@@ -112,7 +112,9 @@ pub struct Role {
 impl Role {
     /// Derives what follows from the declared fields.
     pub(super) fn finish(mut self) -> Result<Rc<Self>> {
-        self.depth = self.parents.iter().map(|parent| parent.depth + 1).max().unwrap_or(0);
+        // A tenant's chain is counted apart from the model's, so that it cannot keep the model from growing.
+        let alike = self.parents.iter().filter(|parent| parent.owner.is_some() == self.owner.is_some());
+        self.depth = alike.map(|parent| parent.depth + 1).max().unwrap_or(0);
         limits::INHERITANCE_DEPTH.check(self.depth)?;
         self.level =
             self.declared_level.or(self.parents.iter().map(|parent| parent.level).max()).unwrap_or(0);

@@ -104,6 +104,36 @@ fn an_invitation_that_a_tenant_has_spoiled_stops_no_deploy() {
 }
 
 #[test]
+fn a_tenants_long_chain_of_roles_does_not_keep_the_model_from_growing() {
+    let mut t = App::new();
+    let chain = |from: i32, to: i32| {
+        format!(
+            "SELECT rbac.create_role('r' || n, 'org/2', '[]', ARRAY[CASE n WHEN 0 THEN 'editor' ELSE 'r' || n - 1 END])
+             FROM generate_series({from}, {to}) n"
+        )
+    };
+    t.run("zoe", &format!("{}; SELECT rbac.grant_role('x', 'r32', 'org/2')", chain(0, 32)));
+    t.fails("zoe", &chain(33, 33), "54000");
+    t.root.run(&apply(&model_with("  viewer: {", "  base: {}\n  viewer: {inherits: [base], ")));
+    assert_eq!(t.notes("x"), "4");
+}
+
+#[test]
+fn a_renamed_role_fits_the_tracked_column() {
+    let mut t = App::new();
+    t.root.run(
+        "CREATE TABLE members (project_id bigint, user_id text, role varchar(16));
+         SELECT rbac.track_members('members', 'user_id', 'role', 'project', 'project_id')",
+    );
+    t.run("zoe", "SELECT rbac.create_role('billing_manager', 'org/2', '[]'), rbac.grant_role('x', 'billing_manager', 'project/21')");
+    t.root.run(&apply(&model_with("roles:\n", "roles:\n  billing_manager: {permissions: ['*']}\n")));
+    assert_eq!(
+        [t.root.value("SELECT role FROM members"), t.roles_at("project/21")],
+        ["billing_manage-2", "x:billing_manage-2"]
+    );
+}
+
+#[test]
 fn a_global_group_that_meets_a_tenants_namesake_says_where() {
     let mut t = App::new();
     t.run("zoe", "SELECT rbac.create_group('staff', 'org/2')");
