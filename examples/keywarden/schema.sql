@@ -120,10 +120,12 @@ FROM (VALUES
 ) t(relation, column_name, permission);
 
 -- Whoever can lock an account, or change its email, can take it over. So only an owner changes an owner's.
-CREATE POLICY spare_owners ON users AS RESTRICTIVE FOR UPDATE USING (
-    CASE WHEN rbac.can('security_settings.edit') THEN true
-         WHEN rbac.can('user.view') THEN NOT rbac.user_can(id, 'security_settings.edit')
-         ELSE false END);
+CREATE FUNCTION may_write_user(id text) RETURNS boolean STABLE
+RETURN CASE WHEN rbac.can('security_settings.edit') THEN true
+            WHEN rbac.can('user.view') THEN NOT rbac.user_can(id, 'security_settings.edit')
+            ELSE false END;
+CREATE POLICY spare_owners ON users AS RESTRICTIVE FOR UPDATE USING (may_write_user(id));
+CREATE POLICY spare_new_owners ON users AS RESTRICTIVE FOR INSERT WITH CHECK (may_write_user(id));
 
 -- An admin deploys any key but the master key, which they cannot read. A key's text is its type, its body and a comment.
 CREATE FUNCTION guard_master_key() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER

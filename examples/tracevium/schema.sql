@@ -149,6 +149,9 @@ END
 $$;
 CREATE TRIGGER refuse_outsider AFTER INSERT ON members FOR EACH ROW
 WHEN (NEW.role = 'owner' AND NEW.user_id <> rbac.current_user_id()) EXECUTE FUNCTION refuse_outsider();
+CREATE TRIGGER refuse_new_name AFTER UPDATE ON members FOR EACH ROW
+WHEN (NEW.role = 'owner' AND NEW.user_id <> rbac.current_user_id() AND (NEW.org_id, NEW.user_id) <> (OLD.org_id, OLD.user_id))
+EXECUTE FUNCTION refuse_outsider();
 
 -- actions names the permission for each command. A null closes the command.
 SELECT rbac.protect('orgs', 'org', 'org', 'id', actions => '{"select": "view", "update": "edit"}');

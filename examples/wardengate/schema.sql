@@ -82,10 +82,11 @@ SELECT rbac.protect_column('approval_requests', 'approved', 'ApprovalRequest.app
 SELECT rbac.protect('recordings', 'Recording', 'org', 'org', '{initiator}',
     actions => '{"insert": null, "update": null, "delete": null}');
 
--- The tag access stands for a session policy, so it is not an Operator's to set, change or remove.
+-- The tag access stands for a session policy, so it is not an Operator's to set, change, remove or carry to another name.
 CREATE FUNCTION guard_access_tag() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
-    IF OLD.tags -> 'access' IS DISTINCT FROM NEW.tags -> 'access' OR (NEW.tags ? 'access' AND OLD.org <> NEW.org) THEN
+    IF OLD.tags -> 'access' IS DISTINCT FROM NEW.tags -> 'access'
+       OR (NEW.tags ? 'access' AND (OLD.org, OLD.name) <> (NEW.org, NEW.name)) THEN
         PERFORM rbac.require('Policy.update', 'org/' || NEW.org);
     END IF;
     RETURN NEW;

@@ -132,6 +132,8 @@ fn an_admin_cannot_lock_or_take_over_an_owners_account() {
         assert_eq!(k.who_reaches(&TEAM, &update("uma")), ["olga", "amir"], "{change}");
     }
     assert!(!k.reaches("amir", "UPDATE accounts SET password_hash = 'example' WHERE owner = 'otto'"));
+    k.changes("olga", "rbac.set_role('boss', 'owner', 'global')");
+    assert_eq!(k.who_reaches(&TEAM, "INSERT INTO users VALUES ('boss', 'amir@home.example')"), ["olga"]);
 }
 
 #[test]

@@ -238,6 +238,7 @@ fn ownership_goes_only_to_a_real_member() {
     for nobody in ["typo", "ghost", "grace"] {
         t.fails("olivia", &transfer(nobody), INVARIANT);
     }
+    t.fails("olivia", "UPDATE members SET user_id = 'grace' WHERE org_id = 1 AND role = 'owner'", INVARIANT);
     let swap = "UPDATE members SET role = CASE role WHEN 'owner' THEN 'admin' ELSE 'owner' END::member_role
                 WHERE org_id = 1 AND user_id IN ('olivia', 'ghost')";
     assert!(!t.reaches("olivia", swap));

@@ -254,6 +254,7 @@ fn an_operator_cannot_change_policy_by_retagging_a_target() {
             "root alice",
             r#"UPDATE targets SET tags = tags || '{"access": "everyone"}' WHERE name = 'ledger.prod'"#,
         ),
+        ("root alice", "UPDATE targets SET name = 'vault.prod' WHERE name = 'sandbox'"),
         ("root alice", "UPDATE targets SET tags = tags - 'access' WHERE name = 'sandbox'"),
         ("root alice", r#"INSERT INTO targets VALUES ('acme', 'open', '{"access": "everyone"}')"#),
         ("root alice jane", r#"UPDATE targets SET tags = tags || '{"rack": "b2"}' WHERE name = 'sandbox'"#),
