@@ -33,10 +33,11 @@ pub(super) fn note_drop(scope: &Scope, outset: u32) {
 
 /// Zero is the whole transaction.
 pub(super) fn roll_back(subtransaction: u32) {
+    if subtransaction == 0 {
+        DROPPED.take();
+        outset::transaction_ended();
+    }
     DROPPED.with_borrow_mut(|all| {
-        if subtransaction == 0 {
-            *all = FxHashMap::default();
-        }
         all.values_mut().for_each(|drops| drops.retain(|(_, by)| *by < subtransaction));
     });
 }
@@ -117,7 +118,7 @@ impl Change<'_> {
             .before(since, || Ok((Holder::users_of(&only_above(from, &to.chain)?)?, inside()?)))?;
         leaving.iter().try_for_each(|user| self.may_touch(to, user, &to.chain, Touch::Other))?;
         affected.extend(inside()?.into_iter().chain(Holder::users_of(&arriving)?));
-        self.judge_since(to, since, affected, Touch::Other)
+        self.judge_since(to, since, affected, Touch::Other).map(|()| outset::note_move(from, &to.chain))
     }
 
     /// What a user is about to make again, if rows still point at it.
@@ -148,7 +149,7 @@ impl Change<'_> {
     /// Judges all from the drop up to the new scope `at`, with its creator's role, as one move.
     fn judge_as_moved(&self, at: &Standing, former: Former) -> Result<()> {
         rows::put(self.latest, &stored(&at.chain, former.stored.incarnation))?;
-        outset::forget();
+        outset::forget_arrivals_at(at.scope());
         let change = Change { outset: former.outset, ..self.clone() };
         let judged = change
             .enter_to_delete(at.scope())

@@ -2,14 +2,21 @@
 //! which order it meets its rows, or what its cascades take away first.
 //!
 //! That leaves out only the statement's own writes. What other transactions have committed since counts at once.
+//!
+//! A move is the exception. It is judged by what is held above the new place just then, so for those scopes the
+//! statement begins again with it. Otherwise one could give a role up, move a scope under it, and take the role back.
 
+use std::cell::RefCell;
 use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
 
 use super::Change;
 use crate::decide::access::{Access, Grant};
 use crate::error::Result;
 use crate::model::scope::{Chain, Scope};
 use crate::model::time::Instant;
+use crate::pg::snapshot;
 use crate::store::holdings::Reader;
 use crate::store::identity::Identity;
 use crate::store::locks::Memo;
@@ -33,6 +40,24 @@ type Question = (Instant, u32, Identity, Scope, i32);
 thread_local! {
     /// `None` for a scope that is newer than the statement.
     static HELD: Memo<Question, Option<Held>> = Memo::default();
+    /// For each scope that this transaction has moved another under, the first command after the last such move.
+    static ARRIVALS: RefCell<FxHashMap<Scope, u32>> = RefCell::default();
+}
+
+/// A scope has moved from one place to the other, and that has been judged.
+pub fn note_move(from: &Chain, to: &Chain) {
+    let arrived = to.all().iter().filter(|above| !from.is_within(above));
+    ARRIVALS.with_borrow_mut(|all| all.extend(arrived.map(|above| (above.clone(), snapshot::command_id()))));
+}
+
+/// What was moved under a scope that has been made again says nothing of the scope that it was.
+pub fn forget_arrivals_at(scope: &Scope) {
+    ARRIVALS.with_borrow_mut(|all| all.remove(scope));
+    forget();
+}
+
+pub fn transaction_ended() {
+    ARRIVALS.take();
 }
 
 /// A scope has been dropped, so its name may come to mean another.
@@ -43,9 +68,11 @@ pub fn forget() {
 impl Change<'_> {
     /// Roles below `least_level` may be left out.
     pub(super) fn held(&self, who: &Identity, chain: &Chain, least_level: i32) -> Result<Held> {
-        let question = (self.now(), self.outset, who.clone(), chain.scope().clone(), least_level);
+        let arrival = ARRIVALS.with_borrow(|all| all.get(chain.scope()).copied());
+        let outset = self.outset.max(arrival.unwrap_or(0));
+        let question = (self.now(), outset, who.clone(), chain.scope().clone(), least_level);
         let read = || {
-            let held = self.read_at_outset(who, chain.scope(), least_level)?;
+            let held = self.read_at(outset, who, chain.scope(), least_level)?;
             let bytes = held.as_ref().map_or(0, |held| held.access.bytes());
             Ok((held, bytes))
         };
@@ -60,10 +87,10 @@ impl Change<'_> {
         Ok(Held { access: Rc::new(access), ..above })
     }
 
-    fn read_at_outset(&self, who: &Identity, scope: &Scope, least_level: i32) -> Result<Option<Held>> {
+    fn read_at(&self, outset: u32, who: &Identity, scope: &Scope, least_level: i32) -> Result<Option<Held>> {
         let stored = || if scope.is_global() { Ok(None) } else { rows::get::<StoredScope>(&[scope]) };
         let incarnation = stored()?.map(|now| now.incarnation);
-        self.latest.before(self.outset, || {
+        self.latest.before(outset, || {
             let chain = match stored()? {
                 _ if scope.is_global() => Chain::global(),
                 Some(then) if Some(then.incarnation) == incarnation => then.chain(),

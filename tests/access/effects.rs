@@ -209,3 +209,41 @@ fn the_keys_of_those_who_outrank_the_caller_are_not_listed() {
         ["ada adam ed olga", "ada adam ed", "ed", ""]
     );
 }
+
+#[test]
+fn a_role_cannot_be_put_aside_while_a_scope_moves_under_it() {
+    let model = model_with("roles:\n", "roles:\n  mover: {level: 3, permissions: ['project.*']}\n")
+        .replace("  project: {id: bigint, parent: org,", "  project: {id: bigint, parent: [org, project],");
+    let mut t = App::new();
+    t.root.run(&format!(
+        "SELECT rbac.untrack('projects'), rbac.unprotect('projects'); {};
+         SELECT rbac.grant_role('max', 'mover', 'org/1'), rbac.grant_role('max', 'admin', 'project/12')",
+        crate::fixture::apply(&model)
+    ));
+    let [revoke, grant] =
+        ["revoke", "grant"].map(|verb| format!("rbac.{verb}_role('max', 'admin', 'project/12')"));
+    let move_in = "rbac.move_scope('project/11', 'project/12')";
+    t.fails("max", &format!("SELECT {move_in}"), "42501");
+    t.fails("max", &format!("SELECT {revoke}, {move_in}, {grant}"), "42501");
+    t.fails(
+        "max",
+        &format!("DECLARE c CURSOR FOR SELECT {grant}; SELECT {revoke}; SELECT {move_in}; FETCH c"),
+        "42501",
+    );
+    assert_eq!(t.value("max", &format!("SELECT {revoke}, {grant}")), "t|t");
+    assert_eq!(t.value("max", &format!("SELECT {revoke}, {move_in}")), "t|t");
+    assert!(!t.can("max", "note.read", "project/11"));
+}
+
+#[test]
+fn a_cursor_does_not_keep_rights_that_a_later_statement_took_away() {
+    let mut t = App::new();
+    let fetch_after = |change: &str| {
+        format!(
+            "DECLARE c CURSOR FOR SELECT rbac.grant_role('x' || n, 'viewer', 'org/1') FROM generate_series(1, 2) n; FETCH c;
+             SELECT rbac.act_as('olga'); SELECT rbac.{change}; SELECT rbac.act_as('adam'); FETCH c"
+        )
+    };
+    t.fails("adam", &fetch_after("remove_member('adam', 'org/1')"), "42501");
+    t.run("adam", &fetch_after("remove_member('vic', 'org/1')"));
+}

@@ -35,6 +35,10 @@ pub struct Statement {
     checks_before: Cell<u64>,
     /// Whether one of its own expressions has set another identity, after a check under the earlier one.
     has_switched: Cell<bool>,
+    /// The transaction's command when it had started, or its last step had ended.
+    paused_at: Cell<Option<u32>>,
+    /// The command at which it went on, if others wrote while it paused, as they can between two fetches from a cursor.
+    resumed_at: Cell<Option<u32>>,
 }
 
 /// For as long as the transaction's identity is `instead_of`, `source` stands in for it.
@@ -100,6 +104,8 @@ impl Statement {
             has_run,
             checks_before: CHECKS.get().into(),
             has_switched,
+            paused_at: Cell::default(),
+            resumed_at: Cell::default(),
         })
     }
 
@@ -195,9 +201,10 @@ pub(super) fn asking() -> Option<Rc<Statement>> {
     })
 }
 
-/// The command at which that statement began.
+/// The command at which that statement began, or went on after others had written.
 pub fn first_command() -> Option<u32> {
-    asking()?.execution.command()
+    let statement = asking()?;
+    statement.resumed_at.get().or(statement.execution.command())
 }
 
 /// Hears that the identity is about to be set.
@@ -269,6 +276,7 @@ pub fn leave_start(entered: Entered) {
     if let Some(statement) = take(entered) {
         statement.has_pruned.set(statement.answered.borrow().is_some());
         statement.checks_before.set(CHECKS.get());
+        statement.paused_at.set(Some(snapshot::command_id()));
         statement.keep_open();
     }
 }
@@ -286,6 +294,10 @@ pub fn enter_step(execution: Execution, is_finishing: bool) -> (Entered, bool) {
         statement.clone().keep_open();
         statement
     });
+    let now = snapshot::command_id();
+    if !is_finishing && statement.paused_at.get().is_some_and(|then| then != now) {
+        statement.resumed_at.set(Some(now));
+    }
     let pin = statement.pin();
     let is_first = !statement.has_run.replace(true);
     (enter(Work::Step(statement), pin), is_first)
@@ -299,6 +311,7 @@ pub fn leave_step(entered: Entered) -> Result<()> {
         statement.identity(&source)?;
     }
     statement.carried.replace(source);
+    statement.paused_at.set(Some(snapshot::command_id()));
     Ok(())
 }
 
