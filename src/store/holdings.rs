@@ -101,7 +101,7 @@ impl<'a> Reader<'a> {
             manifest: binding.manifest.as_deref().map(Rc::from),
             ..Grant::plain(&self.roles.stored(&binding.role, binding.role_owner.as_ref())?, &binding.scope)
         };
-        self.roles.spend(grant.bytes()).map(|()| grant)
+        self.roles.spend(grant.bytes() + grant.role.condition_bytes()).map(|()| grant)
     }
 
     fn is_wanted(&self, role: &Role) -> bool {
@@ -136,7 +136,7 @@ impl<'a> Reader<'a> {
                 let role = self.roles.stored(role, entry.get::<Option<Scope>>(5)?.as_ref())?;
                 let (expires, source) = (entry.get(6)?, source(id, is_group, entry.get(7)?));
                 let grant = Grant { expires, source, ..Grant::plain(&role, &scope) };
-                self.roles.spend(grant.bytes()).map(|()| grants.push(grant))
+                self.roles.spend(grant.bytes() + grant.role.condition_bytes()).map(|()| grants.push(grant))
             },
         )?;
         Ok(grants)

@@ -29,7 +29,8 @@ struct ById {
     bigints: FxHashMap<i64, Condition>,
     uuids: FxHashMap<u128, Condition>,
     texts: FxHashMap<Box<str>, Condition>,
-    text_bytes: usize,
+    /// What the texts take, and the selectors that nothing else keeps.
+    other_bytes: usize,
 }
 
 impl ById {
@@ -47,7 +48,7 @@ impl ById {
             Id::Bigint(id) => self.bigints.entry(id).or_default(),
             Id::Uuid(id) => self.uuids.entry(id).or_default(),
             Id::Text(id) => {
-                self.text_bytes += 32 + id.len();
+                self.other_bytes += 32 + id.len();
                 self.texts.entry(id.into()).or_default()
             }
         };
@@ -61,7 +62,7 @@ impl ById {
     }
 
     fn bytes(&self) -> usize {
-        30 * self.bigints.capacity() + 40 * (self.uuids.capacity() + self.texts.capacity()) + self.text_bytes
+        30 * self.bigints.capacity() + 40 * (self.uuids.capacity() + self.texts.capacity()) + self.other_bytes
     }
 }
 
@@ -301,6 +302,9 @@ impl Reach {
             self.known.take();
         }
         self.known.borrow_mut().widen(id, &condition);
+        if self.rest.is_some() {
+            self.known.borrow_mut().other_bytes += condition.bytes();
+        }
         self.recharge();
         Ok(condition)
     }

@@ -72,3 +72,15 @@ fn long_work_is_cancelled_by_statement_timeout() {
     }
     assert!(t.value("u", "SELECT rbac.explain('note.read', 'org/1')").contains("DENY"));
 }
+
+#[test]
+fn a_roles_selectors_times_its_bindings_count_toward_what_a_user_holds() {
+    let mut t = App::new();
+    t.root.run(
+        "SELECT rbac.create_role('wide', 'org/2', jsonb_agg(jsonb_build_object('permission', 'note.read', 'selector', 'a=' || i)))
+         FROM generate_series(1, 5000) i;
+         SELECT count(rbac.grant_role('vic', 'wide', 'org/2', selector => 'b=' || i)) FROM generate_series(1, 1000) i",
+    );
+    t.fails("vic", r#"SELECT rbac.can('note.read', 'org/2', '{"a": 0}')"#, "54000");
+    assert_eq!(t.value("vic", "SELECT id FROM notes WHERE org_id = 1 ORDER BY id"), "1 2 3");
+}
