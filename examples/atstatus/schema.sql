@@ -88,7 +88,7 @@ CREATE FUNCTION subscriber_count(page bigint) RETURNS bigint LANGUAGE plpgsql SE
 SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM rbac.require('subscriber.count');
-    PERFORM rbac.act_as_system();
+    PERFORM rbac.act_as_system(despite_seal => true);
     RETURN (SELECT count(*) FROM public.subscribers WHERE page_id = page);
 END
 $$;

@@ -131,7 +131,7 @@ CREATE POLICY spare_new_owners ON users AS RESTRICTIVE FOR INSERT WITH CHECK (ma
 CREATE FUNCTION guard_master_key() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    PERFORM rbac.act_as_system();
+    PERFORM rbac.act_as_system(despite_seal => true);
     IF EXISTS (SELECT FROM public.master_key WHERE strpos(NEW.public_key, split_part(public_key, ' ', 2)) > 0) THEN
         RAISE insufficient_privilege USING MESSAGE = 'only an owner deploys the master key';
     END IF;
@@ -148,7 +148,7 @@ WHEN (NOT rbac.can('deployment.master_key')) EXECUTE FUNCTION guard_master_key()
 CREATE FUNCTION open_account() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-    PERFORM rbac.act_as_system();
+    PERFORM rbac.act_as_system(despite_seal => true);
     INSERT INTO public.accounts (owner) VALUES (NEW.id);
     RETURN NULL;
 END

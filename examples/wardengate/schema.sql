@@ -126,7 +126,7 @@ BEGIN
     IF impersonator IS NOT NULL THEN
         PERFORM rbac.log_event('open_session', 'org/' || org_id, jsonb_build_object('target', target_name));
     END IF;
-    PERFORM rbac.act_as_system();
+    PERFORM rbac.act_as_system(despite_seal => true);
     INSERT INTO public.recordings (org, target, initiator, impersonator)
     VALUES (org_id, target_name, caller, impersonator)
     RETURNING id INTO recording;

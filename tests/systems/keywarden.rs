@@ -148,6 +148,10 @@ fn only_an_owner_deploys_the_master_key() {
             assert_eq!(k.who_reaches(&TEAM, &deploy(key)), ["olga"], "{key}");
         }
         assert_eq!(k.who_reaches(&TEAM, &deploy("ssh-ed25519 example-uma")), ["olga", "amir"]);
+        k.rows(
+            "amir",
+            &format!("SELECT rbac.act_as('amir', seal => true); {}", deploy("ssh-ed25519 example-uma")),
+        );
     }
 }
 
