@@ -75,7 +75,7 @@ CREATE FUNCTION rbac_internal.after_drop()
 
 CREATE EVENT TRIGGER pg_rbac_before_ddl ON ddl_command_start
     WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER TYPE', 'DROP TABLE', 'REFRESH MATERIALIZED VIEW',
-                 'CREATE TRIGGER')
+                 'CREATE TRIGGER', 'CREATE POLICY')
     EXECUTE FUNCTION rbac_internal.before_ddl();
 -- PostgreSQL also lets ALTER VIEW and its kin rename a table's column.
 CREATE EVENT TRIGGER pg_rbac_after_ddl ON ddl_command_end

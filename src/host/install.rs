@@ -1,10 +1,13 @@
 //! Making a table's policies and triggers match its settings.
 
+use pgrx::pg_sys;
+
 use super::ddl::repair;
 use super::guards;
 use super::policy::{self, Blueprint, POLICY_NAMES};
 use crate::error::Result;
 use crate::pg::datum::Relation;
+use crate::pg::session;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::identifier;
 use crate::store::attachments::{self, Settings};
@@ -71,6 +74,15 @@ pub fn reinstall(latest: &Latest, top: &HostTable) -> Result<Vec<String>> {
     family.iter().for_each(|table| repair::rewritten(table.id));
     latest.renew();
     Ok(statements)
+}
+
+/// Takes the locks of a CREATE POLICY and of [`complete`] at once. The other jobs of a parallel restore lock a
+/// partition first and its parent second.
+pub fn lock_to_complete(top: Relation) -> Result<()> {
+    let mode = |id| if id == top { pg_sys::AccessExclusiveLock } else { pg_sys::ShareRowExclusiveLock };
+    let wanted: Vec<_> = host_table::family_ids(top)?.into_iter().map(|id| (id.0, mode(id))).collect();
+    session::lock_tables_together(&wanted);
+    Ok(())
 }
 
 /// Gives a protected table, and all below it, the triggers that 0.1.0 did not write. It changes nothing else.

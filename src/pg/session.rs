@@ -169,6 +169,25 @@ pub fn lock_table(table: Oid, mode: u32) {
     unsafe { pg_sys::LockRelationOid(table, mode as i32) }
 }
 
+/// Locks several tables, and never waits for one while it holds another of them. So it takes no part in a deadlock
+/// with those who lock them in another order.
+pub fn lock_tables_together(wanted: &[(Oid, u32)]) {
+    // SAFETY: the lock manager takes any id, and only a lock that was just taken is let go.
+    let is_taken =
+        |(table, mode): &(Oid, u32)| unsafe { pg_sys::ConditionalLockRelationOid(*table, *mode as i32) };
+    // SAFETY: as above.
+    let let_go = |(table, mode): &(Oid, u32)| unsafe { pg_sys::UnlockRelationOid(*table, *mode as i32) };
+    let mut next = wanted.first();
+    while let Some(awaited) = next {
+        lock_table(awaited.0, awaited.1);
+        let others = || wanted.iter().filter(|other| *other != awaited);
+        next = others().find(|other| !is_taken(other));
+        if let Some(busy) = next {
+            others().take_while(|other| *other != busy).chain([awaited]).for_each(let_go);
+        }
+    }
+}
+
 /// Whether this transaction holds a table's lock in exactly this mode.
 pub fn holds_lock(table: Oid, mode: u32) -> bool {
     // SAFETY: this is SET_LOCKTAG_RELATION, and the lock manager takes any tag.

@@ -229,3 +229,27 @@ fn a_restore_can_drop_and_replace_partitioned_tables() {
     t.both_say(EVERYONE);
     assert_eq!([t.notes("bob"), t.problems()], ["10", ""]);
 }
+
+#[test]
+fn restoring_a_policy_does_not_deadlock_with_a_job_that_holds_a_partition() {
+    const RESTORING: &str = "SET row_security = off; SET check_function_bodies = off; SELECT set_config('search_path', '', false)";
+    let mut t = App::new();
+    t.owner.run(
+        "CREATE TABLE events (org_id bigint) PARTITION BY LIST (org_id);
+         CREATE TABLE events_1 PARTITION OF events FOR VALUES IN (1); CREATE TABLE events_2 PARTITION OF events DEFAULT;
+         SELECT rbac.protect('events', 'note', 'org', 'org_id')",
+    );
+    let mut job = t.db.root();
+    // As a 0.1.0 dump leaves it before its policies.
+    job.run(&format!(
+        "DELETE FROM pg_policy WHERE (polrelid, polname) = ('events'::regclass, 'rbac_update');
+         DELETE FROM pg_trigger WHERE tgname = '0_rbac_move' AND tgrelid::regclass::text ~ 'events'; {RESTORING}"
+    ));
+    t.root.run("BEGIN; LOCK events_2");
+    std::thread::scope(|threads| {
+        threads.spawn(|| job.run("CREATE POLICY rbac_update ON public.events FOR UPDATE USING (false)"));
+        wait_until("the policy waits", || t.root.is(IS_WAITED_FOR));
+        t.root.run("LOCK events_1 NOWAIT; LOCK ONLY events NOWAIT; COMMIT");
+    });
+    assert_eq!(t.root.value("SELECT count(*) FROM pg_trigger WHERE tgname = '0_rbac_move' AND tgrelid::regclass::text ~ 'events'"), "3");
+}

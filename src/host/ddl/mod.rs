@@ -135,6 +135,7 @@ pub fn before(event: &DdlEvent) -> Result<()> {
         Ddl::CreateTrigger { name, .. } if guards::is_for_moves(name) && session::is_restoring() => {
             event.let_replace()
         }
+        Ddl::CreatePolicy { table, name } => restored_policy(*table, name, install::lock_to_complete)?,
         _ => {}
     }
     Ok(())
@@ -166,7 +167,7 @@ pub fn after(event: &DdlEvent) -> Result<()> {
             keep_own_table_sound(*table)?;
             if *replaces && !session::is_restoring() { edited(*table, name) } else { Ok(()) }
         }
-        Ddl::CreatePolicy { table, name } => restored_policy(*table, name),
+        Ddl::CreatePolicy { table, name } => restored_policy(*table, name, install::complete),
         Ddl::RenamePolicy { table, name } => when_in_use(|_| keep_policy_name(*table, name)),
         Ddl::Edit { table, name } => edited(*table, name),
         Ddl::RenameEnumLabel(of) => when_in_use(|_| columns::label_renamed(*of)),
@@ -190,11 +191,11 @@ fn edited(table: Relation, name: &str) -> Result<()> {
 }
 
 /// A dump that 0.1.0 made lacks some triggers. A restore adds a table's triggers before its policies.
-fn restored_policy(table: Relation, name: &str) -> Result<()> {
+fn restored_policy(table: Relation, name: &str, step: fn(Relation) -> Result<()>) -> Result<()> {
     if name != "rbac_update" || !session::is_restoring() {
         return Ok(());
     }
-    when_in_use(|_| attachments::get::<Protection>(table)?.map_or(Ok(()), |_| install::complete(table)))
+    when_in_use(|_| attachments::get::<Protection>(table)?.map_or(Ok(()), |_| step(table)))
 }
 
 /// Under another name it would pass for the app's own, and go on allowing what `protect` no longer does.
