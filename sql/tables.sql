@@ -36,6 +36,7 @@ CREATE TABLE rbac_internal.bindings (
     PRIMARY KEY (holder, is_group, scope, role, variant) INCLUDE (role_owner, expires_at, by_system)
 ) USING heap;
 CREATE INDEX bindings_by_scope ON rbac_internal.bindings (scope, role);
+CREATE INDEX bindings_by_role ON rbac_internal.bindings (role_owner, role);
 COMMENT ON TABLE rbac_internal.bindings IS 'Who holds which role where.';
 
 CREATE TABLE rbac_internal.users (
@@ -55,6 +56,7 @@ CREATE TABLE rbac_internal.groups (
     is_external boolean NOT NULL
 ) USING heap;
 CREATE UNIQUE INDEX groups_by_name ON rbac_internal.groups (scope, name);
+CREATE INDEX group_names ON rbac_internal.groups (name);
 COMMENT ON TABLE rbac_internal.groups IS 'Groups, each of one scope.';
 
 CREATE TABLE rbac_internal.memberships (
@@ -75,6 +77,7 @@ CREATE TABLE rbac_internal.tenant_roles (
     inherits_owners text[] NOT NULL,  -- for each of those, the scope of a tenant's role, or empty
     PRIMARY KEY (scope, folded_name)
 ) USING heap;
+CREATE INDEX tenant_role_names ON rbac_internal.tenant_roles (folded_name);
 COMMENT ON TABLE rbac_internal.tenant_roles IS 'Roles that tenants made.';
 
 CREATE TABLE rbac_internal.keys (
@@ -106,6 +109,7 @@ CREATE TABLE rbac_internal.invitations (
 ) USING heap;
 CREATE UNIQUE INDEX invitations_by_hash ON rbac_internal.invitations (hash);
 CREATE INDEX invitations_by_scope ON rbac_internal.invitations (scope);
+CREATE INDEX invitations_by_role ON rbac_internal.invitations (role_owner, role);
 COMMENT ON TABLE rbac_internal.invitations IS 'Invitations that are not yet accepted, with the SHA-256 of each token.';
 
 CREATE TABLE rbac_internal.impersonations (

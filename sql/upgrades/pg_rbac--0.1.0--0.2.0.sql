@@ -1,5 +1,10 @@
 \echo Use "ALTER EXTENSION pg_rbac UPDATE" to run this file. \quit
 
+CREATE INDEX bindings_by_role ON rbac_internal.bindings (role_owner, role);
+CREATE INDEX group_names ON rbac_internal.groups (name);
+CREATE INDEX tenant_role_names ON rbac_internal.tenant_roles (folded_name);
+CREATE INDEX invitations_by_role ON rbac_internal.invitations (role_owner, role);
+
 CREATE FUNCTION rbac.act_as_system(despite_seal boolean)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as_system_under_seal';
 COMMENT ON FUNCTION rbac.act_as_system(boolean) IS
@@ -70,7 +75,7 @@ DROP EVENT TRIGGER pg_rbac_after_ddl;
 DROP EVENT TRIGGER pg_rbac_after_drop;
 CREATE EVENT TRIGGER pg_rbac_before_ddl ON ddl_command_start
     WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'ALTER TYPE', 'DROP TABLE', 'REFRESH MATERIALIZED VIEW',
-                 'CREATE TRIGGER')
+                 'CREATE TRIGGER', 'CREATE POLICY')
     EXECUTE FUNCTION rbac_internal.before_ddl();
 -- PostgreSQL also lets ALTER VIEW and its kin rename a table's column.
 CREATE EVENT TRIGGER pg_rbac_after_ddl ON ddl_command_end

@@ -49,7 +49,7 @@ impl Change<'_> {
     fn require_free_group_name(&self, at: &Standing, name: &str) -> Result<()> {
         locks::share_global(self.latest)?;
         let taken = || error!(Invalid, "the name {} is taken at {}", quoted(name), at.scope());
-        let below = tree::having_below::<Group>(at.scope(), Rel::GroupsByName, 1, name)?;
+        let below = Region::Within(at.scope()).with_group(name)?;
         if !below.is_empty() {
             return Err(taken().detail(format!("These scopes below it have such a group: {}.", listing(below)))
                 .hint("A grant there would go to that group instead. Choose another name, or drop those groups."));

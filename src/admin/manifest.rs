@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::members::Who;
 use super::tenant_roles::Expect;
 use super::{Among, Change, Edit, Holder, Standing, Terms};
-use crate::error::{Result, error};
+use crate::error::{Kind, Result, error};
 use crate::model::document::Document;
 use crate::model::limits;
 use crate::model::manifest::{self, BindingSpec, Entry, Spec, Subject};
@@ -18,6 +18,8 @@ use crate::store::catalog::Rel;
 use crate::store::locks::Memo;
 use crate::store::records::Binding;
 use crate::store::{rows, tree};
+
+const SHORT_BYTES: usize = 256 << 10;
 
 /// The bindings that manifests have made at one scope, by their name there.
 type Named = BTreeMap<String, Vec<Binding>>;
@@ -39,7 +41,7 @@ struct Run<'a, 'c> {
 impl Change<'_> {
     /// Returns one line for each change.
     pub fn apply_manifest(&self, text: &str) -> Result<Vec<String>> {
-        self.require_some_authority()?;
+        self.require_some_authority(text.len())?;
         let document = Document::parse("manifest", text)?;
         let entries = manifest::read(&document, &self.model)?;
         let roles = entries.iter().filter(|entry| matches!(entry.spec, Spec::Role { .. }));
@@ -55,7 +57,7 @@ impl Change<'_> {
     }
 
     /// Only the document says which scopes it is about. Someone who may do nothing anywhere does not get it parsed.
-    fn require_some_authority(&self) -> Result<()> {
+    fn require_some_authority(&self, bytes: usize) -> Result<()> {
         let needed = || {
             [Operation::Roles, Operation::Grant]
                 .into_iter()
@@ -63,9 +65,19 @@ impl Change<'_> {
         };
         let may = || {
             let Some(rights) = self.actor.rights(&self.model)? else { return Ok(true) };
-            Ok(rights
-                .at_hand()
-                .is_none_or(|access| needed().any(|needed| !access.scopes(Some(*needed)).is_empty())))
+            // For someone who holds very much, finding out would take longer than parsing a short document.
+            if rights.at_hand().is_none() && bytes <= SHORT_BYTES {
+                return Ok(true);
+            }
+            for permission in needed() {
+                match rights.scopes(&self.model, Some(*permission)) {
+                    Ok(scopes) if scopes.is_empty() => {}
+                    // What other tenants have heaped on them is no reason to refuse.
+                    Err(cause) if cause.kind != Kind::Limit => return Err(cause),
+                    _ => return Ok(true),
+                }
+            }
+            Ok(false)
         };
         if may()? || self.latest.before(self.outset, may)? {
             return Ok(());

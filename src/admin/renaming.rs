@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::model::names::fold;
 use crate::model::scope::Scope;
 use crate::model::{Model, limits};
-use crate::pg;
+use crate::pg::{self, report};
 use crate::store::catalog::Rel;
 use crate::store::records::{Binding, Invitation, TenantRole};
 use crate::store::{host_table, roles, rows, tree};
@@ -140,7 +140,7 @@ impl Change<'_> {
         heirs.iter().try_for_each(|heir| self.reinherit(heir, (old, Some(scope)), new))?;
         tenant_roles::forget_heirs();
         let only = BTreeSet::from([name]);
-        for invitation in invitations_to(scope, &only)? {
+        for invitation in invitations_to(&only)? {
             rows::put(self.latest, &Invitation { role: new.clone(), ..invitation })?;
         }
         for binding in bindings_of(&only)? {
@@ -151,7 +151,13 @@ impl Change<'_> {
             self.rebind(&binding, new)?;
             // Otherwise its row would come to mean the operator's role.
             if let Some(members) = &members {
-                members.write_change(self, (&binding.scope, &binding.holder), &before, &held()?)?;
+                let (member, after) = ((&binding.scope, binding.holder.as_str()), held()?);
+                let doing = format!(
+                    "renaming role \"{old}\" of {scope} to \"{new}\", because the operator's role takes its name \
+                     (let column {} of {} hold the new name, or move that tenant's members to another role)",
+                    members.tracking.role_column, members.table.name
+                );
+                report::in_context(&doing, || members.write_change(self, member, &before, &after))?;
             }
         }
         let reason = format!("the name \"{old}\" was needed for a role of the operator's");

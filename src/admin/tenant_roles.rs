@@ -16,11 +16,14 @@ use crate::model::role::{Role, Rule, rules_json};
 use crate::model::scope::Scope;
 use crate::model::settings::Operation;
 use crate::pg;
+use crate::pg::table::Manner;
 use crate::store::catalog::Rel;
 use crate::store::holdings::Reader;
 use crate::store::locks::{self, Memo};
 use crate::store::records::{Binding, Invitation, TenantRole};
-use crate::store::{roles, rows, tree};
+use crate::store::roles;
+use crate::store::rows::{self, Record};
+use crate::store::traces::Region;
 
 /// A tenant's role, by its scope and its name as it is stored.
 pub(super) type Name = (Scope, String);
@@ -51,30 +54,33 @@ pub(super) fn forget_heirs() {
     HEIRS.with(Memo::clear);
 }
 
-/// The bindings of these roles.
-pub(super) fn bindings_of(roles: &BTreeSet<Name>) -> Result<Vec<Binding>> {
-    let is_of = |binding: &Binding| {
-        binding.role_owner.clone().is_some_and(|owner| roles.contains(&(owner, binding.role.clone())))
-    };
-    if roles.iter().any(|(owner, _)| owner.is_global()) {
-        return rows::filter(Rel::BindingsKey, &[], is_of);
-    }
-    let mut bindings = Vec::new();
+/// The records that name one of these roles, through an index on a role's owner and name.
+fn naming<R: Record>(
+    roles: &BTreeSet<Name>,
+    by_role: Rel,
+    role_of: fn(&R) -> (&Option<Scope>, &String),
+) -> Result<Vec<R>> {
+    let mut found = Vec::new();
     for (owner, name) in roles {
-        for scope in tree::subtree(owner)? {
-            bindings.extend(pg::scratch(|| rows::filter(Rel::BindingsByScope, &[&scope, name], is_of))?);
-        }
+        let is_of = |record: &R| role_of(record) == (&Some(owner.clone()), name);
+        pg::scratch(|| {
+            rows::each_by_new_index(
+                (by_role, &[owner, name]),
+                is_of,
+                &mut Manner::within(usize::MAX),
+                |row| R::read(row).map(|record| found.push(record)),
+            )
+        })?;
     }
-    Ok(bindings)
+    Ok(found)
 }
 
-/// The invitations at or below `top` to these roles.
-pub(super) fn invitations_to(top: &Scope, roles: &BTreeSet<Name>) -> Result<Vec<Invitation>> {
-    let mut invitations = tree::records_within::<Invitation>(top, Rel::InvitationsByScope)?;
-    invitations.retain(|offer| {
-        offer.role_owner.clone().is_some_and(|owner| roles.contains(&(owner, offer.role.clone())))
-    });
-    Ok(invitations)
+pub(super) fn bindings_of(roles: &BTreeSet<Name>) -> Result<Vec<Binding>> {
+    naming(roles, Rel::BindingsByRole, |binding: &Binding| (&binding.role_owner, &binding.role))
+}
+
+pub(super) fn invitations_to(roles: &BTreeSet<Name>) -> Result<Vec<Invitation>> {
+    naming(roles, Rel::InvitationsByRole, |offer: &Invitation| (&offer.role_owner, &offer.role))
 }
 
 /// Whether a call expects the role to exist.
@@ -194,7 +200,7 @@ impl Change<'_> {
         if at.scope().is_global() && self.is_system() {
             return self.rename_tenant_roles(&renaming::displaced_by(&self.model, &[&new.name])?);
         }
-        match tree::having_below::<TenantRole>(at.scope(), Rel::TenantRolesKey, 0, &new.folded_name)? {
+        match Region::Within(at.scope()).with_role(&new.folded_name)? {
             none if none.is_empty() => Ok(()),
             below => {
                 Err(taken().detail(format!("These scopes below it have such a role: {}.", listing(below))))
@@ -206,13 +212,7 @@ impl Change<'_> {
     pub(super) fn direct_heirs(&self, top: &Scope, role: &Name) -> Result<Vec<TenantRole>> {
         let read = || {
             let heirs = Heirs::default();
-            if top.is_global() {
-                roles::outlines(&[])?.iter().for_each(|row| heirs.add(row));
-            } else {
-                for scope in tree::subtree(top)? {
-                    pg::scratch(|| roles::outlines(&[&scope]))?.iter().for_each(|row| heirs.add(row));
-                }
-            }
+            Region::Within(top).roles()?.iter().for_each(|row| heirs.add(row));
             let bytes = 256 * heirs.0.borrow().len();
             Ok((Rc::new(heirs), bytes))
         };
@@ -257,7 +257,7 @@ impl Change<'_> {
             let mut proposal =
                 Proposal { takes_away: vec![Grant::plain(&old, at.scope())], ..Proposal::default() };
             // An invitation is accepted under its inviter's authority, who offered the old definition.
-            let offers = invitations_to(at.scope(), &family)?;
+            let offers = invitations_to(&family)?;
             proposal.hands_out.extend(offers.iter().map(|offer| Grant::plain(role, &offer.scope)));
             for binding in &bindings {
                 proposal
@@ -315,7 +315,7 @@ impl Change<'_> {
                 uses.push(format!("{} {} holds it at {}", holder.kind(), holder.name, binding.scope));
             }
         }
-        for invitation in invitations_to(scope, &only)? {
+        for invitation in invitations_to(&only)? {
             if invitation.expires_at <= self.now() {
                 self.discard_invitation(&invitation)?;
             } else {

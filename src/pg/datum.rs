@@ -113,7 +113,17 @@ pub struct Json(pub String);
 
 impl From<serde_json::Value> for Json {
     fn from(value: serde_json::Value) -> Self {
-        Self(value.to_string())
+        struct Polled(String);
+        impl std::fmt::Write for Polled {
+            fn write_str(&mut self, piece: &str) -> std::fmt::Result {
+                crate::interrupt::poll();
+                self.0.write_str(piece)
+            }
+        }
+        let mut text = Polled(String::new());
+        // Writing to a string cannot fail.
+        let _ = std::fmt::write(&mut text, format_args!("{value}"));
+        Self(text.0)
     }
 }
 

@@ -1,6 +1,6 @@
 //! Handing errors and messages to PostgreSQL.
 
-use std::ffi::{c_char, c_int};
+use std::ffi::{c_char, c_int, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use pgrx::{PgSqlErrorCode, pg_sys};
@@ -16,6 +16,8 @@ unsafe extern "C-unwind" {
     fn errmsg(format: *const c_char, ...) -> c_int;
     fn errdetail(format: *const c_char, ...) -> c_int;
     fn errhint(format: *const c_char, ...) -> c_int;
+    fn set_errcontext_domain(domain: *const c_char) -> c_int;
+    fn errcontext_msg(format: *const c_char, ...) -> c_int;
     fn errhidestmt(hide: bool) -> c_int;
     fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
 }
@@ -114,6 +116,35 @@ pub fn trace_only_real_panics() {
             trace(panic);
         }
     }));
+}
+
+/// Runs `work`. What PostgreSQL reports meanwhile gets `doing` as a line of its CONTEXT.
+pub fn in_context<T>(doing: &str, work: impl FnOnce() -> T) -> T {
+    unsafe extern "C-unwind" fn add_line(text: *mut c_void) {
+        // SAFETY: this is the expansion of `errcontext`, and the text lives for as long as this is on the stack.
+        unsafe {
+            set_errcontext_domain(std::ptr::null());
+            errcontext_msg(c"%s".as_ptr(), text);
+        }
+    }
+    struct Pop(*mut pg_sys::ErrorContextCallback);
+    impl Drop for Pop {
+        fn drop(&mut self) {
+            // SAFETY: a plain variable.
+            unsafe { pg_sys::error_context_stack = self.0 };
+        }
+    }
+    // SAFETY: a plain variable.
+    let (text, previous) = (c_string(doing), unsafe { pg_sys::error_context_stack });
+    let mut entry = pg_sys::ErrorContextCallback {
+        previous,
+        callback: Some(add_line),
+        arg: text.as_ptr().cast_mut().cast(),
+    };
+    let _pop = Pop(previous);
+    // SAFETY: the entry is taken off again before it or its text is dropped, also when `work` unwinds.
+    unsafe { pg_sys::error_context_stack = &raw mut entry };
+    work()
 }
 
 fn tell(level: u32, message: &Error) {

@@ -5,9 +5,11 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::cache::{self, Charge, OVERHEAD};
+use super::cache::{Charge, OVERHEAD};
+use super::changes::Subject;
 use super::records::StoredScope;
 use super::rows;
+use super::stamp::Sources;
 use super::subject::Rights;
 use crate::decide::access::Access;
 use crate::decide::condition::{Condition, Labels};
@@ -27,19 +29,22 @@ pub struct AuditView {
 pub struct AuditViews {
     pub entries: AuditView,
     pub sensitive: AuditView,
-    tree: u64,
+    sources: Sources,
     _charge: Charge,
 }
 
 impl AuditView {
-    fn new(model: &Model, access: &Access, operation: Operation) -> Result<Self> {
+    fn new(model: &Model, access: &Access, operation: Operation, sources: &mut Sources) -> Result<Self> {
         let mut view = Self::default();
         for (grant, condition) in
             model.administration.get(&operation).into_iter().flat_map(|p| access.giving(*p))
         {
             if grant.scope.is_global() {
                 view.global.or(&condition);
-            } else if let Some(scope) = rows::get::<StoredScope>(&[&grant.scope])? {
+                continue;
+            }
+            sources.add(Subject::Scope(grant.scope.clone()));
+            if let Some(scope) = rows::get::<StoredScope>(&[&grant.scope])? {
                 let nothing_yet = (scope.chain().tenant().clone(), Condition::Never);
                 view.by_incarnation.entry(scope.incarnation).or_insert(nothing_yet).1.or(&condition);
             }
@@ -63,16 +68,17 @@ impl AuditView {
 
 impl Rights {
     pub fn audit_views(&self, model: &Model) -> Result<Rc<AuditViews>> {
-        let tree = cache::epochs().tree;
-        if let Some(views) = self.audit.borrow().as_ref().filter(|views| views.tree == tree) {
+        if let Some(views) = self.audit.borrow().as_ref().filter(|views| views.sources.hold()) {
             return Ok(views.clone());
         }
+        let mut sources = Sources::none();
         let everything = self.around(model, &Chain::global())?;
-        let entries = AuditView::new(model, &everything, Operation::Audit)?;
-        let sensitive = AuditView::new(model, &everything, Operation::AuditSensitive)?;
-        let _charge =
-            Charge::new(OVERHEAD * (4 + entries.by_incarnation.len() + sensitive.by_incarnation.len()));
-        let views = Rc::new(AuditViews { entries, sensitive, tree, _charge });
+        let entries = AuditView::new(model, &everything, Operation::Audit, &mut sources)?;
+        let sensitive = AuditView::new(model, &everything, Operation::AuditSensitive, &mut sources)?;
+        let _charge = Charge::new(
+            OVERHEAD * (4 + entries.by_incarnation.len() + sensitive.by_incarnation.len()) + sources.bytes(),
+        );
+        let views = Rc::new(AuditViews { entries, sensitive, sources, _charge });
         self.audit.replace(Some(views.clone()));
         Ok(views)
     }

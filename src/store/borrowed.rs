@@ -1,10 +1,13 @@
 //! The rights of a key or an impersonation, which are cut from a user's.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
+use super::changes::Subject;
 use super::holdings::Reader;
 use super::piecemeal::Piecemeal;
 use super::records::{Impersonation, Key};
+use super::stamp::Sources;
 use super::subject::{Basis, Rights, keep_if_whole, user};
 use super::{cache, freshness, rows, tree};
 use crate::decide::access::{Access, Confinement};
@@ -43,10 +46,15 @@ impl Limits {
         Self::new(format!("API key {}", quoted(&key.name)), &key.scope, patterns, key.expires_at)
     }
 
-    pub fn cut(&self, whole: Rc<Access>) -> Result<Access> {
+    /// Adds to `sources` the scopes whose place in the tree it went by.
+    pub fn cut(&self, whole: Rc<Access>, sources: &mut Sources) -> Result<Access> {
         let (description, patterns) = (self.description.clone(), self.patterns.clone());
         let confinement = Confinement { description, scope: self.chain.scope().clone(), patterns, whole };
-        Access::confined(confinement, &self.chain, self.until, &tree::chain)
+        let sources = RefCell::new(sources);
+        Access::confined(confinement, &self.chain, self.until, &|scope| {
+            sources.borrow_mut().add(Subject::Scope(scope.clone()));
+            tree::chain(scope)
+        })
     }
 }
 
@@ -75,12 +83,20 @@ fn borrowed(id: Uuid, load: impl FnOnce() -> Result<Option<Rc<Rights>>>) -> Resu
 pub fn key(model: &Model, id: Uuid) -> Result<Rc<Rights>> {
     borrowed(id, || {
         let Some(key) = rows::get::<Key>(&[&id])? else { return Ok(None) };
-        let (creator, tree) = (user(model, &key.user_id)?, Some(cache::epochs().tree));
-        let basis = Basis { source: Some(creator.clone()), tree, ..Basis::until(key.expires_at) };
+        let mut basis = Basis::until(key.expires_at);
+        let creator = user(model, &key.user_id)?;
+        basis.creator = Some(creator.clone());
+        basis.sources.add(Subject::Scope(key.scope.clone()));
         Ok(Some(match (Limits::of_key(model, &key)?, creator.at_hand()) {
             (None, _) => Rights::whole(nothing(), basis),
-            (Some(limits), Some(whole)) => Rights::whole(limits.cut(whole.clone())?, basis),
-            (limits, None) => Rights::piecemeal(model, Piecemeal::new(&key.user_id, limits), basis)?,
+            (Some(limits), Some(whole)) => {
+                Rights::whole(limits.cut(whole.clone(), &mut basis.sources)?, basis)
+            }
+            (limits, None) => {
+                // It never reads the grants outside its scope, so it has to hear of any scope that moves in.
+                basis.sources.add(Subject::Below(key.scope.clone()));
+                Rights::piecemeal(model, Piecemeal::new(&key.user_id, limits), basis)?
+            }
         }))
     })
 }
@@ -89,7 +105,7 @@ pub fn key(model: &Model, id: Uuid) -> Result<Rc<Rights>> {
 pub fn key_along(model: &Model, id: Uuid, chain: &Chain) -> Result<Access> {
     let Some(key) = rows::get::<Key>(&[&id])? else { return Ok(nothing()) };
     let Some(limits) = Limits::of_key(model, &key)? else { return Ok(nothing()) };
-    limits.cut(Rc::new(Reader::new(model).along(&key.user_id, chain)?))
+    limits.cut(Rc::new(Reader::new(model).along(&key.user_id, chain)?), &mut Sources::none())
 }
 
 /// The target's rights in the impersonation's scope, if its starter may have them now.
@@ -97,7 +113,7 @@ pub fn impersonated(model: &Model, record: &Impersonation) -> Result<Access> {
     let chain = tree::chain(&record.scope)?.unwrap_or_else(Chain::global);
     let held_by = |id: &str| user(model, id)?.around(model, &chain);
     let access = match Limits::new("impersonation".to_owned(), &record.scope, None, record.expires_at)? {
-        Some(limits) => limits.cut(held_by(&record.user_id)?)?,
+        Some(limits) => limits.cut(held_by(&record.user_id)?, &mut Sources::none())?,
         None => nothing(),
     };
     let delegate = Delegate { model, access: &*held_by(&record.starter)? };
@@ -114,8 +130,8 @@ pub fn impersonation(model: &Model, id: Uuid) -> Result<Rc<Rights>> {
         };
         // It rests on two users and the tree, so it is worked out again after any change and for each statement.
         let now = snapshot::statement_start();
-        let anything = Some(cache::epochs().anything);
-        let basis = Basis { times: now..Instant(now.0 + 1), anything, ..Basis::until(Instant::NEVER) };
+        let changes = Some(cache::changes());
+        let basis = Basis { times: now..Instant(now.0 + 1), changes, ..Basis::until(Instant::NEVER) };
         Ok(Some(Rights::whole(access, basis)))
     })
 }

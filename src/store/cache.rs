@@ -12,6 +12,7 @@ use super::catalog::Rel;
 use super::changes::Subject;
 use super::holdings::GroupRights;
 use super::records::StoredModel;
+use super::stamp::{self, Stamp};
 use super::subject::Rights;
 use super::{freshness, rows, settings};
 use crate::error::Result;
@@ -50,15 +51,6 @@ impl Drop for Charge {
 /// What a heap allocation and its slot in a map take, beyond their content.
 pub const OVERHEAD: usize = 96;
 
-/// Counters that move when something changes that too many entries depend on to list.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Epochs {
-    pub tree: u64,
-    pub tenant_roles: u64,
-    pub groups: u64,
-    pub anything: u64,
-}
-
 #[derive(Default)]
 pub struct Entries {
     pub users: FxHashMap<Box<str>, Rc<Rights>>,
@@ -67,7 +59,7 @@ pub struct Entries {
     loads: u64,
     pub borrowed: FxHashMap<Uuid, Rc<Rights>>,
     pub groups: FxHashMap<Box<str>, Rc<GroupRights>>,
-    pub roles: FxHashMap<(Scope, String), (Rc<Role>, Charge)>,
+    pub roles: FxHashMap<(Scope, String), (Rc<Role>, Stamp, Charge)>,
     pub chains: FxHashMap<Scope, (Option<Chain>, Charge)>,
     pub below: FxHashMap<Scope, Vec<Descendants>>,
 }
@@ -112,7 +104,7 @@ struct Compiled {
 
 thread_local! {
     static BYTES: Cell<usize> = const { Cell::new(0) };
-    static EPOCHS: Cell<Epochs> = const { Cell::new(Epochs { tree: 0, tenant_roles: 0, groups: 0, anything: 0 }) };
+    static CHANGES: Cell<u64> = const { Cell::new(0) };
     static COUNTERS: Cell<Counters> = const { Cell::new(Counters { hits: 0, misses: 0, evictions: 0 }) };
     /// The limit that the cache last overflowed.
     static OVERFLOWED_AT: Cell<Option<usize>> = const { Cell::new(None) };
@@ -120,9 +112,10 @@ thread_local! {
     static MODEL: RefCell<Option<Compiled>> = const { RefCell::new(None) };
 }
 
+/// Moves with every change, of any kind.
 #[inline]
-pub fn epochs() -> Epochs {
-    EPOCHS.get()
+pub fn changes() -> u64 {
+    CHANGES.get()
 }
 
 pub fn counters() -> Counters {
@@ -131,7 +124,7 @@ pub fn counters() -> Counters {
 
 /// Moves whenever any entry may have left the cache.
 pub fn losses() -> u64 {
-    EPOCHS.get().anything + COUNTERS.get().evictions as u64
+    CHANGES.get() + COUNTERS.get().evictions as u64
 }
 
 pub fn bytes() -> usize {
@@ -178,36 +171,27 @@ fn evict() {
 
 pub fn forget(subject: &Subject) {
     freshness::next_generation();
-    let mut epochs = EPOCHS.get();
-    epochs.anything += 1;
+    CHANGES.set(CHANGES.get() + 1);
+    match subject {
+        // What rests on a user is told by `retire`, so the commonest change leaves all stamps as they are.
+        Subject::User(_) | Subject::Borrowed(_) => {}
+        Subject::Model => stamp::changed(&Subject::Everything),
+        source => stamp::changed(source),
+    }
     ENTRIES.with_borrow_mut(|entries| match subject {
         Subject::Everything | Subject::Model => {
             *entries = Entries::default();
-            (epochs.tree, epochs.tenant_roles) = (epochs.tree + 1, epochs.tenant_roles + 1);
             MODEL.with_borrow_mut(|compiled| {
                 compiled.iter_mut().for_each(|compiled| compiled.is_confirmed = false)
             });
         }
         Subject::User(id) => entries.users.remove(id).iter().for_each(|rights| rights.retire()),
-        Subject::Group(id) => {
-            entries.groups.remove(id).iter().for_each(|rights| rights.retire());
-            epochs.groups += 1;
-        }
+        Subject::Group(id) => drop(entries.groups.remove(id)),
         Subject::Borrowed(id) => drop(entries.borrowed.remove(id)),
-        Subject::TenantRoles => {
-            entries.roles.clear();
-            epochs.tenant_roles += 1;
-        }
-        Subject::Scope(scope) => {
-            entries.chains.remove(scope);
-            epochs.tree += 1;
-        }
-        Subject::Below(scope) => {
-            entries.below.remove(scope);
-            epochs.tree += 1;
-        }
+        Subject::Roles(_) => {}
+        Subject::Scope(scope) => drop(entries.chains.remove(scope)),
+        Subject::Below(scope) => drop(entries.below.remove(scope)),
     });
-    EPOCHS.set(epochs);
 }
 
 /// Catches up with the active snapshot, and returns the model that it sees. Every use of the cache starts here.

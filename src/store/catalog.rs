@@ -32,17 +32,20 @@ relations! {
     Bindings = c"bindings",
     BindingsKey = c"bindings_pkey",
     BindingsByScope = c"bindings_by_scope",
+    BindingsByRole = c"bindings_by_role",
     Users = c"users",
     UsersKey = c"users_pkey",
     UsersByHome = c"users_by_home",
     Groups = c"groups",
     GroupsKey = c"groups_pkey",
     GroupsByName = c"groups_by_name",
+    GroupNames = c"group_names",
     Memberships = c"memberships",
     MembershipsKey = c"memberships_pkey",
     MembershipsByGroup = c"memberships_by_group",
     TenantRoles = c"tenant_roles",
     TenantRolesKey = c"tenant_roles_pkey",
+    TenantRoleNames = c"tenant_role_names",
     Keys = c"keys",
     KeysKey = c"keys_pkey",
     KeysByHash = c"keys_by_hash",
@@ -52,6 +55,7 @@ relations! {
     InvitationsKey = c"invitations_pkey",
     InvitationsByHash = c"invitations_by_hash",
     InvitationsByScope = c"invitations_by_scope",
+    InvitationsByRole = c"invitations_by_role",
     Impersonations = c"impersonations",
     ImpersonationsKey = c"impersonations_pkey",
     ImpersonationsByScope = c"impersonations_by_scope",
@@ -147,6 +151,11 @@ impl Rel {
         let at = self as usize;
         let certain = KNOWN.with_borrow(|known| known.is_certain[at].then_some(known.relations[at]));
         certain.map_or_else(|| self.find(Catalog::get()?.schema), Ok)
+    }
+
+    /// False for an index that came after 0.1.0, until `ALTER EXTENSION ... UPDATE` has run.
+    pub fn exists(self) -> Result<bool> {
+        Ok(lookup::relation(Catalog::get()?.schema, NAMES[self as usize]).is_some())
     }
 
     #[cold]

@@ -36,7 +36,8 @@ pub enum Subject {
     Group(Box<str>),
     /// A key or an impersonation.
     Borrowed(Uuid),
-    TenantRoles,
+    /// The roles that belong to one scope.
+    Roles(Scope),
     /// Whether a scope exists, and what is above it.
     Scope(Scope),
     /// What is below a scope.
@@ -52,7 +53,7 @@ impl Subject {
         match self {
             Self::Everything => "*:".to_owned(),
             Self::Model => "m:".to_owned(),
-            Self::TenantRoles => "r:".to_owned(),
+            Self::Roles(scope) => format!("r:{scope}"),
             Self::User(id) => format!("u:{id}"),
             Self::Group(id) => format!("g:{id}"),
             Self::Borrowed(id) => format!("k:{:x}", id.0),
@@ -61,11 +62,11 @@ impl Subject {
         }
     }
 
-    /// What a later release may write, and this one does not know, means everything.
+    /// What another release may write, and this one does not know, means everything.
     fn decode(text: &str) -> Self {
         match text.split_once(':').unwrap_or_default() {
             ("m", _) => Self::Model,
-            ("r", _) => Self::TenantRoles,
+            ("r", scope) if !scope.is_empty() => Self::Roles(Scope::stored(scope)),
             ("u", id) => Self::User(id.into()),
             ("g", id) => Self::Group(id.into()),
             ("k", id) => u128::from_str_radix(id, 16).map_or(Self::Everything, |id| Self::Borrowed(Uuid(id))),

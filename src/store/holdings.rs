@@ -1,16 +1,17 @@
 //! Reading what a user holds, directly and through groups: everywhere, or in one part of the tree.
 
-use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use pgrx::pg_sys;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::cache::{self, Charge, Epochs, OVERHEAD};
+use super::cache::{self, Charge, OVERHEAD};
 use super::catalog::{self, Rel};
+use super::changes::Subject;
 use super::records::{Binding, Membership, User};
-use super::roles::Roles;
+use super::roles::{self, Roles};
+use super::stamp::Sources;
 use super::traces::{self, Region};
 use super::{freshness, rows, tree};
 use crate::decide::access::{Access, Grant, Source};
@@ -31,27 +32,13 @@ pub struct GroupRights {
     parents: Vec<String>,
     /// What reading it took of a reader's room.
     weight: usize,
-    tenant_roles: Option<u64>,
-    is_retired: Cell<bool>,
+    /// The tenants' roles that it holds.
+    sources: Sources,
     _charge: Charge,
-}
-
-impl GroupRights {
-    pub fn retire(&self) {
-        self.is_retired.set(true);
-    }
-
-    pub(super) fn is_current(&self, epochs: Epochs) -> bool {
-        !self.is_retired.get() && self.tenant_roles.is_none_or(|epoch| epoch == epochs.tenant_roles)
-    }
 }
 
 /// What a membership counts as: following it takes as long as reading several bindings.
 const MEMBERSHIP_BYTES: usize = 512;
-
-fn uses_tenant_roles(grants: &[Grant]) -> bool {
-    grants.iter().any(|grant| grant.role.owner.is_some())
-}
 
 fn source(holder: &str, is_group: bool, by_system: bool) -> Source {
     if is_group { Source::Group(holder.into()) } else { Source::Direct { by_system } }
@@ -62,11 +49,6 @@ pub struct Reader<'a> {
     roles: Roles<'a>,
     /// Roles below this level are left out, unless another requires them.
     least_level: i32,
-    /// The groups that a reading of everything went through, if it caches.
-    pub(super) groups: Vec<Rc<GroupRights>>,
-    pub(super) used_groups: bool,
-    pub(super) used_tenant_roles: bool,
-    pub(super) used_tree: bool,
 }
 
 impl<'a> Reader<'a> {
@@ -75,8 +57,12 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn within(model: &'a Model, room: usize) -> Self {
-        let (roles, groups) = (Roles::within(model, room), Vec::new());
-        Self { roles, least_level: 0, groups, used_groups: false, used_tenant_roles: false, used_tree: false }
+        Self { roles: Roles::within(model, room), least_level: 0 }
+    }
+
+    /// What all that it has read rests on, besides the user.
+    pub(super) fn sources(&self) -> &Sources {
+        &self.roles.sources
     }
 
     /// For a reading so large that it would put all else out of the cache.
@@ -173,22 +159,23 @@ impl<'a> Reader<'a> {
     }
 
     fn group(&mut self, id: &str) -> Result<Rc<GroupRights>> {
-        let current = |group: &&Rc<GroupRights>| group.is_current(cache::epochs());
-        if let Some(group) = cache::look_up(|entries| entries.groups.get(id).filter(current).cloned()) {
+        let cached =
+            cache::look_up(|entries| entries.groups.get(id).filter(|group| group.sources.hold()).cloned());
+        if let Some(group) = cached {
+            self.roles.sources.include(&group.sources);
             return self.roles.spend(group.weight).map(|()| group);
         }
-        let room = self.roles.room();
+        let (room, mut sources) = (self.roles.room(), Sources::none());
         let (grants, parents) = pg::scratch(|| Ok((self.all_grants(id, true)?, self.parents(id, true)?)))?;
-        let group = Rc::new(GroupRights {
-            weight: room - self.roles.room(),
-            tenant_roles: uses_tenant_roles(&grants).then(|| cache::epochs().tenant_roles),
-            is_retired: Cell::new(false),
-            _charge: Charge::new(
-                OVERHEAD * (3 + parents.len()) + grants.iter().map(Grant::bytes).sum::<usize>(),
-            ),
-            grants,
-            parents,
-        });
+        let mut seen = FxHashSet::default();
+        let held = grants.iter().polling().map(|grant| &grant.role).filter(|role| role.owner.is_some());
+        held.filter(|role| seen.insert(Rc::as_ptr(role)))
+            .flat_map(|role| roles::sources(role))
+            .for_each(|source| sources.add(source));
+        let bytes = sources.bytes() + grants.iter().map(Grant::bytes).sum::<usize>();
+        let _charge = Charge::new(OVERHEAD * (3 + parents.len()) + bytes);
+        let group =
+            Rc::new(GroupRights { weight: room - self.roles.room(), grants, parents, sources, _charge });
         if self.roles.caches {
             cache::keep(|entries| drop(entries.groups.insert(id.into(), group.clone())));
         }
@@ -202,9 +189,9 @@ impl<'a> Reader<'a> {
         read: impl Fn(&mut Self, &str) -> Result<(Vec<Grant>, Vec<String>)>,
     ) -> Result<Vec<Grant>> {
         let (mut seen, mut grants) = (FxHashSet::default(), Vec::new());
-        self.used_groups |= !waiting.is_empty();
         while let Some(id) = waiting.pop() {
             if !seen.contains(&id) {
+                self.roles.sources.add(Subject::holder(&id, true));
                 let (own, parents) = read(self, &id)?;
                 grants.extend(own);
                 waiting.extend(parents);
@@ -217,7 +204,6 @@ impl<'a> Reader<'a> {
     fn all_through_groups(&mut self, groups: Vec<String>) -> Result<Vec<Grant>> {
         self.through_groups(groups, |reader, id| {
             let group = reader.group(id)?;
-            reader.groups.extend(reader.roles.caches.then(|| group.clone()));
             Ok((group.grants.clone(), group.parents.clone()))
         })
     }
@@ -268,7 +254,6 @@ impl<'a> Reader<'a> {
 
     fn finish(&mut self, user: &str, mut grants: Vec<Grant>) -> Result<Access> {
         let model = self.roles.model;
-        self.used_tenant_roles |= uses_tenant_roles(&grants);
         if !model.implicit.is_empty() {
             match rows::get::<User>(&[&user])? {
                 Some(user) if user.is_removed => {}
@@ -282,7 +267,6 @@ impl<'a> Reader<'a> {
     fn limit_to_required(&mut self, grants: &mut [Grant]) -> Result<()> {
         // A required role may require another, so this runs until nothing moves.
         let mut moved = grants.iter().any(|grant| !grant.role.requires.is_empty());
-        self.used_tree |= moved;
         while std::mem::take(&mut moved) {
             let mut ends = FxHashMap::<(Scope, String), Instant>::default();
             for grant in grants.iter().polling().filter(|grant| !grant.is_narrowed()) {
@@ -290,6 +274,7 @@ impl<'a> Reader<'a> {
                 *end = grant.expires.max(*end);
             }
             for grant in grants.iter_mut().polling().filter(|grant| !grant.role.requires.is_empty()) {
+                self.roles.sources.add(Subject::Scope(grant.scope.clone()));
                 let chain = tree::chain(&grant.scope)?;
                 for required in &grant.role.clone().requires {
                     let above = chain.iter().flat_map(Chain::all);

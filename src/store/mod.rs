@@ -19,6 +19,7 @@ pub mod records;
 pub mod roles;
 pub mod rows;
 pub mod settings;
+pub mod stamp;
 pub mod subject;
 pub mod token;
 pub mod traces;

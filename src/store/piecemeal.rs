@@ -33,6 +33,7 @@ pub struct Piecemeal {
     limits: Option<Limits>,
     /// What all that has been read so far rests on.
     basis: RefCell<Basis>,
+    charge: Charge,
     parts: Kept<Scope, (Chain, Rc<Access>)>,
     scopes: Kept<Option<Permission>, Rc<BTreeSet<Scope>>>,
     listings: RefCell<FxHashMap<(Permission, usize), Rc<Reach>>>,
@@ -40,11 +41,12 @@ pub struct Piecemeal {
 
 impl Piecemeal {
     pub(super) fn new(user: &str, limits: Option<Limits>) -> Self {
-        let (parts, scopes, listings) = Default::default();
+        let (charge, parts, scopes, listings) = Default::default();
         Self {
             user: user.to_owned(),
             limits,
             basis: Basis::until(Instant::NEVER).into(),
+            charge,
             parts,
             scopes,
             listings,
@@ -55,10 +57,12 @@ impl Piecemeal {
         self.basis.borrow().is_current()
     }
 
-    fn finish(&self, reader: Reader<'_>, read: Access) -> Result<Rc<Access>> {
-        self.basis.borrow_mut().include(reader, &read);
+    fn finish(&self, reader: &Reader<'_>, read: Access) -> Result<Rc<Access>> {
+        let mut basis = self.basis.borrow_mut();
+        basis.include(reader, &read);
+        self.charge.set(basis.sources.bytes());
         match &self.limits {
-            Some(limits) => limits.cut(Rc::new(read)).map(Rc::new),
+            Some(limits) => limits.cut(Rc::new(read), &mut basis.sources).map(Rc::new),
             None => Ok(Rc::new(read)),
         }
     }
@@ -71,7 +75,7 @@ impl Piecemeal {
         }
         let mut reader = Reader::new(model);
         let read = reader.along(&self.user, chain)?;
-        let (access, mut parts) = (self.finish(reader, read)?, self.parts.borrow_mut());
+        let (access, mut parts) = (self.finish(&reader, read)?, self.parts.borrow_mut());
         if parts.len() >= MOST_PARTS {
             parts.clear();
         }
@@ -88,7 +92,7 @@ impl Piecemeal {
             true => reader.everything(&self.user),
             false => reader.around(&self.user, chain),
         }?;
-        self.finish(reader, read)
+        self.finish(&reader, read)
     }
 
     pub(super) fn scopes(

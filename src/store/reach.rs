@@ -7,8 +7,10 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::cache::{self, Charge, OVERHEAD};
+use super::cache::{Charge, OVERHEAD};
+use super::changes::Subject;
 use super::piecemeal::Piecemeal;
+use super::stamp::Stamp;
 use super::{settings, tree};
 use crate::decide::access::Access;
 use crate::decide::condition::{Condition, Labels};
@@ -116,8 +118,8 @@ pub struct Reach {
     /// What holds in some scope or other.
     anywhere: Condition,
     selector_bytes: usize,
-    /// The epoch of the tree, if answers depend on it.
-    tree: Option<u64>,
+    /// For the parts of the tree that answers depend on, if they do.
+    tree: Option<Stamp>,
     known: RefCell<ById>,
     /// Whether an id that is not in `known` is denied.
     is_complete: Cell<bool>,
@@ -174,7 +176,7 @@ impl Reach {
             // Otherwise they are counted with the grants, which are kept.
             selector_bytes: if room == usize::MAX { 0 } else { selector_bytes },
             kind: kind.index,
-            tree: needs_tree.then(|| cache::epochs().tree),
+            tree: needs_tree.then(Stamp::now),
             known: RefCell::new(known),
             is_complete: Cell::new(!needs_tree),
             look_ups: Cell::new(0),
@@ -192,7 +194,7 @@ impl Reach {
 
     /// Makes this, which knows only the grants at the global scope, look up the others in `rest`.
     pub(super) fn continued_by(self, rest: &Rc<Piecemeal>, permission: Permission) -> Self {
-        let (rest, tree) = (Some((rest.clone(), permission)), Some(cache::epochs().tree));
+        let (rest, tree) = (Some((rest.clone(), permission)), Some(Stamp::now()));
         // A key holds its creator's global grants at its own scope, where they are not all that it has.
         Self { rest, tree, known: RefCell::default(), is_complete: Cell::new(false), ..self }
     }
@@ -241,7 +243,15 @@ impl Reach {
 
     #[inline]
     pub fn is_current(&self) -> bool {
-        self.tree.is_none_or(|epoch| epoch == cache::epochs().tree)
+        self.tree.as_ref().is_none_or(|stamp| stamp.holds(|| self.subtrees()))
+    }
+
+    /// A scope's answer changes only when it comes to be at or below a grant, or ceases to.
+    fn subtrees(&self) -> impl Iterator<Item = Subject> {
+        let is_anywhere = self.rest.is_some() || !self.global.is_never();
+        let granted =
+            self.granted.keys().flat_map(|top| [Subject::Scope(top.clone()), Subject::Below(top.clone())]);
+        is_anywhere.then(|| Subject::Below(Scope::global())).into_iter().chain(granted)
     }
 
     pub fn kind(&self) -> &ScopeType {

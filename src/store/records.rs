@@ -149,7 +149,7 @@ record! {
         inherits: Vec<String>,
         inherits_owners: Vec<String>,
     }
-    affects |_| [Subject::TenantRoles]
+    affects |row| [Subject::Roles(row.scope.clone())]
 }
 
 impl TenantRole {

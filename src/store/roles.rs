@@ -6,8 +6,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::cache::{self, Charge};
 use super::catalog::Rel;
+use super::changes::Subject;
 use super::records::TenantRole;
 use super::rows::Record;
+use super::stamp::{Sources, Stamp};
 use super::{freshness, rows};
 use crate::error::Result;
 use crate::interrupt::Polling;
@@ -30,12 +32,19 @@ pub fn stored_rules(model: &Model, row: &TenantRole) -> Result<Vec<Rule>> {
     read_rules(model, &row.scope, &Document::stored("permissions", &row.permissions)?)
 }
 
+/// What a tenant's role rests on: the roles of its own scope, and of each that it inherits from.
+pub(super) fn sources(role: &Role) -> impl Iterator<Item = Subject> {
+    role.lineage().filter_map(|part| part.owner.clone()).map(Subject::Roles)
+}
+
 /// Reads roles, for as long as they fit in some memory.
 pub struct Roles<'a> {
     pub model: &'a Model,
     room: usize,
     /// Whether what is read goes into the cache.
     pub caches: bool,
+    /// What all that has been read rests on.
+    pub(super) sources: Sources,
     read: FxHashMap<(Scope, String), Rc<Role>>,
     counted: FxHashSet<*const Role>,
 }
@@ -43,7 +52,14 @@ pub struct Roles<'a> {
 impl<'a> Roles<'a> {
     pub fn within(model: &'a Model, room: usize) -> Self {
         let (read, counted) = Default::default();
-        Self { model, room: room.min(limits::HELD_BYTES.most), caches: true, read, counted }
+        Self {
+            model,
+            room: room.min(limits::HELD_BYTES.most),
+            caches: true,
+            sources: Sources::none(),
+            read,
+            counted,
+        }
     }
 
     pub fn room(&self) -> usize {
@@ -80,7 +96,10 @@ impl<'a> Roles<'a> {
             return Ok(Some(role.clone()));
         }
         freshness::catch_up()?;
-        let cached = cache::look_up(|entries| entries.roles.get(&key).map(|(role, _)| role.clone()));
+        let cached = cache::look_up(|entries| {
+            let (role, stamp, _) = entries.roles.get(&key)?;
+            stamp.holds(|| sources(role)).then(|| role.clone())
+        });
         let Some(role) = cached.map_or_else(|| self.compile(&key, depth), |role| Ok(Some(role)))? else {
             return Ok(None);
         };
@@ -88,11 +107,13 @@ impl<'a> Roles<'a> {
             let is_new = part.owner.is_some() && self.counted.insert(part);
             self.spend(8 + if is_new { part.bytes } else { 0 })?;
         }
+        sources(&role).for_each(|source| self.sources.add(source));
         self.read.insert(key, role.clone());
         Ok(Some(role))
     }
 
     fn compile(&mut self, key: &(Scope, String), depth: usize) -> Result<Option<Rc<Role>>> {
+        let stamp = Stamp::now();
         let row = pg::scratch(|| {
             let mut found = None;
             rows::scan::<TenantRole>(Rel::TenantRolesKey, &[Bound::Is(&key.0), Bound::Is(&key.1)], |row| {
@@ -110,7 +131,7 @@ impl<'a> Roles<'a> {
             Role::of_tenant(row.name.clone(), key.0.clone(), stored_rules(self.model, &row)?, parents)?;
         if self.caches {
             let charge = Charge::new(role.bytes + 8 * role.lineage().count());
-            cache::keep(|entries| drop(entries.roles.insert(key.clone(), (role.clone(), charge))));
+            cache::keep(|entries| drop(entries.roles.insert(key.clone(), (role.clone(), stamp, charge))));
         }
         Ok(Some(role))
     }
@@ -123,8 +144,13 @@ pub fn stored(model: &Model, name: &str, owner: Option<&Scope>) -> Result<Rc<Rol
 
 /// The rows whose key starts with `key`, without their `permissions`, which can be large.
 pub fn outlines(key: &[&dyn ToSql]) -> Result<Vec<TenantRole>> {
+    few_outlines(key, &mut Manner::within(usize::MAX)).map(Option::unwrap_or_default)
+}
+
+/// The same, unless there are too many for the effort that is left.
+pub(super) fn few_outlines(key: &[&dyn ToSql], manner: &mut Manner) -> Result<Option<Vec<TenantRole>>> {
     let mut found = Vec::new();
-    rows::each_as::<TenantRole>(Rel::TenantRolesKey, key, &mut Manner::within(usize::MAX), |row| {
+    let is_whole = rows::each_as::<TenantRole>(Rel::TenantRolesKey, key, manner, |row| {
         found.push(pg::scratch(|| {
             let (scope, folded_name, name) = (row.get(0)?, row.get(1)?, row.get(2)?);
             let (inherits, inherits_owners) = (row.get(4)?, row.get(5)?);
@@ -132,7 +158,7 @@ pub fn outlines(key: &[&dyn ToSql]) -> Result<Vec<TenantRole>> {
         })?);
         Ok(true)
     })?;
-    Ok(found)
+    Ok(is_whole.then_some(found))
 }
 
 /// The role that `name` means at the chain's scope. No two roles that are visible in one scope share a name.

@@ -70,6 +70,23 @@ pub fn each_as<R: Record>(
     table.scan_as(index.id()?, &equal(key), manner, &mut visit)
 }
 
+/// As [`each_as`], through an index that 0.1.0 did not have. Without it all rows are read, and `is_match` picks.
+pub fn each_by_new_index<R: Record>(
+    (index, key): (Rel, &[&dyn ToSql]),
+    is_match: impl Fn(&R) -> bool,
+    manner: &mut Manner,
+    mut visit: impl FnMut(&Row<'_>) -> Result<()>,
+) -> Result<bool> {
+    let has_index = index.exists()?;
+    let (index, key) = if has_index { (index, key) } else { (R::KEY, &[][..]) };
+    each_as::<R>(index, key, manner, |row| {
+        if has_index || pg::scratch(|| R::read(row).map(|record| is_match(&record)))? {
+            visit(row)?;
+        }
+        Ok(true)
+    })
+}
+
 /// As [`find`], unless there are too many for the effort that is left.
 pub fn find_few<R: Record>(index: Rel, key: &[&dyn ToSql], manner: &mut Manner) -> Result<Option<Vec<R>>> {
     let mut found = Vec::new();

@@ -10,9 +10,10 @@ use rustc_hash::FxHashMap;
 use super::audit_view::AuditViews;
 use super::cache::{self, Charge, OVERHEAD};
 use super::freshness;
-use super::holdings::{GroupRights, Reader};
+use super::holdings::Reader;
 use super::piecemeal::Piecemeal;
 use super::reach::Reach;
+use super::stamp::Sources;
 use crate::decide::access::Access;
 use crate::error::{Kind, Result};
 use crate::model::Model;
@@ -24,25 +25,22 @@ use crate::pg::snapshot;
 /// A user who holds more than this is read scope by scope. It is about 2,000 bindings, or 400 groups.
 const WHOLE_BYTES: usize = 256 << 10;
 
-/// What a cached [`Rights`] was built from. `None` means that it does not depend on that epoch.
+/// What a cached [`Rights`] was built from.
 pub(super) struct Basis {
     /// The statement times for which the same grants have expired.
     pub times: Range<Instant>,
-    pub groups: Vec<Rc<GroupRights>>,
+    pub sources: Sources,
     /// For a key, its creator's rights.
-    pub source: Option<Rc<Rights>>,
-    pub tree: Option<u64>,
-    pub tenant_roles: Option<u64>,
-    pub any_group: Option<u64>,
-    pub anything: Option<u64>,
+    pub creator: Option<Rc<Rights>>,
+    /// The count of changes, if it holds only until the next.
+    pub changes: Option<u64>,
 }
 
 impl Basis {
     /// Holds until `deadline` passes, or for good if it has.
     pub fn until(deadline: Instant) -> Self {
-        let (groups, source, tree, tenant_roles, any_group, anything) = Default::default();
         let times = Instant(i64::MIN)..Instant::NEVER;
-        let mut basis = Self { times, groups, source, tree, tenant_roles, any_group, anything };
+        let mut basis = Self { times, sources: Sources::none(), creator: None, changes: None };
         basis.end_at(deadline);
         basis
     }
@@ -56,27 +54,17 @@ impl Basis {
     }
 
     /// Makes it rest also on all that a reading went through.
-    pub fn include(&mut self, reader: Reader<'_>, read: &Access) {
-        let epochs = cache::epochs();
+    pub fn include(&mut self, reader: &Reader<'_>, read: &Access) {
         read.grants.iter().chain(&read.lapsed).for_each(|grant| self.end_at(grant.expires));
-        self.tree = self.tree.or(reader.used_tree.then_some(epochs.tree));
-        self.tenant_roles = self.tenant_roles.or(reader.used_tenant_roles.then_some(epochs.tenant_roles));
-        if reader.groups.is_empty() {
-            self.any_group = self.any_group.or(reader.used_groups.then_some(epochs.groups));
-        }
-        self.groups.extend(reader.groups);
+        self.sources.include(reader.sources());
     }
 
     #[inline]
     pub fn is_current(&self) -> bool {
-        let epochs = cache::epochs();
         self.times.contains(&snapshot::statement_start())
-            && self.tree.is_none_or(|epoch| epoch == epochs.tree)
-            && self.tenant_roles.is_none_or(|epoch| epoch == epochs.tenant_roles)
-            && self.any_group.is_none_or(|epoch| epoch == epochs.groups)
-            && self.anything.is_none_or(|epoch| epoch == epochs.anything)
-            && self.groups.iter().all(|group| group.is_current(epochs))
-            && self.source.as_ref().is_none_or(|source| source.is_current())
+            && self.sources.hold()
+            && self.changes.is_none_or(|count| count == cache::changes())
+            && self.creator.as_ref().is_none_or(|creator| creator.is_current())
     }
 }
 
@@ -109,7 +97,7 @@ impl Rights {
 
     fn new(first: Rc<Access>, rest: Option<Rc<Piecemeal>>, basis: Basis, bytes: usize) -> Rc<Self> {
         let _charge =
-            Charge::new(size_of::<Self>() + 2 * OVERHEAD + first.user.len() + 8 * basis.groups.len() + bytes);
+            Charge::new(size_of::<Self>() + 2 * OVERHEAD + first.user.len() + basis.sources.bytes() + bytes);
         let (is_retired, reaches, audit) = Default::default();
         Rc::new(Self { first, rest, basis, is_retired, reaches, audit, _charge })
     }
@@ -186,7 +174,7 @@ fn load_user(model: &Model, id: &str) -> Result<Rc<Rights>> {
         Err(cause) if cause.kind == Kind::Limit => Rights::piecemeal(model, Piecemeal::new(id, None), basis)?,
         read => {
             let access = read?;
-            basis.include(reader, &access);
+            basis.include(&reader, &access);
             Rights::whole(access, basis)
         }
     };
@@ -194,7 +182,7 @@ fn load_user(model: &Model, id: &str) -> Result<Rc<Rights>> {
     Ok(rights)
 }
 
-/// An entry learns of a change through the entries that it was built from, so those have to be in the cache still.
+/// A key's rights learn of a change through its creator's, so those have to be in the cache still.
 pub(super) fn keep_if_whole(losses: u64, insert: impl FnOnce(&mut cache::Entries) -> Option<Rc<Rights>>) {
     if losses == cache::losses() {
         cache::keep(|entries| insert(entries).iter().for_each(|replaced| replaced.retire()));

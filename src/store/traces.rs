@@ -1,4 +1,4 @@
-//! Finding what one holder has in one part of the tree.
+//! Finding what one holder has in one part of the tree, or what has one name there.
 //!
 //! That can be read from the holder's side or from the scopes'. Either can be huge, and another tenant can make the
 //! holder's so. So the two are tried by turns, and the answer costs about as much as the shorter.
@@ -6,9 +6,9 @@
 use std::collections::BTreeSet;
 
 use super::catalog::Rel;
-use super::records::{Binding, Group, Key, Membership};
+use super::records::{Binding, Group, Key, Membership, TenantRole};
 use super::rows::Record;
-use super::{groups, rows, tree};
+use super::{groups, roles, rows, tree};
 use crate::error::Result;
 use crate::model::scope::Scope;
 use crate::pg;
@@ -97,6 +97,51 @@ impl Region<'_> {
             groups.map(|all| all.into_iter().map(joined).filter_map(Result::transpose).collect()).transpose()
         };
         self.search(of_holder, |group| &group.scope, at)
+    }
+
+    /// The scopes that have a group of this name.
+    pub fn with_group(self, name: &str) -> Result<Vec<Scope>> {
+        self.with_name(name, (Rel::GroupNames, Rel::GroupsByName), 1, |group: &Group| &group.name)
+    }
+
+    /// The scopes that have a role of their own with this folded name.
+    pub fn with_role(self, name: &str) -> Result<Vec<Scope>> {
+        self.with_name(name, (Rel::TenantRoleNames, Rel::TenantRolesKey), 0, |role: &TenantRole| {
+            &role.folded_name
+        })
+    }
+
+    fn with_name<R: Record>(
+        self,
+        name: &str,
+        (by_name, by_scope): (Rel, Rel),
+        scope_column: usize,
+        name_of: fn(&R) -> &String,
+    ) -> Result<Vec<Scope>> {
+        let anywhere = |manner: &mut Manner| {
+            let (mut scopes, is_named) = (Vec::new(), |record: &R| name_of(record) == name);
+            let is_whole = rows::each_by_new_index((by_name, &[&name]), is_named, manner, |row| {
+                row.get(scope_column).map(|scope| scopes.push(scope))
+            })?;
+            Ok(is_whole.then_some(scopes))
+        };
+        let at = |scope: &Scope, _: &mut Manner| {
+            let mut found = Vec::new();
+            rows::scan::<R>(by_scope, &[Bound::Is(scope), Bound::Is(&name)], |_| {
+                found.push(scope.clone());
+                Ok(false)
+            })?;
+            Ok(Some(found))
+        };
+        let mut scopes = self.search(anywhere, |scope| scope, at)?;
+        scopes.sort_unstable();
+        Ok(scopes)
+    }
+
+    /// The tenants' roles, as [`roles::outlines`] gives them.
+    pub fn roles(self) -> Result<Vec<TenantRole>> {
+        let at = |scope: &Scope, manner: &mut Manner| roles::few_outlines(&[scope], manner);
+        self.search(|manner| roles::few_outlines(&[], manner), |role| &role.scope, at)
     }
 
     pub fn keys(self, user: &str) -> Result<Vec<Key>> {

@@ -135,30 +135,6 @@ pub fn subtree(top: &Scope) -> Result<Vec<Scope>> {
     Ok([top.clone()].into_iter().chain(descendants(top)?.into_iter().map(|below| below.scope)).collect())
 }
 
-/// The scopes strictly below `top` that have a record of this name, through an index on both. `column` has its scope.
-pub fn having_below<R: Record>(top: &Scope, index: Rel, column: usize, name: &str) -> Result<Vec<Scope>> {
-    let first = |bounds: &[Bound<'_>]| {
-        crate::pg::scratch(|| {
-            let mut found = None::<Scope>;
-            rows::scan::<R>(index, bounds, |row| Ok(found.replace(row.get(column)?).is_some()))
-                .map(|()| found)
-        })
-    };
-    let mut scopes = Vec::new();
-    if top.is_global() {
-        // Most scopes have no such records at all. No text sorts between a scope and this.
-        while let Some(next) =
-            first(&[Bound::From(&scopes.last().map_or(String::new(), |last| format!("{last}\u{1}")))])?
-        {
-            scopes.push(next);
-        }
-    } else {
-        scopes = subtree(top)?;
-    }
-    let below = scopes.iter().filter(|scope| *scope != top);
-    below.filter_map(|scope| first(&[Bound::Is(scope), Bound::Is(&name)]).transpose()).collect()
-}
-
 /// The records at and below `top`, through an index that leads with the scope.
 pub fn records_within<R: Record>(top: &Scope, by_scope: Rel) -> Result<Vec<R>> {
     if top.is_global() {

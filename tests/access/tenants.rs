@@ -200,3 +200,82 @@ fn what_a_stranger_gives_a_user_is_not_read_in_the_users_own_tenant() {
     let token = t.value("olga", "SELECT rbac.create_key('k', 'org/1')");
     assert_eq!(t.app.rows(&format!("SELECT rbac.act_as_key('{token}'); {NOTES}")), ["olga", "1", "2", "3"]);
 }
+
+#[test]
+fn another_tenants_changes_leave_what_is_cached_for_a_user_alone() {
+    let mut t = App::new();
+    t.run(
+        "olga",
+        r#"SELECT rbac.create_role('own', 'org/1', '["project.read", "note.create"]'), rbac.create_group('g', 'org/1'),
+                  rbac.grant_group_role('g', 'own', 'org/1'), rbac.add_to_group('x', 'g', 'org/1')"#,
+    );
+    let token = t.value("x", "SELECT rbac.create_key('k', 'org/1')");
+    let look = |t: &mut App| {
+        let misses = "SELECT misses FROM rbac.cache_stats()";
+        let before = t.app.value(misses);
+        let mut seen = t.rows("x", "SELECT id FROM projects ORDER BY id");
+        seen.extend(t.app.rows(&format!("SELECT rbac.act_as_key('{token}'); SELECT count(*) FROM projects")));
+        (seen.join(" "), t.app.value(misses) == before)
+    };
+    look(&mut t);
+    t.root.run(
+        "SELECT rbac.create_role('own', 'org/2', '[]'), rbac.create_group('g', 'org/2'); INSERT INTO projects VALUES (22, 2)",
+    );
+    assert_eq!(look(&mut t), ("11 12 x 2".to_owned(), true));
+    t.root.run("INSERT INTO projects VALUES (13, 1)");
+    assert_eq!(look(&mut t), ("11 12 13 x 3".to_owned(), false));
+    t.root.run("UPDATE projects SET org_id = 3 - org_id WHERE id IN (11, 22)");
+    assert_eq!(look(&mut t).0, "12 13 22 x 3");
+    t.root.run("SELECT rbac.alter_role('own', 'org/1', '[]')");
+    assert_eq!(look(&mut t).0, "x 0");
+}
+
+#[test]
+fn a_role_or_a_group_costs_no_more_in_a_tenant_of_many_scopes() {
+    let mut t = App::new();
+    let work = "SELECT rbac.create_group('g', 'org/1'), rbac.create_role('r', 'org/1', '[]'),
+                       rbac.alter_role('r', 'org/1', '[]', '{viewer}'), rbac.drop_role('r', 'org/1'), rbac.drop_group('g', 'org/1')";
+    let before = cost(&t, "olga", work).0;
+    t.root.run("INSERT INTO projects SELECT n, 1 FROM generate_series(100, 1100) n");
+    let after = cost(&t, "olga", work).0;
+    assert!(after < before + 100, "it read {before} rows, and now {after}");
+}
+
+#[test]
+fn a_name_below_is_found_however_many_other_tenants_have_it() {
+    let mut t = App::new();
+    t.root.run(
+        "INSERT INTO projects SELECT n, 2 FROM generate_series(100, 200) n;
+         SELECT rbac.create_group('g', 'project/' || id), rbac.create_role('r', 'project/' || id, '[]') FROM projects WHERE id > 11",
+    );
+    for call in ["create_group('g', 'org/1')", "create_role('R', 'org/1', '[]')"] {
+        says(t.fails("olga", &format!("SELECT rbac.{call}"), "22023"), ": project/12.");
+    }
+    t.run("olga", "DELETE FROM projects WHERE id = 12");
+    t.run("olga", "SELECT rbac.create_group('g', 'org/1'), rbac.create_role('R', 'org/1', '[]')");
+}
+
+#[test]
+fn a_column_that_refuses_a_renamed_role_says_whose_it_is() {
+    for (column, sqlstate) in [("text CHECK (role <> 'billing-2')", "23514"), ("names", "22P02")] {
+        let mut t = App::new();
+        t.root.run(&format!(
+            "CREATE TYPE names AS ENUM ('viewer', 'billing'); CREATE TABLE members (project_id bigint, user_id text, role {column});
+             SELECT rbac.track_members('members', 'user_id', 'role', 'project', 'project_id')"
+        ));
+        t.run("zoe", "SELECT rbac.create_role('billing', 'org/2', '[]'), rbac.grant_role('x', 'billing', 'project/21')");
+        let refusal = t.root.fails(&apply(&model_with("roles:\n", "roles:\n  billing: {}\n")), sqlstate);
+        let context = refusal.where_().unwrap_or_default();
+        assert!(context.contains("\"billing\" of org/2") && context.contains("public.members"), "{context}");
+        assert_eq!(t.roles_at("project/21"), "x:billing");
+    }
+}
+
+#[test]
+fn holding_very_much_is_no_authority_to_have_a_manifest_parsed() {
+    let mut t = App::new();
+    t.root.run("SELECT rbac.grant_role(u, 'viewer', 'org/2', selector => 'id=' || i) FROM generate_series(1, 2500) i, unnest('{vic,olga}'::text[]) u");
+    let call = "SELECT rbac.apply_manifest('{' || repeat(' ', 300000))";
+    t.fails("vic", call, "42501");
+    t.fails("olga", call, "22023");
+}

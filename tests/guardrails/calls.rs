@@ -399,6 +399,16 @@ impl Maker<'_> {
             return self.select(&parent, &[&scope, &parent], &[]);
         }
         let scope = self.scope_of(&[wanted])?;
+        if self.kind == "move_scope" && self.dice.percent(25) {
+            // The mover puts their own roles at the new parent aside for the move, in one statement.
+            let own = format!("FROM own WHERE user_id = rbac.current_user_id() AND scope = '{parent}'");
+            let sql = format!(
+                "WITH own AS MATERIALIZED (SELECT * FROM rbac.bindings WHERE num_nonnulls(resource, selector, manifest, expires_at) = 0)
+                 SELECT (SELECT count(rbac.revoke_role(user_id, role, scope)) {own}), rbac.move_scope('{scope}', '{parent}'),
+                        (SELECT count(rbac.grant_role(user_id, role, scope)) {own})"
+            );
+            return Some((scope, sql));
+        }
         let arguments = if self.kind == "drop_scope" { vec![&*scope] } else { vec![&*scope, &parent] };
         self.select(&scope, &arguments, &[])
     }

@@ -54,11 +54,9 @@ pub fn check(before: &State, after: &State) {
 
 /// `entries` are those that the call added to the log.
 pub fn check_audit(call: &Call, before: &State, after: &State, entries: &[Json]) {
+    let undoes_itself = call.kind == "REMAKE FOLDER" || call.sql.starts_with("WITH own");
     if before.stored == after.stored {
-        assert!(
-            entries.is_empty() || call.kind == "REMAKE FOLDER",
-            "nothing changed, but the log has {entries:?}"
-        );
+        assert!(entries.is_empty() || undoes_itself, "nothing changed, but the log has {entries:?}");
         return;
     }
     assert!(!entries.is_empty(), "the change is not in the log");
@@ -73,7 +71,8 @@ pub fn check_audit(call: &Call, before: &State, after: &State, entries: &[Json])
     for entry in entries {
         assert_eq!((entry["actor"].as_str(), entry["key_id"].as_str()), (actor, key), "{entry}");
     }
-    let is_function = call.kind.contains(char::is_lowercase) && call.kind != "apply_manifest";
+    let is_function =
+        call.kind.contains(char::is_lowercase) && call.kind != "apply_manifest" && !undoes_itself;
     assert!(!is_function || entries.iter().any(|entry| entry["action"] == call.kind), "{entries:?}");
     if ["drop_scope", "drop_group", "DELETE FOLDER", "REMAKE FOLDER"].contains(&call.kind) {
         return;
