@@ -10,16 +10,17 @@ use pgrx::pg_sys::{self, Datum, Oid, QueryDesc, SubXactEvent, XactEvent};
 
 use crate::admin::statement;
 use crate::admin::tracking::{leftovers, rescan};
+use crate::cache::freshness;
 use crate::error::Result;
 use crate::host::ddl::{self, foreign_keys, repair};
 use crate::host::reading;
+use crate::identity::{running, state, workers};
 use crate::pg::analyzed::Analyzed;
 use crate::pg::executor::Execution;
 use crate::pg::report::boundary;
 use crate::pg::{session, spi};
 use crate::planner::{joins, paths, unforced, variants};
-use crate::store::identity::{running, state, workers};
-use crate::store::{catalog, changes, freshness, locks, settings};
+use crate::store::{catalog, changes, locks, settings};
 
 /// PostgreSQL's own steps, without pgrx's guard.
 mod standard {
@@ -83,6 +84,7 @@ pub fn install() {
     crate::pg::report::trace_only_real_panics();
     crate::interrupt::install(crate::pg::check_for_interrupts);
     settings::define();
+    crate::cache::install();
     state::library_loaded();
     running::library_loaded();
     unforced::library_loaded();

@@ -2,10 +2,14 @@
 
 mod admin;
 mod api;
+mod audit_log;
+mod cache;
+mod check;
 mod decide;
 mod error;
 mod hooks;
 mod host;
+mod identity;
 mod interrupt;
 mod model;
 mod pg;

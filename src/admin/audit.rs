@@ -7,7 +7,9 @@ use pgrx::pg_sys;
 use serde_json::{Value, json};
 
 use super::{Change, Standing, tracking};
+use crate::cache::tree;
 use crate::error::{Kind, Result, error, quoted};
+use crate::identity::{self, Identity, running};
 use crate::interrupt::Polling;
 use crate::model::limits;
 use crate::model::names::{self, fold};
@@ -19,11 +21,9 @@ use crate::pg::snapshot::{self, Latest};
 use crate::pg::table::{Bound, Manner, Versions};
 use crate::pg::{self, session};
 use crate::store::catalog::{self, Rel};
-use crate::store::identity::{self, Identity, running};
-use crate::store::records::{AuditEntry, StoredScope};
-use crate::store::rows::Record;
+use crate::store::records::{AuditEntry, Record, StoredScope};
+use crate::store::rows;
 use crate::store::trust::Trust;
-use crate::store::{rows, tree};
 
 /// Every action that the extension logs. `log_event` cannot use them, nor any name that starts with `rbac.`.
 const OWN_ACTIONS: [&str; 45] = [

@@ -8,14 +8,14 @@ use std::collections::BTreeSet;
 
 use super::invariants::Check;
 use super::{Change, Standing};
+use crate::cache::holdings::Reader;
+use crate::cache::tree;
 use crate::decide::access::Grant;
 use crate::decide::delegation::Touch;
 use crate::decide::effect::{self, Holdings};
 use crate::error::Result;
 use crate::model::scope::Scope;
 use crate::pg::{self, snapshot};
-use crate::store::holdings::Reader;
-use crate::store::tree;
 
 #[derive(Default)]
 pub struct Proposal {

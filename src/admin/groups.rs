@@ -7,6 +7,9 @@ use serde_json::json;
 use super::effect::Proposal;
 use super::invariants::Check;
 use super::{Among, Change, Edit, Holder, Standing};
+use crate::cache::holdings::Reader;
+use crate::cache::traces::Region;
+use crate::cache::tree;
 use crate::decide::access::Grant;
 use crate::decide::delegation::Touch;
 use crate::error::{Result, error, listing, quoted};
@@ -15,10 +18,8 @@ use crate::model::settings::Operation;
 use crate::model::{limits, names};
 use crate::pg::datum::Uuid;
 use crate::store::catalog::Rel;
-use crate::store::holdings::Reader;
 use crate::store::records::{Group, Membership};
-use crate::store::traces::Region;
-use crate::store::{groups, locks, rows, tree};
+use crate::store::{groups, locks, rows};
 
 impl Change<'_> {
     pub fn create_group(&self, name: &str, scope: &Scope, is_external: bool) -> Result<bool> {

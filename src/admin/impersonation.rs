@@ -3,7 +3,9 @@
 use serde_json::{Value, json};
 
 use super::Change;
+use crate::cache::{self, borrowed};
 use crate::error::{Result, error};
+use crate::identity::{self, Identity};
 use crate::model::names;
 use crate::model::scope::Scope;
 use crate::model::settings::Operation;
@@ -12,10 +14,8 @@ use crate::pg::datum::Uuid;
 use crate::pg::snapshot;
 use crate::pg::table::Bound;
 use crate::store::catalog::Rel;
-use crate::store::identity::{self, Identity};
-use crate::store::records::Impersonation;
-use crate::store::rows::{self, Record};
-use crate::store::{borrowed, cache};
+use crate::store::records::{Impersonation, Record};
+use crate::store::rows;
 
 fn describe(record: &Impersonation) -> Value {
     json!({"id": record.id.to_string(), "starter": record.starter, "user": record.user_id, "expires_at": record.expires_at.to_string()})

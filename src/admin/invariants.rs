@@ -5,15 +5,15 @@ use std::collections::BTreeSet;
 use super::Change;
 use super::effect::Watch;
 use super::tracking::Users;
+use crate::cache::traces::{self, Region};
+use crate::cache::tree;
 use crate::error::{Error, Result, error, listing, quoted};
 use crate::model::scope::Scope;
 use crate::pg::table::Manner;
 use crate::store::catalog::Rel;
 use crate::store::locks::{self, Mode};
-use crate::store::records::{Binding, User};
-use crate::store::rows::{self, Record};
-use crate::store::traces::{self, Region};
-use crate::store::tree;
+use crate::store::records::{Binding, Record, User};
+use crate::store::rows;
 
 #[derive(Clone)]
 pub enum Check {

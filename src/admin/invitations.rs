@@ -8,6 +8,7 @@ use super::bindings::require_bindable;
 use super::{Among, Change, Edit, Holder, Standing, Terms};
 use crate::decide::access::Grant;
 use crate::error::{Error, Kind, Result, error};
+use crate::identity::Identity;
 use crate::model::names;
 use crate::model::role::Role;
 use crate::model::scope::Scope;
@@ -15,7 +16,6 @@ use crate::model::settings::Operation;
 use crate::model::time::Instant;
 use crate::pg::datum::Uuid;
 use crate::store::catalog::Rel;
-use crate::store::identity::Identity;
 use crate::store::records::{Binding, Invitation};
 use crate::store::{rows, token};
 

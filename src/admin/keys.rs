@@ -5,12 +5,12 @@ use serde_json::{Value, json};
 use super::Change;
 use crate::decide::delegation::Touch;
 use crate::error::{Error, Result, error};
+use crate::identity::Identity;
 use crate::model::names;
 use crate::model::scope::Scope;
 use crate::model::settings::Operation;
 use crate::model::time::Instant;
 use crate::pg::datum::Uuid;
-use crate::store::identity::Identity;
 use crate::store::records::Key;
 use crate::store::{rows, token};
 

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use super::members::Who;
 use super::tenant_roles::Expect;
 use super::{Among, Change, Edit, Holder, Standing, Terms};
+use crate::cache::tree;
 use crate::error::{Kind, Result, error};
 use crate::model::document::Document;
 use crate::model::limits;
@@ -17,7 +18,7 @@ use crate::pg;
 use crate::store::catalog::Rel;
 use crate::store::locks::Memo;
 use crate::store::records::Binding;
-use crate::store::{rows, tree};
+use crate::store::rows;
 
 const SHORT_BYTES: usize = 256 << 10;
 

@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 
 use super::tracking::Users;
 use super::{Among, Change, Edit, Holder, Standing, Terms};
+use crate::cache::roles;
 use crate::error::{Result, error, quoted};
 use crate::model::role::Role;
 use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
 use crate::store::catalog::Rel;
-use crate::store::locks;
 use crate::store::records::Binding;
-use crate::store::{groups, roles, rows};
+use crate::store::{groups, locks, rows};
 
 /// Whom a call names.
 #[derive(Clone, Copy)]

@@ -5,6 +5,7 @@ use serde_json::json;
 use super::renaming::{self, Displaced};
 use super::stranded::{self, Spent};
 use super::{Change, references, role_types};
+use crate::cache;
 use crate::error::{Result, error};
 use crate::model::{Model, diff, names};
 use crate::pg;
@@ -12,7 +13,7 @@ use crate::pg::snapshot::Latest;
 use crate::store::catalog::Rel;
 use crate::store::locks::Mode;
 use crate::store::records::StoredModel;
-use crate::store::{cache, rows};
+use crate::store::rows;
 
 #[derive(Default)]
 struct Plan {

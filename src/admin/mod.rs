@@ -3,7 +3,9 @@
 pub mod audit;
 mod bindings;
 mod effect;
+pub mod ended;
 pub mod groups;
+pub mod host_table;
 pub mod impersonation;
 pub mod invariants;
 pub mod invitations;
@@ -29,17 +31,17 @@ use std::rc::Rc;
 
 pub use bindings::{Among, Edit, Holder, Terms};
 
+use crate::cache::{self, tree};
 use crate::decide::delegation::{self, Delegate, Touch};
 use crate::error::{Error, Kind, Result, error};
+use crate::identity::{self, Identity, running};
 use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
 use crate::model::time::Instant;
 use crate::model::{Model, limits};
 use crate::pg::snapshot::{self, Latest};
 use crate::pg::{report, session};
-use crate::store::identity::{self, Identity, running};
 use crate::store::locks::{self, Mode};
-use crate::store::{cache, tree};
 
 /// One call that changes access, on the latest committed state.
 #[derive(Clone)]

@@ -10,15 +10,16 @@ use super::effect::Proposal;
 use super::invariants::Check;
 use super::scopes::stored;
 use super::{Change, Holder, Standing, outset, tracking};
+use crate::cache::holdings::{self, Reader};
+use crate::cache::{roles, tree};
 use crate::decide::access::Grant;
 use crate::decide::delegation::Touch;
 use crate::error::{Error, Result, error, quoted};
 use crate::model::scope::{Chain, Scope};
 use crate::pg::{self, snapshot};
 use crate::store::catalog::Rel;
-use crate::store::holdings::{self, Reader};
 use crate::store::records::{Binding, Group, Invitation, StoredScope};
-use crate::store::{groups, roles, rows, tree};
+use crate::store::{groups, rows};
 
 thread_local! {
     /// For each scope that this transaction has dropped, the first command of each statement that did, and its subtransaction.

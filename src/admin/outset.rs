@@ -12,16 +12,17 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::Change;
+use crate::cache::borrowed;
+use crate::cache::holdings::Reader;
 use crate::decide::access::{Access, Grant};
 use crate::error::Result;
+use crate::identity::Identity;
 use crate::model::scope::{Chain, Scope};
 use crate::model::time::Instant;
 use crate::pg::snapshot;
-use crate::store::holdings::Reader;
-use crate::store::identity::Identity;
 use crate::store::locks::Memo;
 use crate::store::records::StoredScope;
-use crate::store::{borrowed, rows};
+use crate::store::rows;
 
 /// What one identity held at one scope.
 #[derive(Clone)]

@@ -1,11 +1,10 @@
 //! The names of the model that the app's own schema relies on: in policies, views, triggers and tracked tables.
 
+use super::host_table::{self, HostTable};
 use super::stranded::Obstacles;
 use crate::error::Result;
-use crate::model::Model;
-use crate::model::names;
+use crate::model::{Model, names};
 use crate::store::attachments::{self, MemberTracking, Protection, ScopeTracking};
-use crate::store::host_table::{self, HostTable};
 
 /// Each policy, view, trigger and constraint that calls one of our functions, and its text.
 const CALLERS: &str = "

@@ -5,16 +5,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::json;
 
 use super::{Among, Change, Edit, Holder, Standing, invariants};
+use crate::cache::holdings::{self, Reader};
+use crate::cache::traces::Region;
+use crate::cache::tree;
 use crate::decide::delegation::{Delegate, Touch};
 use crate::error::{Result, error, quoted};
+use crate::identity::Identity;
 use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
 use crate::pg;
-use crate::store::holdings::{self, Reader};
-use crate::store::identity::Identity;
 use crate::store::records::{Group, Key, Membership, User};
-use crate::store::traces::Region;
-use crate::store::{locks, rows, tree};
+use crate::store::{locks, rows};
 
 /// What a user has at one scope.
 #[derive(Default)]

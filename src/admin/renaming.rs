@@ -7,7 +7,8 @@ use serde_json::json;
 
 use super::tenant_roles::{self, bindings_of, invitations_to};
 use super::tracking::Members;
-use super::{Change, Holder, role_types};
+use super::{Change, Holder, host_table, role_types};
+use crate::cache::{roles, tree};
 use crate::error::Result;
 use crate::model::names::fold;
 use crate::model::scope::Scope;
@@ -15,7 +16,7 @@ use crate::model::{Model, limits};
 use crate::pg::{self, report};
 use crate::store::catalog::Rel;
 use crate::store::records::{Binding, Invitation, TenantRole};
-use crate::store::{host_table, roles, rows, tree};
+use crate::store::rows;
 
 /// A tenant's role, and the name that it is to have.
 pub struct Displaced {

@@ -2,14 +2,15 @@
 
 use super::invariants::{self, Check};
 use super::{Among, Change, Edit, Holder};
+use crate::cache::traces::{self, Region};
+use crate::cache::{roles, tree};
 use crate::error::{Result, error, quoted};
 use crate::model::role::Role;
 use crate::model::scope::Scope;
 use crate::pg;
 use crate::store::catalog::Rel;
 use crate::store::records::Binding;
-use crate::store::traces::{self, Region};
-use crate::store::{roles, rows, tree};
+use crate::store::rows;
 
 /// Whether a binding of the user's which `counts` gives the role `required`, unnarrowed, at or above `scope`.
 pub fn is_met(required: &str, user: &str, scope: &Scope, counts: fn(&Binding) -> bool) -> Result<bool> {

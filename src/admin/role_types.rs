@@ -3,13 +3,13 @@
 use serde_json::json;
 
 use super::Change;
+use super::host_table::sql;
 use crate::error::{Result, error, listing};
 use crate::model::Model;
 use crate::model::names::fold;
 use crate::pg::datum::HostType;
 use crate::pg::session;
 use crate::pg::spi::{self, Sees, literal};
-use crate::store::host_table::sql;
 use crate::store::records::RoleType;
 use crate::store::rows;
 

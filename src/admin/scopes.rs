@@ -4,13 +4,14 @@ use serde_json::{Value, json};
 
 use super::audit::MOST_BINDINGS;
 use super::{Among, Change, Edit, Holder, Standing, moves, outset, tracking};
+use crate::cache::{roles, tree};
 use crate::decide::delegation::{self, Delegate};
 use crate::error::{Result, error, listing};
 use crate::model::scope::{Chain, Gate, Scope};
 use crate::pg;
 use crate::store::catalog::Rel;
 use crate::store::records::{Binding, Impersonation, Invitation, Key, StoredScope, TenantLock, User};
-use crate::store::{attachments, groups, locks, roles, rows, tree};
+use crate::store::{attachments, groups, locks, rows};
 
 pub(super) fn stored(chain: &Chain, incarnation: i64) -> StoredScope {
     let parent = chain.all().get(1).cloned().unwrap_or_else(Scope::global);

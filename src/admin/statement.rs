@@ -11,9 +11,9 @@ use rustc_hash::FxHashSet;
 use super::invariants::Check;
 use super::{Change, logging_refusals, tracking};
 use crate::error::Result;
+use crate::identity::Identity;
 use crate::pg::agenda::Agenda;
 use crate::pg::snapshot::{self, Latest};
-use crate::store::identity::Identity;
 
 #[derive(Clone)]
 struct Pending {

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::{Holder, invariants, references, requirements};
+use crate::cache::roles;
 use crate::error::{Result, error, listing, quoted};
 use crate::interrupt::Polling;
 use crate::model::Model;
@@ -15,7 +16,7 @@ use crate::model::scope::Scope;
 use crate::pg::{self, snapshot};
 use crate::store::catalog::Rel;
 use crate::store::records::{Binding, Invitation, Key, StoredScope, TenantRole};
-use crate::store::{groups, roles, rows};
+use crate::store::{groups, rows};
 
 /// Something that would be in the way, had it not expired. It is deleted instead.
 pub enum Spent {

@@ -8,6 +8,9 @@ use serde_json::{Value, json};
 
 use super::effect::Proposal;
 use super::{Change, Holder, Standing, renaming};
+use crate::cache::holdings::Reader;
+use crate::cache::roles;
+use crate::cache::traces::Region;
 use crate::decide::access::Grant;
 use crate::error::{Error, Result, error, listing};
 use crate::model::limits;
@@ -18,12 +21,9 @@ use crate::model::settings::Operation;
 use crate::pg;
 use crate::pg::table::Manner;
 use crate::store::catalog::Rel;
-use crate::store::holdings::Reader;
 use crate::store::locks::{self, Memo};
-use crate::store::records::{Binding, Invitation, TenantRole};
-use crate::store::roles;
-use crate::store::rows::{self, Record};
-use crate::store::traces::Region;
+use crate::store::records::{Binding, Invitation, Record, TenantRole};
+use crate::store::rows;
 
 /// A tenant's role, by its scope and its name as it is stored.
 pub(super) type Name = (Scope, String);

@@ -6,14 +6,15 @@ use serde_json::{Value, json};
 
 use super::invariants::Check;
 use super::{Change, Holder, Standing, statement};
+use crate::cache::traces::Region;
+use crate::cache::tree;
 use crate::error::Result;
 use crate::model::scope::{Chain, Scope};
 use crate::model::{limits, names};
 use crate::pg;
 use crate::store::locks::{self, Mode};
 use crate::store::records::{Group, Membership, User};
-use crate::store::traces::Region;
-use crate::store::{groups, rows, tree};
+use crate::store::{groups, rows};
 
 /// A user's row, and the ids of their external groups by name. Those are all of their home.
 #[derive(PartialEq)]

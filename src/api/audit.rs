@@ -1,14 +1,15 @@
 //! The audit log: the app's own events, pruning, and the filters of its view.
 
 use crate::admin;
+use crate::audit_log::view::{AuditView, AuditViews};
+use crate::cache;
 use crate::decide::condition::LabelMap;
 use crate::error::Result;
+use crate::identity;
 use crate::model::time::Instant;
 use crate::pg::call::export;
 use crate::pg::jsonb::Jsonb;
-use crate::store::audit_view::{AuditView, AuditViews};
 use crate::store::locks::Mode;
-use crate::store::{cache, identity};
 
 fn log_event(action: &str, scope: &str, details: Option<Jsonb<'_>>) -> Result<bool> {
     admin::audit::log_event(action, scope, details).map(|()| true)

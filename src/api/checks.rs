@@ -2,11 +2,14 @@
 
 use std::rc::Rc;
 
+use crate::cache::rights::Rights;
+use crate::cache::{self, roles, tree};
 use crate::decide::access::Access;
 use crate::decide::condition::LabelMap;
 use crate::decide::delegation::Delegate;
 use crate::decide::redact::{FILTERED, Redactor};
 use crate::error::{Result, error};
+use crate::identity::{self, Identity};
 use crate::interrupt::Polling;
 use crate::model::permission::Permission;
 use crate::model::scope::{Chain, Id, ScopeType};
@@ -16,10 +19,8 @@ use crate::pg::call::{SetOf, export};
 use crate::pg::datum::LongText;
 use crate::pg::jsonb::Jsonb;
 use crate::pg::session;
-use crate::store::identity::{self, Identity};
-use crate::store::subject::Rights;
+use crate::store::settings;
 use crate::store::trust::Trust;
-use crate::store::{cache, roles, settings, tree};
 
 /// A scope and a row's labels, as a caller wrote them.
 pub struct Target<'a> {
@@ -169,9 +170,10 @@ fn redact<'a>(
 }
 
 fn cache_stats() -> Result<SetOf<[i64; 6]>> {
-    let counters = cache::counters();
+    let counters = cache::memory::counters();
     let limit = settings::cache_bytes();
-    let [entries, bytes, limit] = [cache::entries(), cache::bytes(), limit].map(|size| size as i64);
+    let [entries, bytes, limit] =
+        [cache::memory::entries(), cache::memory::bytes(), limit].map(|size| size as i64);
     Ok(SetOf::new([[counters.hits, counters.misses, counters.evictions, entries, bytes, limit]]))
 }
 

@@ -2,10 +2,10 @@
 
 use crate::admin;
 use crate::error::Result;
+use crate::identity::Identity;
 use crate::model::time::{Instant, Span};
 use crate::pg::call::export;
 use crate::pg::datum::{Interval, Uuid};
-use crate::store::identity::Identity;
 
 fn is_user(actor: &Identity) -> bool {
     matches!(actor, Identity::User(_))

@@ -4,18 +4,19 @@ use std::collections::{BTreeSet, VecDeque};
 
 use super::reviews::{Inspector, is_caller};
 use crate::admin::audit;
+use crate::cache::rights::{self, Rights};
+use crate::cache::traces::Region;
+use crate::cache::{self, tree};
 use crate::decide::explain::{Directory, Explanation, Membership, NearMiss, Question, Removal};
 use crate::error::Result;
+use crate::identity::{self, Identity};
 use crate::model::scope::{Chain, Scope};
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::Json;
 use crate::pg::jsonb::Jsonb;
 use crate::pg::session;
-use crate::store::identity::{self, Identity};
 use crate::store::records::User;
-use crate::store::subject::{self, Rights};
-use crate::store::traces::Region;
-use crate::store::{cache, groups, rows, tree};
+use crate::store::{groups, rows};
 
 /// Of someone who holds very much, it has only the groups that count at the chain's scope.
 fn directory(rights: &Rights, chain: &Chain, reveals: &dyn Fn(&Scope) -> bool) -> Result<Directory> {
@@ -103,7 +104,7 @@ fn explanation(
     let own = caller.rights(&model)?;
     let (inspector, rights) = match other {
         Some(user) => {
-            (Some(Inspector::at(&model, &caller, "explain", scope)?), Some(subject::user(&model, user)?))
+            (Some(Inspector::at(&model, &caller, "explain", scope)?), Some(rights::user(&model, user)?))
         }
         None => (own.clone().map(Inspector::Holding), own),
     };

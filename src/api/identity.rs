@@ -4,19 +4,20 @@ use pgrx::pg_sys::Oid;
 use serde_json::json;
 
 use crate::admin;
+use crate::admin::host_table::sql;
+use crate::cache;
 use crate::error::{Result, error, quoted};
+use crate::identity::{self, Identity, running, state};
 use crate::model::names;
 use crate::pg::call::export;
 use crate::pg::datum::Json;
 use crate::pg::spi::identifier;
 use crate::pg::{session, snapshot};
 use crate::store::catalog::Rel;
-use crate::store::host_table::sql;
-use crate::store::identity::{self, Identity, running, state};
 use crate::store::locks::Mode;
 use crate::store::records::Key;
 use crate::store::trust::Trust;
-use crate::store::{cache, rows, token};
+use crate::store::{rows, token};
 
 /// Makes `level` the only trust that is granted to the role itself.
 fn set_trust(action: &'static str, role: Oid, level: Option<Trust>) -> Result<bool> {

@@ -25,7 +25,7 @@ mod tests {
     #[pg_test]
     fn a_grant_evicts_only_its_own_user() {
         set_up();
-        let rights = |user: &str| Latest::run(|_| subject::user(&*cache::model()?, user)).unwrap();
+        let rights = |user: &str| Latest::run(|_| rights::user(&*cache::model()?, user)).unwrap();
         let (ann, bob) = (rights("ann"), rights("bob"));
         Spi::run("SELECT rbac.grant_role('bob', 'reader', 'org/1')").unwrap();
         assert!(std::rc::Rc::ptr_eq(&ann, &rights("ann")));
@@ -58,8 +58,8 @@ mod tests {
     fn an_emptied_cache_is_charged_for_nothing() {
         set_up();
         assert_eq!(Spi::get_one("SELECT rbac.user_can('ann', 'doc.read', 'org/1')"), Ok(Some(true)));
-        assert!(cache::bytes() > 0);
+        assert!(cache::memory::bytes() > 0);
         cache::forget(&Subject::Everything);
-        assert_eq!(cache::bytes(), 0);
+        assert_eq!(cache::memory::bytes(), 0);
     }
 }

@@ -3,6 +3,7 @@
 use crate::admin::members::Who;
 use crate::admin::tenant_roles::Expect;
 use crate::admin::{self, Change, Terms};
+use crate::cache::roles;
 use crate::error::Result;
 use crate::model::document::Document;
 use crate::model::limits;
@@ -12,7 +13,6 @@ use crate::pg::call::{SetOf, export};
 use crate::pg::jsonb::Jsonb;
 use crate::pg::snapshot;
 use crate::store::locks::Mode;
-use crate::store::roles;
 
 /// A resource, a selector, an expiry and a reason.
 type Options<'a> = (Option<&'a str>, Option<&'a str>, Option<Instant>, Option<&'a str>);

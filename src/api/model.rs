@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::admin;
+use crate::cache;
 use crate::error::Result;
 use crate::interrupt::Polling;
 use crate::model::selector::Selector;
@@ -10,7 +11,6 @@ use crate::model::{limits, names, permission, scope};
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::Json;
 use crate::pg::jsonb::Jsonb;
-use crate::store::cache;
 use crate::store::locks::Mode;
 
 fn apply(model: &str, dry_run: bool) -> Result<SetOf<String>> {

@@ -6,9 +6,13 @@ use std::rc::Rc;
 use super::checks::Target;
 use crate::admin::Holder;
 use crate::admin::tracking::Users;
+use crate::cache::holdings::{self, Reader};
+use crate::cache::rights::{self, Rights};
+use crate::cache::{self, tree};
 use crate::decide::access::Grant;
 use crate::decide::delegation::{self, Delegate};
 use crate::error::{Result, error};
+use crate::identity::{self, Identity};
 use crate::model::Model;
 use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
@@ -16,12 +20,9 @@ use crate::pg::call::{SetOf, export};
 use crate::pg::jsonb::Jsonb;
 use crate::pg::{self, session};
 use crate::store::catalog::Rel;
-use crate::store::holdings::{self, Reader};
-use crate::store::identity::{self, Identity};
 use crate::store::records::{Binding, User};
-use crate::store::subject::{self, Rights};
+use crate::store::rows;
 use crate::store::trust::Trust;
-use crate::store::{cache, rows, tree};
 
 /// Someone who may ask about others.
 pub enum Inspector {
@@ -75,7 +76,7 @@ fn user_can(
     }
     user_id
         .filter(|user| !user.is_empty())
-        .map_or(Ok(false), |user| target.allows(&*subject::user(&model, user)?, permission))
+        .map_or(Ok(false), |user| target.allows(&*rights::user(&model, user)?, permission))
 }
 
 /// Everyone that pg_rbac has heard of. Users need no registration, so this is all that "everyone" can mean.
@@ -127,7 +128,7 @@ fn who_can(permission: &str, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> 
     }
     let mut allowed = Vec::new();
     for user in users {
-        if pg::scratch(|| target.allows(&*subject::user(&model, &user)?, permission))? {
+        if pg::scratch(|| target.allows(&*rights::user(&model, &user)?, permission))? {
             allowed.push(user);
         }
     }

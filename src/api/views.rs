@@ -4,8 +4,10 @@ use std::collections::BTreeSet;
 
 use serde_json::json;
 
+use crate::cache::{self, rights, roles, tree};
 use crate::decide::delegation::{Delegate, Touch};
 use crate::error::Result;
+use crate::identity::{self, Identity};
 use crate::model::Model;
 use crate::model::permission::Permission;
 use crate::model::role::rules_json;
@@ -13,8 +15,6 @@ use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::Json;
-use crate::store::identity::{self, Identity};
-use crate::store::{cache, roles, subject, tree};
 
 /// Stands for holding any role, beside the names of operations. A global role makes nobody a tenant's member.
 const MEMBER: &str = "member";
@@ -54,7 +54,7 @@ fn outranks_caller(user_id: &str, scope: &str) -> Result<bool> {
     let model = cache::model()?;
     let Some(own) = identity::current()?.rights(&model)? else { return Ok(false) };
     let chain = tree::existing(&Scope::stored(scope))?;
-    let (own, other) = (own.along(&model, &chain)?, subject::user(&model, user_id)?.along(&model, &chain)?);
+    let (own, other) = (own.along(&model, &chain)?, rights::user(&model, user_id)?.along(&model, &chain)?);
     Ok(Delegate { model: &model, access: &own }.may_touch(&other, &chain, Touch::Other).is_err())
 }
 

@@ -7,14 +7,14 @@ use std::rc::Rc;
 
 use super::policy::{self, Blueprint};
 use super::settings_for;
+use crate::admin::host_table::{self, HostTable};
 use crate::error::{Result, error, quoted};
+use crate::identity::{self, Identity, running};
 use crate::model::scope::IdKind;
 use crate::pg::session;
 use crate::pg::spi::literal;
 use crate::pg::trigger::Trigger;
 use crate::store::attachments::{Protection, SYSTEM_ONLY};
-use crate::store::host_table::{self, HostTable};
-use crate::store::identity::{self, Identity, running};
 
 /// These sort first, so that what the app's own triggers then change is not held against the user.
 const COLUMN_GUARD: &str = "0_rbac_columns_";

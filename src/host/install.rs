@@ -5,13 +5,13 @@ use pgrx::pg_sys;
 use super::ddl::repair;
 use super::guards;
 use super::policy::{self, Blueprint, POLICY_NAMES};
+use crate::admin::host_table::{self, HostTable, sql};
 use crate::error::Result;
 use crate::pg::datum::Relation;
 use crate::pg::session;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::identifier;
 use crate::store::attachments::{self, Settings};
-use crate::store::host_table::{self, HostTable, sql};
 
 fn run(statements: &[String]) -> Result<()> {
     statements.iter().try_for_each(|statement| sql(statement, &[]).map(drop))

@@ -1,6 +1,7 @@
 //! `track_members`.
 
 use super::{require_scope_column, require_sole, require_user_column};
+use crate::admin::host_table::{self, HostTable};
 use crate::admin::tracking::Members;
 use crate::admin::{Change, statement};
 use crate::error::{Result, error, listing, quoted};
@@ -9,7 +10,6 @@ use crate::model::scope::IdKind;
 use crate::pg::datum::Relation;
 use crate::pg::{self, report};
 use crate::store::attachments::{self, MemberTracking};
-use crate::store::host_table::{self, HostTable};
 
 pub fn validate(model: &Model, table: &HostTable, tracking: &MemberTracking) -> Result<()> {
     require_scope_column(table, tracking.scope_column.as_deref(), model.scopes.get(&tracking.scope_type)?)?;

@@ -17,6 +17,8 @@ use pgrx::pg_sys;
 use serde_json::json;
 
 use crate::admin::Change;
+use crate::admin::ended::{self, Ended};
+use crate::admin::host_table::{self, HostTable};
 use crate::admin::tracking::{Follow, Tracked, Users};
 use crate::error::{Result, error, quoted};
 use crate::model::scope::ScopeType;
@@ -25,8 +27,6 @@ use crate::pg::session;
 use crate::pg::snapshot::{self, Latest};
 use crate::pg::trigger::{Event, Trigger};
 use crate::store::attachments::{self, MemberTracking, ScopeTracking, Settings, UserTracking};
-use crate::store::ended::{self, Ended};
-use crate::store::host_table::{self, HostTable};
 
 impl Change<'_> {
     /// Locks a table that the current role owns, and that can be protected or tracked.

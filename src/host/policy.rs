@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::guards;
+use crate::admin::host_table::{self, HostTable};
 use crate::error::Result;
 use crate::pg::datum::Relation;
 use crate::pg::spi::{identifier, literal};
 use crate::store::attachments::{MemberTracking, Protection, SYSTEM_ONLY, ScopeTracking, UserTracking};
-use crate::store::host_table::{self, HostTable};
 
 /// jsonb_build_object takes at most 100 arguments.
 pub const MOST_LABEL_COLUMNS: usize = 50;

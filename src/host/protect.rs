@@ -7,6 +7,7 @@ use pgrx::pg_sys;
 use super::policy::{Blueprint, MOST_LABEL_COLUMNS, POLICY_NAMES};
 use super::require_scope_column;
 use crate::admin::Change;
+use crate::admin::host_table::{HostTable, sql};
 use crate::error::{Result, error, quoted};
 use crate::model::Model;
 use crate::model::document::Document;
@@ -15,7 +16,6 @@ use crate::pg::datum::Relation;
 use crate::pg::report;
 use crate::pg::spi::identifier;
 use crate::store::attachments::{self, Commands, Protection, SYSTEM_ONLY};
-use crate::store::host_table::{HostTable, sql};
 
 pub struct Request<'a> {
     pub resource: &'a str,

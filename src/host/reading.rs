@@ -2,12 +2,12 @@
 
 use super::ddl::refresh;
 use super::policy;
+use crate::admin::host_table::HostTable;
 use crate::error::{Result, error};
+use crate::identity::{self, Identity, running};
 use crate::pg::datum::Relation;
 use crate::pg::executor::Execution;
 use crate::store::catalog;
-use crate::store::host_table::HostTable;
-use crate::store::identity::{self, Identity, running};
 use crate::store::settings::{self, NoIdentity};
 
 /// Runs before a statement makes its first row. It goes by the tables that are named, and not by the checks that

@@ -2,6 +2,7 @@
 
 use super::{require_id_column, require_sole};
 use crate::admin::Change;
+use crate::admin::host_table::{self, HostTable, sql};
 use crate::admin::tracking::Scopes;
 use crate::error::{Result, error, listing, quoted};
 use crate::model::Model;
@@ -9,7 +10,6 @@ use crate::model::scope::{GLOBAL, IdKind, ScopeType};
 use crate::pg::datum::Relation;
 use crate::pg::report;
 use crate::store::attachments::{self, ParentColumn, ScopeTracking};
-use crate::store::host_table::{self, HostTable, sql};
 
 pub fn validate(model: &Model, table: &HostTable, tracking: &ScopeTracking) -> Result<()> {
     require_id_column(table, &tracking.id_column, model.scopes.get(&tracking.scope_type)?)?;

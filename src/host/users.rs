@@ -2,14 +2,14 @@
 
 use super::require_user_column;
 use crate::admin::tracking::Users;
-use crate::admin::{Change, statement};
+use crate::admin::{Change, ended, statement};
 use crate::error::{Result, error, listing};
 use crate::pg::datum::Relation;
 use crate::pg::report;
 use crate::store::attachments::{Settings, UserTracking};
 use crate::store::catalog::Rel;
 use crate::store::records::Binding;
-use crate::store::{ended, rows};
+use crate::store::rows;
 
 impl Change<'_> {
     pub fn track_users(&self, relation: Relation, id_column: &str) -> Result<bool> {

@@ -2,12 +2,12 @@
 
 use std::cell::RefCell;
 
-use super::lists;
-use super::row::Verdict;
+use crate::cache;
+use crate::check::lists;
+use crate::check::row::Verdict;
 use crate::error::{Kind, Result};
+use crate::identity;
 use crate::model::scope::IdKind;
-use crate::store::cache;
-use crate::store::identity;
 
 /// A column on which a check might be answered by an index.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,6 +1,6 @@
 //! Making a per-row check as fast as a hand-written WHERE clause.
 //!
-//! - [`row`] is the check itself: a probe of what the caller's [`Reach`](crate::store::reach::Reach) holds.
+//! - [`row`] is the check itself: a probe of what the caller's [`Reach`](crate::cache::reach::Reach) holds.
 //! - [`support`] tells the planner how many rows pass, and offers `column = ANY (...)` to an index, where the
 //!   array comes from [`lists`] at run time. No identity or grant is ever folded into a plan.
 //! - No one plan suits a member of three orgs and a global role, so [`breadth`] sorts callers into classes, and
@@ -8,11 +8,8 @@
 
 mod breadth;
 pub mod joins;
-mod labels;
-mod lists;
 mod partitions;
 pub mod paths;
-mod row;
 mod simplify;
 mod support;
 pub mod unforced;

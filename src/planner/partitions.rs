@@ -6,14 +6,13 @@
 use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 
 use super::breadth::{Assumption, Dimension};
-use super::row::ID_POSITION;
 use super::{paths, variants};
+use crate::admin::host_table::id_kind;
+use crate::check::row::ID_POSITION;
 use crate::error::Result;
-use crate::pg::lookup;
-use crate::pg::{node, snapshot};
+use crate::identity::running;
+use crate::pg::{lookup, node, snapshot};
 use crate::store::catalog::Catalog;
-use crate::store::host_table::id_kind;
-use crate::store::identity::running;
 
 unsafe extern "C-unwind" {
     fn has_partition_attrs(

@@ -2,9 +2,9 @@
 
 use pgrx::pg_sys::{self, Node, NodeTag};
 
-use super::labels::{JSON_POSITION, Scalar};
 use super::partitions;
 use super::support::Form;
+use crate::check::labels::{JSON_POSITION, Scalar};
 use crate::error::Result;
 use crate::model::scope::GLOBAL;
 use crate::pg::{jsonb, node};

@@ -3,18 +3,17 @@
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Node, NodeTag, Oid, PlannerInfo};
 
 use super::breadth::{Assumption, Class, Dimension};
-use super::labels::JSON_POSITION;
-use super::row::ID_POSITION;
 use super::{paths, simplify, variants};
+use crate::admin::host_table::id_kind;
+use crate::check::labels::JSON_POSITION;
+use crate::check::row::ID_POSITION;
 use crate::error::Result;
+use crate::identity::running;
 use crate::model::scope::GLOBAL;
 use crate::pg::call::{entry_point, raw_argument};
-use crate::pg::lookup;
 use crate::pg::report::boundary;
-use crate::pg::{node, session, snapshot};
+use crate::pg::{lookup, node, session, snapshot};
 use crate::store::catalog::Catalog;
-use crate::store::host_table::id_kind;
-use crate::store::identity::running;
 use crate::store::trust::Trust;
 
 /// The function that a request is about.

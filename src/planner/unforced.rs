@@ -8,8 +8,8 @@ use std::cell::Cell;
 
 use pgrx::pg_sys;
 
+use crate::identity::running;
 use crate::pg::session;
-use crate::store::identity::running;
 
 thread_local! {
     static HAS_UNFORCED_PLANS: Cell<bool> = const { Cell::new(false) };

@@ -5,17 +5,15 @@
 //! Being ordinary rows, they reach a standby with the commit that they describe.
 
 use std::cell::RefCell;
+use std::sync::OnceLock;
 
 use pgrx::pg_sys;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::cache;
 use super::catalog::{self, Rel};
-use super::records::LoggedChange;
-use super::rows::Record;
+use super::records::{LoggedChange, Record};
+use super::subject::Subject;
 use crate::error::Result;
-use crate::model::scope::Scope;
-use crate::pg::datum::Uuid;
 use crate::pg::table::{Bound, Versions};
 use crate::pg::{self, snapshot};
 
@@ -27,55 +25,6 @@ const MOST_SUBJECTS: usize = 64;
 /// Past this many rows, forgetting everything is cheaper than reading on.
 const MOST_READ: usize = 4096;
 const PRUNE_ONE_IN: i64 = 16;
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Subject {
-    Everything,
-    Model,
-    User(Box<str>),
-    Group(Box<str>),
-    /// A key or an impersonation.
-    Borrowed(Uuid),
-    /// The roles that belong to one scope.
-    Roles(Scope),
-    /// Whether a scope exists, and what is above it.
-    Scope(Scope),
-    /// What is below a scope.
-    Below(Scope),
-}
-
-impl Subject {
-    pub fn holder(id: &str, is_group: bool) -> Self {
-        if is_group { Self::Group(id.into()) } else { Self::User(id.into()) }
-    }
-
-    fn encode(&self) -> String {
-        match self {
-            Self::Everything => "*:".to_owned(),
-            Self::Model => "m:".to_owned(),
-            Self::Roles(scope) => format!("r:{scope}"),
-            Self::User(id) => format!("u:{id}"),
-            Self::Group(id) => format!("g:{id}"),
-            Self::Borrowed(id) => format!("k:{:x}", id.0),
-            Self::Scope(scope) => format!("s:{scope}"),
-            Self::Below(scope) => format!("b:{scope}"),
-        }
-    }
-
-    /// What another release may write, and this one does not know, means everything.
-    fn decode(text: &str) -> Self {
-        match text.split_once(':').unwrap_or_default() {
-            ("m", _) => Self::Model,
-            ("r", scope) if !scope.is_empty() => Self::Roles(Scope::stored(scope)),
-            ("u", id) => Self::User(id.into()),
-            ("g", id) => Self::Group(id.into()),
-            ("k", id) => u128::from_str_radix(id, 16).map_or(Self::Everything, |id| Self::Borrowed(Uuid(id))),
-            ("s", scope) => Self::Scope(Scope::stored(scope)),
-            ("b", scope) => Self::Below(Scope::stored(scope)),
-            _ => Self::Everything,
-        }
-    }
-}
 
 /// What the current transaction has changed.
 #[derive(Default)]
@@ -90,9 +39,20 @@ thread_local! {
     static OWN: RefCell<Own> = RefCell::default();
 }
 
+static LISTENER: OnceLock<fn(&Subject)> = OnceLock::new();
+
+/// `listener` hears of each subject that this transaction changes, and again when that may have been undone.
+pub fn listen(listener: fn(&Subject)) {
+    LISTENER.get_or_init(|| listener);
+}
+
+fn tell(subject: &Subject) {
+    LISTENER.get().into_iter().for_each(|listener| listener(subject));
+}
+
 /// Records that the current command has changed `subject`.
 pub fn note(subject: Subject) -> Result<()> {
-    cache::forget(&subject);
+    tell(&subject);
     let command = snapshot::command_id();
     let unlogged = OWN.with_borrow_mut(|own| {
         let fits = own.changed.len() < MOST_SUBJECTS || own.changed.contains_key(&subject);
@@ -142,10 +102,7 @@ pub fn read(first: i64, end: i64, matters: impl Fn(i64) -> bool) -> Result<Vec<S
 /// Makes the cache forget what this transaction changed in `command` or later.
 pub fn forget_own_since(command: u32) {
     OWN.with_borrow(|own| {
-        own.changed
-            .iter()
-            .filter(|(_, last)| **last >= command)
-            .for_each(|(subject, _)| cache::forget(subject));
+        own.changed.iter().filter(|(_, last)| **last >= command).for_each(|(subject, _)| tell(subject));
     });
 }
 

@@ -1,8 +1,7 @@
 //! One struct for each table of `sql/tables.sql`, with its columns in the same order.
 
 use super::catalog::Rel;
-use super::changes::Subject;
-use super::rows::Record;
+use super::subject::Subject;
 use crate::error::Result;
 use crate::model::Model;
 use crate::model::scope::{Chain, Scope};
@@ -10,6 +9,18 @@ use crate::model::time::Instant;
 use crate::pg::datum::{HostType, Json, Relation, ToSql, Uuid};
 use crate::pg::row::Row;
 use crate::pg::snapshot;
+
+pub trait Record: Sized + 'static {
+    const TABLE: Rel;
+    const KEY: Rel;
+    /// How many of the leading columns make the primary key.
+    const KEY_COLUMNS: usize;
+
+    fn read(row: &Row<'_>) -> Result<Self>;
+    fn columns(&self) -> Vec<&dyn ToSql>;
+    /// What a cache must forget when this row comes, goes or changes.
+    fn affects(&self) -> Vec<Subject>;
+}
 
 macro_rules! record {
     (

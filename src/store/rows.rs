@@ -3,25 +3,14 @@
 use pgrx::pg_sys;
 
 use super::catalog::{self, Rel};
-use super::changes::{self, Subject};
+use super::changes;
+use super::records::Record;
 use crate::error::Result;
 use crate::pg;
 use crate::pg::datum::ToSql;
 use crate::pg::row::{Address, Row};
 use crate::pg::snapshot::Latest;
 use crate::pg::table::{Bound, Manner, Versions};
-
-pub trait Record: Sized + 'static {
-    const TABLE: Rel;
-    const KEY: Rel;
-    /// How many of the leading columns make the primary key.
-    const KEY_COLUMNS: usize;
-
-    fn read(row: &Row<'_>) -> Result<Self>;
-    fn columns(&self) -> Vec<&dyn ToSql>;
-    /// What a cache must forget when this row comes, goes or changes.
-    fn affects(&self) -> Vec<Subject>;
-}
 
 /// Visits the visible rows of `R`'s table, through one of its indexes, until `visit` returns false.
 pub fn scan<R: Record>(

@@ -7,14 +7,15 @@
 use super::Members;
 use super::expected::{self, Expected};
 use crate::admin::{self, Change, Holder, Standing};
+use crate::cache::tree;
 use crate::error::Result;
+use crate::identity::Identity;
 use crate::model::names::fold;
 use crate::model::scope::Scope;
 use crate::pg;
 use crate::pg::agenda::Agenda;
-use crate::store::identity::Identity;
+use crate::store::catalog;
 use crate::store::locks::Mode;
-use crate::store::{catalog, tree};
 
 struct Leftover {
     scope: Scope,

@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Follow, Members, Values, Written, rescan, scopes, write_through};
 use crate::admin::{self, Among, Change, Edit, Holder, Standing};
+use crate::cache::{self, tree};
 use crate::error::{Error, Result, quoted};
+use crate::identity::Identity;
 use crate::model::Model;
 use crate::model::names::fold;
 use crate::model::scope::{GLOBAL, Scope};
@@ -14,10 +16,9 @@ use crate::pg::datum::Relation;
 use crate::pg::snapshot::Latest;
 use crate::store::attachments::{self, Settings};
 use crate::store::catalog::Rel;
-use crate::store::identity::Identity;
 use crate::store::locks::{self, Mode};
 use crate::store::records::Binding;
-use crate::store::{cache, rows, tree};
+use crate::store::rows;
 
 const ACTION: &str = "track_members";
 

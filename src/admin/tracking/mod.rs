@@ -13,12 +13,12 @@ pub use pointers::{is_pointed_at, with_left_rows};
 pub use scopes::reclaim;
 pub use write_through::holding_echoes;
 
+use super::host_table::{self, HostTable};
 use crate::error::{Error, Result, error, quoted};
+use crate::identity::Identity;
 use crate::pg::datum::Relation;
 use crate::pg::trigger::Trigger;
 use crate::store::attachments::{self, DROPPED, MemberTracking, ScopeTracking, Settings, UserTracking};
-use crate::store::host_table::{self, HostTable};
-use crate::store::identity::Identity;
 
 /// A table under one of the track functions, with its partitions.
 #[derive(Clone)]

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Scopes;
+use crate::admin::host_table::{self, Column, HostTable, sql};
 use crate::error::Result;
 use crate::model::scope::{Scope, ScopeType};
 use crate::pg::datum::Relation;
 use crate::pg::spi::Sees;
 use crate::store::attachments::{self, Protection, ScopeTracking};
-use crate::store::host_table::{self, Column, HostTable, sql};
 
 /// The columns whose foreign key points at column `$2` of table `$1`, or of a partition of it.
 const REFERRING: &str = "

@@ -8,8 +8,11 @@ use pgrx::pg_sys::{AccessExclusiveLock, NoLock};
 use super::expected::{self, Expected};
 use super::scopes::Places;
 use super::{Scopes, Tracked, Users};
+use crate::admin::host_table::{self, HostTable};
 use crate::admin::{self, Change, Standing, statement};
+use crate::cache::tree;
 use crate::error::{Error, Result, error, listing};
+use crate::identity::Identity;
 use crate::model::scope::Scope;
 use crate::pg::agenda::Agenda;
 use crate::pg::datum::Relation;
@@ -17,10 +20,7 @@ use crate::pg::snapshot::Latest;
 use crate::pg::table::Table;
 use crate::pg::{self, report, session};
 use crate::store::attachments::{MemberTracking, ScopeTracking, Settings, UserTracking};
-use crate::store::host_table::{self, HostTable};
-use crate::store::identity::Identity;
 use crate::store::locks::Mode;
-use crate::store::tree;
 
 /// The scopes or users whose rows may have gone. Not every one without a row ever had one.
 #[derive(Clone)]

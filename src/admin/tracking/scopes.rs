@@ -6,6 +6,7 @@ use serde_json::json;
 use super::expected::{self, Expected};
 use super::{Follow, Members, Scopes, Values, Written, pointers, rescan};
 use crate::admin::{self, Change};
+use crate::cache::{self, tree};
 use crate::error::{Error, Result, error};
 use crate::model::scope::{Chain, GLOBAL, Scope};
 use crate::model::{Model, limits};
@@ -16,7 +17,6 @@ use crate::pg::spi::Sees;
 use crate::store::attachments::{self, Settings};
 use crate::store::catalog::Rel;
 use crate::store::records::Binding;
-use crate::store::{cache, tree};
 
 /// A row's scope, and its parent.
 type Place = (Scope, Scope);

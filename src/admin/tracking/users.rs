@@ -4,8 +4,11 @@ use std::collections::BTreeSet;
 
 use super::expected::{self, Expected};
 use super::{Follow, Users, Values, Written, rescan};
+use crate::admin::host_table::{self, HostTable};
 use crate::admin::{self, Change};
+use crate::cache::holdings;
 use crate::error::{Error, Result, error, quoted};
+use crate::identity::Identity;
 use crate::model::names;
 use crate::model::scope::Scope;
 use crate::pg;
@@ -13,11 +16,9 @@ use crate::pg::datum::Relation;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::Row;
 use crate::store::catalog::Rel;
-use crate::store::host_table::{self, HostTable};
-use crate::store::identity::Identity;
 use crate::store::locks::Mode;
 use crate::store::records::{Key, User};
-use crate::store::{holdings, rows};
+use crate::store::rows;
 
 const ACTION: &str = "track_users";
 

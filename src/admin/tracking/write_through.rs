@@ -6,16 +6,16 @@ use std::collections::BTreeSet;
 use super::members::Member;
 use super::{Members, Scopes, Users};
 use crate::admin::Change;
+use crate::admin::host_table::sql;
 use crate::error::{Result, error, quoted};
+use crate::identity::state::Source;
+use crate::identity::{self, Identity, running};
 use crate::model::names::fold;
 use crate::model::scope::Scope;
 use crate::pg;
 use crate::pg::datum::ToSql;
 use crate::pg::snapshot::Latest;
 use crate::store::attachments::Settings;
-use crate::store::host_table::sql;
-use crate::store::identity::state::Source;
-use crate::store::identity::{self, Identity, running};
 use crate::store::records::Binding;
 
 thread_local! {

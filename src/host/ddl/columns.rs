@@ -3,8 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::each_kind;
+use crate::admin::host_table::{self, HostTable};
 use crate::admin::tracking::rescan::{Cause, Gone};
 use crate::admin::tracking::{Members, Scopes, Users};
+use crate::cache;
 use crate::error::{Result, error, quoted};
 use crate::host::policy::Blueprint;
 use crate::host::{install, members, protect, require_user_column, scopes};
@@ -14,8 +16,6 @@ use crate::pg::report;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::identifier;
 use crate::store::attachments::{self, Columns, Protection, Settings};
-use crate::store::cache;
-use crate::store::host_table::{self, HostTable};
 
 fn uses<S: Settings>(table: Relation, column: &str) -> Result<bool> {
     Ok(host_table::governing::<S>(table)?

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use pgrx::pg_sys::AccessExclusiveLock;
 
 use super::{columns, repair, rescans_without, when_in_use};
+use crate::admin::host_table::{self, HostTable};
 use crate::admin::tracking::rescan::{self, Cause, Gone, Rescan};
 use crate::admin::tracking::{Members, Scopes, Tracked, Users};
 use crate::error::{Result, error};
@@ -15,7 +16,6 @@ use crate::pg::session;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::{self, Row, Sees};
 use crate::store::attachments::{self, MemberTracking, Protection, ScopeTracking, Settings, UserTracking};
-use crate::store::host_table::{self, HostTable};
 use crate::store::records::RoleType;
 use crate::store::rows;
 
@@ -23,7 +23,7 @@ use crate::store::rows;
 struct Doomed {
     family: Vec<Relation>,
     rescans: Vec<Rescan>,
-    /// If it is a tracked table of users: see [`crate::store::ended::Ended`].
+    /// If it is a tracked table of users: see [`crate::admin::ended::Ended`].
     strangers: Option<Vec<String>>,
 }
 

@@ -4,13 +4,13 @@
 //! runs ALTER TABLE. That query takes a table's owner to be exempt from its policies, and a protected table's is not.
 
 use super::{RUNNING, Running, is_owned};
+use crate::admin::host_table::HostTable;
 use crate::error::{Result, error};
 use crate::host::policy;
 use crate::pg::analyzed::Analyzed;
 use crate::pg::datum::Relation;
 use crate::pg::session;
 use crate::pg::snapshot::Latest;
-use crate::store::host_table::HostTable;
 
 /// How both queries in ri_triggers.c begin.
 const VALIDATION: &str = "SELECT fk.\"";

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::{each_kind, rescans_without};
+use crate::admin::host_table::{self, HostTable, sql};
 use crate::admin::tracking::rescan::{self, Cause, Gone};
 use crate::admin::tracking::{Members, Scopes};
 use crate::error::{Result, error};
@@ -11,7 +12,6 @@ use crate::pg::datum::Relation;
 use crate::pg::ddl::Alteration;
 use crate::pg::snapshot::Latest;
 use crate::store::attachments::{self, Protection, Settings, UserTracking};
-use crate::store::host_table::{self, HostTable, sql};
 
 fn is_governed<S: Settings>(table: Relation) -> Result<bool> {
     Ok(host_table::governing::<S>(table)?.is_some())

@@ -17,6 +17,7 @@ use pgrx::pg_sys::Oid;
 pub use kinship::require_followable;
 
 use super::{guards, install, policy};
+use crate::admin::host_table::{self, HostTable, sql};
 use crate::admin::tracking::rescan::{Cause, Gone, Rescan};
 use crate::admin::tracking::{Members, Scopes, Users};
 use crate::error::{Result, error};
@@ -25,7 +26,6 @@ use crate::pg::ddl::{Alteration, Ddl, DdlEvent};
 use crate::pg::snapshot::{self, Latest};
 use crate::pg::{lookup, session};
 use crate::store::attachments::{self, Protection};
-use crate::store::host_table::{self, HostTable, sql};
 use crate::store::records::{Attachment, RoleType};
 use crate::store::rows;
 

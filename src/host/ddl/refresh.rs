@@ -6,14 +6,14 @@
 use pgrx::pg_sys::GucAction;
 
 use super::{RUNNING, Running, owns};
+use crate::admin::host_table::HostTable;
 use crate::error::{Result, error};
 use crate::host::policy;
+use crate::identity::state::{self, Interrupted, Refresh};
+use crate::identity::{self, Identity, running};
 use crate::pg::datum::Relation;
 use crate::pg::executor::Execution;
 use crate::pg::{lookup, session};
-use crate::store::host_table::HostTable;
-use crate::store::identity::state::{self, Interrupted, Refresh};
-use crate::store::identity::{self, Identity, running};
 use crate::store::trust::Trust;
 
 pub struct Started {

@@ -5,6 +5,7 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::rescans_without;
+use crate::admin::host_table::{self, HostTable, sql};
 use crate::admin::tracking::rescan::{Cause, Rescan};
 use crate::error::{Result, error};
 use crate::host::install::{self, OWN_TRIGGERS};
@@ -15,7 +16,6 @@ use crate::pg::snapshot::Latest;
 use crate::pg::spi::identifier;
 use crate::pg::{report, session};
 use crate::store::catalog;
-use crate::store::host_table::{self, HostTable, sql};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Note {

@@ -5,8 +5,10 @@ mod tracked;
 
 use super::install::OWN_TRIGGERS;
 use super::policy::{Blueprint, POLICY_NAMES};
+use crate::admin::host_table::{HostTable, sql};
 use crate::admin::invariants::count_lasting_holders;
 use crate::admin::tracking::Users;
+use crate::cache::{self, tree};
 use crate::error::{Result, error};
 use crate::model::Model;
 use crate::model::scope::{Scope, ScopeType};
@@ -15,9 +17,8 @@ use crate::pg::spi::literal;
 use crate::pg::{report, session};
 use crate::store::attachments::{self, Protection};
 use crate::store::catalog::Rel;
-use crate::store::host_table::{HostTable, sql};
 use crate::store::records::Binding;
-use crate::store::{cache, rows, tree};
+use crate::store::rows;
 
 /// Severity, object, problem and fix.
 pub type Finding = (String, String, String, String);

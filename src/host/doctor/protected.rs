@@ -3,15 +3,14 @@
 use serde_json::json;
 
 use super::{ERROR, Examination, WARNING, call};
+use crate::admin::host_table::{HostTable, sql};
+use crate::cache::tree;
 use crate::error::{Result, listing, quoted};
-use crate::host::guards;
 use crate::host::policy::{Blueprint, POLICY_NAMES};
-use crate::host::protect;
+use crate::host::{guards, protect};
 use crate::model::scope::{GLOBAL, ScopeType};
 use crate::pg::spi::{identifier, literal};
 use crate::store::attachments::{self, DROPPED, Protection};
-use crate::store::host_table::{HostTable, sql};
-use crate::store::tree;
 
 /// The call that writes a table's policies afresh.
 fn protect_again(table: &HostTable, protection: &Protection) -> String {

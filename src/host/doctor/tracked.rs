@@ -1,16 +1,17 @@
 //! Findings about tracked tables.
 
 use super::{ERROR, Examination, WARNING, call};
+use crate::admin::ended::{self, Ended};
+use crate::admin::host_table::sql;
 use crate::admin::tracking::{Members, Scopes, Tracked, Users};
+use crate::cache::tree;
 use crate::error::{Result, listing, quoted};
 use crate::model::scope::Scope;
 use crate::pg::spi::literal;
 use crate::store::attachments::{self, DROPPED, MemberTracking, ScopeTracking, Settings, UserTracking};
 use crate::store::catalog::Rel;
-use crate::store::ended::{self, Ended};
-use crate::store::host_table::sql;
 use crate::store::records::{AuditEntry, Binding};
-use crate::store::{rows, tree};
+use crate::store::rows;
 
 fn drop_scopes(scopes: &[Scope]) -> String {
     let names: Vec<String> = scopes.iter().map(|scope| literal(scope.as_str())).collect();

@@ -12,13 +12,13 @@ use std::rc::Rc;
 
 use pgrx::pg_sys::Oid;
 
-use super::borrowed;
-use super::subject::{self, Rights};
-use super::trust::Trust;
+use crate::cache::borrowed;
+use crate::cache::rights::{self, Rights};
 use crate::error::{Error, Result, error};
 use crate::model::Model;
 use crate::pg::datum::Uuid;
 use crate::pg::session;
+use crate::store::trust::Trust;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Identity {
@@ -53,7 +53,7 @@ impl Identity {
     #[inline]
     pub fn rights(&self, model: &Model) -> Result<Option<Rc<Rights>>> {
         match self {
-            Self::User(user) => subject::user(model, user).map(Some),
+            Self::User(user) => rights::user(model, user).map(Some),
             Self::Key { id, .. } => borrowed::key(model, *id).map(Some),
             Self::Impersonation { id, .. } => borrowed::impersonation(model, *id).map(Some),
             Self::None | Self::Anonymous | Self::System | Self::Refresh => Ok(None),

@@ -7,9 +7,9 @@ use pgrx::pg_sys::Oid;
 
 use super::claims::{self, Claims};
 use super::{Identity, running, workers};
+use crate::cache::freshness;
 use crate::error::{Result, error};
 use crate::pg::{lookup, session, snapshot};
-use crate::store::freshness;
 use crate::store::settings::{self, NoIdentity};
 use crate::store::trust::Trust;
 

@@ -4,14 +4,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::catalog::Rel;
 use super::host_table::sql;
-use super::records::Attachment;
-use super::rows;
 use crate::error::{Result, error};
 use crate::model::time::Instant;
 use crate::pg::datum::Relation;
 use crate::pg::snapshot::Latest;
+use crate::store::catalog::Rel;
+use crate::store::records::Attachment;
+use crate::store::rows;
 
 const PREFIX: &str = "ended ";
 

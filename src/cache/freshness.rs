@@ -3,11 +3,12 @@
 use std::cell::{Cell, RefCell};
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::cache;
-use super::changes::{self, KEPT_TRANSACTIONS, Subject};
+use super::{memory, stamp};
 use crate::error::Result;
 use crate::pg::session;
 use crate::pg::snapshot::{self, Horizon, Mark};
+use crate::store::changes::{self, KEPT_TRANSACTIONS};
+use crate::store::subject::Subject;
 
 /// Moves whenever an answer might: a new identity, another snapshot, or another run of the executor.
 /// While it stands still, a per-row check can reuse what it has resolved.
@@ -32,11 +33,22 @@ thread_local! {
     static IS_SHAKEN: Cell<bool> = const { Cell::new(false) };
 }
 
+/// Puts out of date all that rests on `subject`.
+pub fn forget(subject: &Subject) {
+    next_generation();
+    let subject = if *subject == Subject::Model { &Subject::Everything } else { subject };
+    // What rests on a user is told by `retire`, so the commonest change leaves all stamps as they are.
+    if !matches!(subject, Subject::User(_) | Subject::Borrowed(_)) {
+        stamp::changed(subject);
+    }
+    memory::forget(subject);
+}
+
 /// One of our tables may have been truncated, rewritten or dropped. The change log does not say so, and to a snapshot
 /// from before a rewrite the table looks empty. So nothing that this transaction reads outlives its snapshot.
 pub fn table_changed() {
     IS_SHAKEN.set(true);
-    cache::forget(&Subject::Everything);
+    forget(&Subject::Everything);
 }
 
 /// Runs before anything is read from the cache.
@@ -52,14 +64,14 @@ fn move_to(mark: Mark) -> Result<()> {
     let (old_mark, old) = (MARK.take(), HORIZON.take());
     let new = Horizon::active()?;
     match old.as_ref().filter(|old| !IS_SHAKEN.get() || **old == new) {
-        Some(old) => difference(old, &new)?.iter().for_each(cache::forget),
-        None => cache::forget(&Subject::Everything),
+        Some(old) => difference(old, &new)?.iter().for_each(forget),
+        None => forget(&Subject::Everything),
     }
     if let Some(old_mark) = old_mark.filter(|old_mark| old_mark.command != mark.command) {
         changes::forget_own_since(old_mark.command.min(mark.command));
         if session::is_parallel_worker() {
             // Only the leader knows what its commands changed.
-            cache::forget(&Subject::Everything);
+            forget(&Subject::Everything);
         }
     }
     HORIZON.set(Some(new));

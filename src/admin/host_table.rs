@@ -4,14 +4,14 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::attachments::{self, Settings};
-use super::{catalog, identity};
 use crate::error::{Result, error, quoted};
+use crate::identity;
 use crate::model::scope::IdKind;
 use crate::pg::datum::{Relation, ToSql};
-use crate::pg::lookup;
-use crate::pg::session;
 use crate::pg::spi::{self, Row, Sees, identifier};
+use crate::pg::{lookup, session};
+use crate::store::attachments::{self, Settings};
+use crate::store::catalog;
 
 thread_local! {
     static IS_RUNNING_SQL: Cell<bool> = const { Cell::new(false) };

@@ -8,7 +8,7 @@ use std::cell::{Cell, RefCell};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::changes::Subject;
+use crate::store::subject::Subject;
 
 /// Past this many, the history is dropped, and every value that has a source is out of date.
 const MOST_REMEMBERED: usize = 16_384;

@@ -3,60 +3,27 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::changes::Subject;
+use rustc_hash::FxHashMap;
+
+use super::basis::Basis;
+use super::confinement::Limits;
 use super::holdings::Reader;
+use super::memory::{self, Shelf};
 use super::piecemeal::Piecemeal;
-use super::records::{Impersonation, Key};
+use super::rights::{Rights, user};
 use super::stamp::Sources;
-use super::subject::{Basis, Rights, keep_if_whole, user};
-use super::{cache, freshness, rows, tree};
+use super::{freshness, tree};
 use crate::decide::access::{Access, Confinement};
 use crate::decide::delegation::Delegate;
-use crate::error::{Kind, Result, quoted};
+use crate::error::{Kind, Result};
 use crate::model::Model;
-use crate::model::permission::Pattern;
 use crate::model::scope::{Chain, Scope};
 use crate::model::time::Instant;
 use crate::pg::datum::Uuid;
 use crate::pg::snapshot;
-
-/// What cuts a user's rights down.
-pub(super) struct Limits {
-    description: String,
-    pub chain: Chain,
-    patterns: Option<Vec<Pattern>>,
-    until: Instant,
-}
-
-impl Limits {
-    /// `None` if nothing is left.
-    fn new(
-        description: String,
-        scope: &Scope,
-        patterns: Option<Vec<Pattern>>,
-        until: Instant,
-    ) -> Result<Option<Self>> {
-        let chain = tree::chain(scope)?.filter(|_| until > snapshot::statement_start());
-        Ok(chain.map(|chain| Self { description, chain, patterns, until }))
-    }
-
-    fn of_key(model: &Model, key: &Key) -> Result<Option<Self>> {
-        let read = |names: &Vec<String>| names.iter().map(|name| model.permissions.pattern(name)).collect();
-        let patterns = key.permissions.as_ref().map(read).transpose()?;
-        Self::new(format!("API key {}", quoted(&key.name)), &key.scope, patterns, key.expires_at)
-    }
-
-    /// Adds to `sources` the scopes whose place in the tree it went by.
-    pub fn cut(&self, whole: Rc<Access>, sources: &mut Sources) -> Result<Access> {
-        let (description, patterns) = (self.description.clone(), self.patterns.clone());
-        let confinement = Confinement { description, scope: self.chain.scope().clone(), patterns, whole };
-        let sources = RefCell::new(sources);
-        Access::confined(confinement, &self.chain, self.until, &|scope| {
-            sources.borrow_mut().add(Subject::Scope(scope.clone()));
-            tree::chain(scope)
-        })
-    }
-}
+use crate::store::records::{Impersonation, Key};
+use crate::store::rows;
+use crate::store::subject::Subject;
 
 /// What a key or an impersonation that has ended holds: not even what any user may do.
 fn nothing() -> Access {
@@ -66,16 +33,34 @@ fn nothing() -> Access {
     Access { confinement: Some(limit), ..Access::default() }
 }
 
-fn borrowed(id: Uuid, load: impl FnOnce() -> Result<Option<Rc<Rights>>>) -> Result<Rc<Rights>> {
+thread_local! {
+    static BORROWED: RefCell<FxHashMap<Uuid, Rc<Rights>>> = RefCell::default();
+}
+
+pub(super) const SHELF: Shelf = Shelf {
+    forget: |subject| {
+        if let Subject::Borrowed(id) = subject {
+            BORROWED.with_borrow_mut(|entries| entries.remove(id));
+        }
+    },
+    clear: || drop(BORROWED.take()),
+    count: || BORROWED.with_borrow(FxHashMap::len),
+    is_shared: false,
+};
+
+fn borrowed(id: Uuid, load: impl FnOnce() -> Result<Option<Rights>>) -> Result<Rc<Rights>> {
     freshness::catch_up()?;
     if let Some(rights) =
-        cache::look_up(|entries| entries.borrowed.get(&id).filter(|r| r.is_current()).cloned())
+        memory::look_up(&BORROWED, |entries| entries.get(&id).filter(|r| r.is_current()).cloned())
     {
         return Ok(rights);
     }
-    let losses = cache::losses();
-    let rights = load()?.unwrap_or_else(|| Rights::whole(nothing(), Basis::until(Instant::NEVER)));
-    keep_if_whole(losses, |entries| entries.borrowed.insert(id, rights.clone()));
+    let losses = memory::losses();
+    let rights = Rc::new(load()?.unwrap_or_else(|| Rights::whole(nothing(), Basis::until(Instant::NEVER))));
+    // A key's rights learn of a change through its creator's, so those have to be in the cache still.
+    if losses == memory::losses() {
+        memory::keep(&BORROWED, |entries| drop(entries.insert(id, rights.clone())));
+    }
     Ok(rights)
 }
 
@@ -85,9 +70,8 @@ pub fn key(model: &Model, id: Uuid) -> Result<Rc<Rights>> {
         let Some(key) = rows::get::<Key>(&[&id])? else { return Ok(None) };
         let mut basis = Basis::until(key.expires_at);
         let creator = user(model, &key.user_id)?;
-        basis.creator = Some(creator.clone());
         basis.sources.add(Subject::Scope(key.scope.clone()));
-        Ok(Some(match (Limits::of_key(model, &key)?, creator.at_hand()) {
+        let rights = match (Limits::of_key(model, &key)?, creator.at_hand()) {
             (None, _) => Rights::whole(nothing(), basis),
             (Some(limits), Some(whole)) => {
                 Rights::whole(limits.cut(whole.clone(), &mut basis.sources)?, basis)
@@ -97,7 +81,8 @@ pub fn key(model: &Model, id: Uuid) -> Result<Rc<Rights>> {
                 basis.sources.add(Subject::Below(key.scope.clone()));
                 Rights::piecemeal(model, Piecemeal::new(&key.user_id, limits), basis)?
             }
-        }))
+        };
+        Ok(Some(rights.cut_from(creator)))
     })
 }
 
@@ -130,7 +115,7 @@ pub fn impersonation(model: &Model, id: Uuid) -> Result<Rc<Rights>> {
         };
         // It rests on two users and the tree, so it is worked out again after any change and for each statement.
         let now = snapshot::statement_start();
-        let changes = Some(cache::changes());
+        let changes = Some(memory::changes());
         let basis = Basis { times: now..Instant(now.0 + 1), changes, ..Basis::until(Instant::NEVER) };
         Ok(Some(Rights::whole(access, basis)))
     })

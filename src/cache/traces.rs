@@ -5,14 +5,14 @@
 
 use std::collections::BTreeSet;
 
-use super::catalog::Rel;
-use super::records::{Binding, Group, Key, Membership, TenantRole};
-use super::rows::Record;
-use super::{groups, roles, rows, tree};
+use super::{roles, tree};
 use crate::error::Result;
 use crate::model::scope::Scope;
 use crate::pg;
 use crate::pg::table::{Bound, Manner};
+use crate::store::catalog::Rel;
+use crate::store::records::{Binding, Group, Key, Membership, Record, TenantRole};
+use crate::store::{groups, rows};
 
 /// Where to look.
 #[derive(Clone, Copy)]

@@ -1,16 +1,13 @@
 //! Finding roles: the model's, and tenants' own.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::cache::{self, Charge};
-use super::catalog::Rel;
-use super::changes::Subject;
-use super::records::TenantRole;
-use super::rows::Record;
+use super::freshness;
+use super::memory::{self, Charge, Shelf};
 use super::stamp::{Sources, Stamp};
-use super::{freshness, rows};
 use crate::error::Result;
 use crate::interrupt::Polling;
 use crate::model::document::Document;
@@ -21,6 +18,24 @@ use crate::model::{Model, limits};
 use crate::pg;
 use crate::pg::datum::ToSql;
 use crate::pg::table::{Bound, Manner};
+use crate::store::catalog::Rel;
+use crate::store::records::{Record, TenantRole};
+use crate::store::rows;
+use crate::store::subject::Subject;
+
+/// By the scope that a role belongs to, and its folded name.
+type Entries = FxHashMap<(Scope, String), (Rc<Role>, Stamp, Charge)>;
+
+thread_local! {
+    static ROLES: RefCell<Entries> = RefCell::default();
+}
+
+pub(super) const SHELF: Shelf = Shelf {
+    forget: |_| {},
+    clear: || drop(ROLES.take()),
+    count: || ROLES.with_borrow(FxHashMap::len),
+    is_shared: true,
+};
 
 /// Reads a JSON list of rules, for a role of `scope`.
 pub fn read_rules(model: &Model, scope: &Scope, document: &Document) -> Result<Vec<Rule>> {
@@ -96,8 +111,8 @@ impl<'a> Roles<'a> {
             return Ok(Some(role.clone()));
         }
         freshness::catch_up()?;
-        let cached = cache::look_up(|entries| {
-            let (role, stamp, _) = entries.roles.get(&key)?;
+        let cached = memory::look_up(&ROLES, |entries| {
+            let (role, stamp, _) = entries.get(&key)?;
             stamp.holds(|| sources(role)).then(|| role.clone())
         });
         let Some(role) = cached.map_or_else(|| self.compile(&key, depth), |role| Ok(Some(role)))? else {
@@ -131,7 +146,7 @@ impl<'a> Roles<'a> {
             Role::of_tenant(row.name.clone(), key.0.clone(), stored_rules(self.model, &row)?, parents)?;
         if self.caches {
             let charge = Charge::new(role.bytes + 8 * role.lineage().count());
-            cache::keep(|entries| drop(entries.roles.insert(key.clone(), (role.clone(), stamp, charge))));
+            memory::keep(&ROLES, |entries| drop(entries.insert(key.clone(), (role.clone(), stamp, charge))));
         }
         Ok(Some(role))
     }

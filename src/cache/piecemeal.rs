@@ -9,18 +9,18 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::borrowed::Limits;
-use super::cache::{Charge, OVERHEAD};
+use super::basis::Basis;
+use super::confinement::Limits;
 use super::holdings::Reader;
-use super::reach::Reach;
-use super::settings;
-use super::subject::Basis;
+use super::memory::{Charge, OVERHEAD};
+use super::reach::{Reach, Rest};
 use crate::decide::access::Access;
 use crate::error::Result;
 use crate::model::Model;
 use crate::model::permission::Permission;
 use crate::model::scope::{Chain, Scope, ScopeType};
 use crate::model::time::Instant;
+use crate::store::settings;
 
 /// Past this many, the scopes that have been read are forgotten.
 const MOST_PARTS: usize = 256;
@@ -67,23 +67,6 @@ impl Piecemeal {
         }
     }
 
-    pub(super) fn along(&self, model: &Model, chain: &Chain) -> Result<Rc<Access>> {
-        if let Some(((_, access), _)) =
-            self.parts.borrow().get(chain.scope()).filter(|((read, _), _)| read == chain)
-        {
-            return Ok(access.clone());
-        }
-        let mut reader = Reader::new(model);
-        let read = reader.along(&self.user, chain)?;
-        let (access, mut parts) = (self.finish(&reader, read)?, self.parts.borrow_mut());
-        if parts.len() >= MOST_PARTS {
-            parts.clear();
-        }
-        let charge = Charge::new(2 * OVERHEAD + access.bytes());
-        parts.insert(chain.scope().clone(), ((chain.clone(), access.clone()), charge));
-        Ok(access)
-    }
-
     pub(super) fn around(&self, model: &Model, chain: &Chain, room: usize) -> Result<Rc<Access>> {
         let mut reader = Reader::within(model, room).without_caching();
         let chain =
@@ -109,14 +92,31 @@ impl Piecemeal {
         self.scopes.borrow_mut().insert(permission, (scopes.clone(), charge));
         Ok(scopes)
     }
+}
 
-    /// A reach that knows of every grant, if one has been made.
-    pub(super) fn listing(&self, permission: Permission, kind: &ScopeType) -> Option<Rc<Reach>> {
+impl Rest for Piecemeal {
+    fn along(&self, model: &Model, chain: &Chain) -> Result<Rc<Access>> {
+        if let Some(((_, access), _)) =
+            self.parts.borrow().get(chain.scope()).filter(|((read, _), _)| read == chain)
+        {
+            return Ok(access.clone());
+        }
+        let mut reader = Reader::new(model);
+        let read = reader.along(&self.user, chain)?;
+        let (access, mut parts) = (self.finish(&reader, read)?, self.parts.borrow_mut());
+        if parts.len() >= MOST_PARTS {
+            parts.clear();
+        }
+        let charge = Charge::new(2 * OVERHEAD + access.bytes());
+        parts.insert(chain.scope().clone(), ((chain.clone(), access.clone()), charge));
+        Ok(access)
+    }
+
+    fn listing(&self, permission: Permission, kind: &ScopeType) -> Option<Rc<Reach>> {
         self.listings.borrow().get(&(permission, kind.index)).filter(|reach| reach.is_current()).cloned()
     }
 
-    /// Makes one, if reading everything takes no more than `room`. It keeps selectors only if they are few.
-    pub(super) fn list(
+    fn list(
         &self,
         model: &Rc<Model>,
         permission: Permission,

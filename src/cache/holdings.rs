@@ -1,19 +1,17 @@
 //! Reading what a user holds, directly and through groups: everywhere, or in one part of the tree.
 
+use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use pgrx::pg_sys;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::cache::{self, Charge, OVERHEAD};
-use super::catalog::{self, Rel};
-use super::changes::Subject;
-use super::records::{Binding, Membership, User};
+use super::memory::{self, Charge, OVERHEAD, Shelf};
 use super::roles::{self, Roles};
 use super::stamp::Sources;
 use super::traces::{self, Region};
-use super::{freshness, rows, tree};
+use super::{freshness, tree};
 use crate::decide::access::{Access, Grant, Source};
 use crate::error::Result;
 use crate::interrupt::Polling;
@@ -25,9 +23,13 @@ use crate::model::time::Instant;
 use crate::pg::datum::ToSql;
 use crate::pg::table::Bound;
 use crate::pg::{self, snapshot};
+use crate::store::catalog::{self, Rel};
+use crate::store::records::{Binding, Membership, User};
+use crate::store::rows;
+use crate::store::subject::Subject;
 
 /// The bindings of one group, and the groups that it is nested in.
-pub struct GroupRights {
+struct GroupRights {
     grants: Vec<Grant>,
     parents: Vec<String>,
     /// What reading it took of a reader's room.
@@ -36,6 +38,21 @@ pub struct GroupRights {
     sources: Sources,
     _charge: Charge,
 }
+
+thread_local! {
+    static GROUPS: RefCell<FxHashMap<Box<str>, Rc<GroupRights>>> = RefCell::default();
+}
+
+pub(super) const SHELF: Shelf = Shelf {
+    forget: |subject| {
+        if let Subject::Group(id) = subject {
+            GROUPS.with_borrow_mut(|groups| groups.remove(id));
+        }
+    },
+    clear: || drop(GROUPS.take()),
+    count: || GROUPS.with_borrow(FxHashMap::len),
+    is_shared: true,
+};
 
 /// What a membership counts as: following it takes as long as reading several bindings.
 const MEMBERSHIP_BYTES: usize = 512;
@@ -160,7 +177,7 @@ impl<'a> Reader<'a> {
 
     fn group(&mut self, id: &str) -> Result<Rc<GroupRights>> {
         let cached =
-            cache::look_up(|entries| entries.groups.get(id).filter(|group| group.sources.hold()).cloned());
+            memory::look_up(&GROUPS, |entries| entries.get(id).filter(|group| group.sources.hold()).cloned());
         if let Some(group) = cached {
             self.roles.sources.include(&group.sources);
             return self.roles.spend(group.weight).map(|()| group);
@@ -177,7 +194,7 @@ impl<'a> Reader<'a> {
         let group =
             Rc::new(GroupRights { weight: room - self.roles.room(), grants, parents, sources, _charge });
         if self.roles.caches {
-            cache::keep(|entries| drop(entries.groups.insert(id.into(), group.clone())));
+            memory::keep(&GROUPS, |entries| drop(entries.insert(id.into(), group.clone())));
         }
         Ok(group)
     }

@@ -5,19 +5,19 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag};
 
 use super::labels::{JSON_POSITION, LabelArgument, RowLabels, Scalar};
+use crate::cache::reach::{IdBits, Reach};
+use crate::cache::rights::Rights;
+use crate::cache::{self, freshness, tree};
 use crate::decide::access::Grant;
 use crate::decide::condition::{Condition, Labels};
 use crate::decide::delegation::Delegate;
 use crate::error::{Result, error};
+use crate::identity::{self, Identity};
 use crate::model::Model;
 use crate::model::scope::{Chain, Id, IdKind, ScopeType};
 use crate::pg::call::{Argument, entry_point, export, raw_argument};
 use crate::pg::report::boundary;
 use crate::pg::{self, node};
-use crate::store::identity::{self, Identity};
-use crate::store::reach::{IdBits, Reach};
-use crate::store::subject::Rights;
-use crate::store::{cache, freshness, tree};
 
 pub const ID_POSITION: usize = 2;
 

@@ -5,18 +5,18 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::cache::{Charge, OVERHEAD};
-use super::changes::Subject;
-use super::records::StoredScope;
-use super::rows;
-use super::stamp::Sources;
-use super::subject::Rights;
+use crate::cache::memory::{Charge, OVERHEAD};
+use crate::cache::rights::Rights;
+use crate::cache::stamp::Sources;
 use crate::decide::access::Access;
 use crate::decide::condition::{Condition, Labels};
 use crate::error::Result;
 use crate::model::Model;
 use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
+use crate::store::records::StoredScope;
+use crate::store::rows;
+use crate::store::subject::Subject;
 
 /// An entry names its scopes by incarnation, so a scope that reuses an id sees nothing of the earlier one.
 #[derive(Default)]
@@ -68,8 +68,9 @@ impl AuditView {
 
 impl Rights {
     pub fn audit_views(&self, model: &Model) -> Result<Rc<AuditViews>> {
-        if let Some(views) = self.audit.borrow().as_ref().filter(|views| views.sources.hold()) {
-            return Ok(views.clone());
+        let kept = self.derived.borrow().clone().and_then(|kept| kept.downcast::<AuditViews>().ok());
+        if let Some(views) = kept.filter(|views| views.sources.hold()) {
+            return Ok(views);
         }
         let mut sources = Sources::none();
         let everything = self.around(model, &Chain::global())?;
@@ -79,7 +80,7 @@ impl Rights {
             OVERHEAD * (4 + entries.by_incarnation.len() + sensitive.by_incarnation.len()) + sources.bytes(),
         );
         let views = Rc::new(AuditViews { entries, sensitive, sources, _charge });
-        self.audit.replace(Some(views.clone()));
+        self.derived.replace(Some(views.clone()));
         Ok(views)
     }
 }

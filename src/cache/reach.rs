@@ -7,11 +7,9 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::cache::{Charge, OVERHEAD};
-use super::changes::Subject;
-use super::piecemeal::Piecemeal;
+use super::memory::{Charge, OVERHEAD};
 use super::stamp::Stamp;
-use super::{settings, tree};
+use super::tree;
 use crate::decide::access::Access;
 use crate::decide::condition::{Condition, Labels};
 use crate::error::{Kind, Result};
@@ -19,6 +17,8 @@ use crate::interrupt::Polling;
 use crate::model::Model;
 use crate::model::permission::Permission;
 use crate::model::scope::{Chain, Id, Scope, ScopeType};
+use crate::store::settings;
+use crate::store::subject::Subject;
 
 /// After this many look-ups of single scopes, listing them all is tried, and again each time the count quadruples.
 const FIRST_LISTING: usize = 64;
@@ -103,11 +103,27 @@ impl IdBits {
 /// [`Reach::ids`] as an SQL array: its element type and whether it has ids with selectors, then its bytes.
 pub type IdArray = ((u32, bool), Box<[u8]>, Charge);
 
+/// The grants of someone who holds too much to have it all at hand.
+pub(super) trait Rest {
+    /// What holds at the chain's scope.
+    fn along(&self, model: &Model, chain: &Chain) -> Result<Rc<Access>>;
+    /// A reach that knows of every grant, if one has been made.
+    fn listing(&self, permission: Permission, kind: &ScopeType) -> Option<Rc<Reach>>;
+    /// Makes one, if reading everything takes no more than `room`. It keeps selectors only if they are few.
+    fn list(
+        &self,
+        model: &Rc<Model>,
+        permission: Permission,
+        kind: &ScopeType,
+        room: usize,
+    ) -> Result<Rc<Reach>>;
+}
+
 pub struct Reach {
     model: Rc<Model>,
     actor: Box<str>,
     /// For someone whose grants are read scope by scope. Of the fields below, only `global` then tells of them.
-    rest: Option<(Rc<Piecemeal>, Permission)>,
+    rest: Option<(Rc<dyn Rest>, Permission)>,
     kind: usize,
     /// What holds in every scope that exists.
     pub global: Condition,
@@ -193,8 +209,8 @@ impl Reach {
     }
 
     /// Makes this, which knows only the grants at the global scope, look up the others in `rest`.
-    pub(super) fn continued_by(self, rest: &Rc<Piecemeal>, permission: Permission) -> Self {
-        let (rest, tree) = (Some((rest.clone(), permission)), Some(Stamp::now()));
+    pub(super) fn continued_by(self, rest: Rc<dyn Rest>, permission: Permission) -> Self {
+        let (rest, tree) = (Some((rest, permission)), Some(Stamp::now()));
         // A key holds its creator's global grants at its own scope, where they are not all that it has.
         Self { rest, tree, known: RefCell::default(), is_complete: Cell::new(false), ..self }
     }

@@ -3,14 +3,15 @@
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 
 use super::row::Verdict;
+use crate::admin::host_table::id_kind;
+use crate::cache;
+use crate::cache::memory::Charge;
 use crate::error::{Error, Result, error};
+use crate::identity;
 use crate::model::scope::{Id, IdKind};
 use crate::pg::call::{Argument, entry_point, export};
 use crate::pg::datum;
 use crate::pg::report::boundary;
-use crate::store::cache::{self, Charge};
-use crate::store::host_table::id_kind;
-use crate::store::identity;
 
 /// A plan that searches for a list is replaced when it starts for a caller whom no list describes: see
 /// [`super::variants`]. So this is only reached when the identity changes after that start, and it fails closed.
@@ -77,7 +78,7 @@ unsafe fn scope_ids(fcinfo: FunctionCallInfo) -> Result<Datum> {
         })?;
         let bytes =
             std::slice::from_raw_parts(built.cast_mut_ptr::<u8>(), pgrx::varsize_any(built.cast_mut_ptr()));
-        reach.array.get_or_init(|| (key, bytes.into(), Charge::new(cache::OVERHEAD + bytes.len())));
+        reach.array.get_or_init(|| (key, bytes.into(), Charge::new(cache::memory::OVERHEAD + bytes.len())));
         Ok(built)
     }
 }

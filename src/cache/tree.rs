@@ -1,16 +1,46 @@
 //! Reading the scope tree.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::cache::{self, Charge, OVERHEAD};
-use super::catalog::Rel;
-use super::records::{AuditEntry, StoredScope};
-use super::rows::Record;
-use super::{freshness, rows};
+use rustc_hash::FxHashMap;
+
+use super::freshness;
+use super::memory::{self, Charge, OVERHEAD, Shelf};
 use crate::error::{Result, error};
 use crate::model::Model;
 use crate::model::scope::{Chain, Scope, ScopeType};
 use crate::pg::table::{Bound, Manner};
+use crate::store::catalog::Rel;
+use crate::store::records::{AuditEntry, Record, StoredScope};
+use crate::store::rows;
+use crate::store::subject::Subject;
+
+/// A scope type's index, and the scopes of that type below some scope.
+type Descendants = (usize, Rc<[Scope]>, Charge);
+
+#[derive(Default)]
+struct Entries {
+    chains: FxHashMap<Scope, (Option<Chain>, Charge)>,
+    below: FxHashMap<Scope, Vec<Descendants>>,
+}
+
+thread_local! {
+    static TREE: RefCell<Entries> = RefCell::default();
+}
+
+pub(super) const SHELF: Shelf = Shelf {
+    forget: |subject| {
+        TREE.with_borrow_mut(|entries| match subject {
+            Subject::Scope(scope) => drop(entries.chains.remove(scope)),
+            Subject::Below(scope) => drop(entries.below.remove(scope)),
+            _ => {}
+        })
+    },
+    clear: || drop(TREE.take()),
+    count: || TREE.with_borrow(|entries| entries.chains.len() + entries.below.len()),
+    is_shared: true,
+};
 
 /// `None` for a scope that does not exist.
 pub fn chain(scope: &Scope) -> Result<Option<Chain>> {
@@ -18,13 +48,15 @@ pub fn chain(scope: &Scope) -> Result<Option<Chain>> {
         return Ok(Some(Chain::global()));
     }
     freshness::catch_up()?;
-    if let Some(chain) = cache::look_up(|entries| entries.chains.get(scope).map(|(chain, _)| chain.clone())) {
+    if let Some(chain) =
+        memory::look_up(&TREE, |entries| entries.chains.get(scope).map(|(chain, _)| chain.clone()))
+    {
         return Ok(chain);
     }
     let chain = rows::get::<StoredScope>(&[scope])?.map(|stored| stored.chain());
     let scopes = chain.as_ref().map_or(&[][..], Chain::all).iter().chain([scope]);
     let charge = Charge::new(OVERHEAD + scopes.map(|scope| 48 + scope.as_str().len()).sum::<usize>());
-    cache::keep(|entries| drop(entries.chains.insert(scope.clone(), (chain.clone(), charge))));
+    memory::keep(&TREE, |entries| drop(entries.chains.insert(scope.clone(), (chain.clone(), charge))));
     Ok(chain)
 }
 
@@ -54,7 +86,7 @@ fn collect_type(parent: Option<&Scope>, kind: &ScopeType, most: usize, found: &m
 /// The scopes of one type strictly below `top`, or `None` if finding them takes more than `most` rows.
 pub fn below(model: &Model, top: &Scope, kind: &ScopeType, most: usize) -> Result<Option<Rc<[Scope]>>> {
     freshness::catch_up()?;
-    let cached = cache::look_up(|entries| {
+    let cached = memory::look_up(&TREE, |entries| {
         entries
             .below
             .get(top)?
@@ -91,7 +123,7 @@ pub fn below(model: &Model, top: &Scope, kind: &ScopeType, most: usize) -> Resul
     let scopes: Rc<[Scope]> = found.into_iter().filter(|scope| scope.type_name() == kind.name).collect();
     let charge =
         Charge::new(2 * OVERHEAD + scopes.iter().map(|scope| 48 + scope.as_str().len()).sum::<usize>());
-    cache::keep(|entries| {
+    memory::keep(&TREE, |entries| {
         entries.below.entry(top.clone()).or_default().push((kind.index, scopes.clone(), charge))
     });
     Ok(Some(scopes))

@@ -1,0 +1,3 @@
+//! What the audit log's view shows, and how it is planned.
+
+pub mod view;

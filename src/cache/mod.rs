@@ -1,0 +1,30 @@
+//! The per-backend cache. `README.md` in this directory has its invariants.
+
+mod basis;
+pub mod borrowed;
+mod confinement;
+pub mod freshness;
+pub mod holdings;
+pub mod memory;
+mod model;
+mod piecemeal;
+pub mod reach;
+pub mod rights;
+pub mod roles;
+pub mod stamp;
+pub mod traces;
+pub mod tree;
+
+pub use model::model;
+
+pub fn install() {
+    memory::install(&[
+        model::SHELF,
+        tree::SHELF,
+        roles::SHELF,
+        holdings::SHELF,
+        rights::SHELF,
+        borrowed::SHELF,
+    ]);
+    crate::store::changes::listen(freshness::forget);
+}
