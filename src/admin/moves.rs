@@ -150,11 +150,11 @@ impl Change<'_> {
     /// Judges all from the drop up to the new scope `at`, with its creator's role, as one move.
     fn judge_as_moved(&self, at: &Standing, former: Former) -> Result<()> {
         rows::put(self.latest, &stored(&at.chain, former.stored.incarnation))?;
-        outset::forget_arrivals_at(at.scope());
         let change = Change { outset: former.outset, ..self.clone() };
-        let judged = change
-            .enter_to_delete(at.scope())
-            .and_then(|_| change.judge_move(&former.stored.chain(), at, former.outset));
+        let judged = outset::as_former_self(at.scope(), || {
+            change.enter_to_delete(at.scope())?;
+            change.judge_move(&former.stored.chain(), at, former.outset)
+        });
         judged.map_err(|cause| {
             let hint = format!(
                 "Rows still point at {} or below it, so deleting it and making it again is judged as a move.",

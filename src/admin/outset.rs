@@ -51,10 +51,19 @@ pub fn note_move(from: &Chain, to: &Chain) {
     ARRIVALS.with_borrow_mut(|all| all.extend(arrived.map(|above| (above.clone(), snapshot::command_id()))));
 }
 
-/// What was moved under a scope that has been made again says nothing of the scope that it was.
-pub fn forget_arrivals_at(scope: &Scope) {
-    ARRIVALS.with_borrow_mut(|all| all.remove(scope));
+/// Judges the scope that one has been made again from. What was moved under the new one says nothing of that, but it
+/// counts again afterwards, however `judge` ends.
+pub fn as_former_self<T>(scope: &Scope, judge: impl FnOnce() -> T) -> T {
+    struct PutBack<'a>(&'a Scope, Option<u32>);
+    impl Drop for PutBack<'_> {
+        fn drop(&mut self) {
+            ARRIVALS
+                .with_borrow_mut(|all| self.1.map(|arrival| *all.entry(self.0.clone()).or_insert(arrival)));
+        }
+    }
+    let _put_back = PutBack(scope, ARRIVALS.with_borrow_mut(|all| all.remove(scope)));
     forget();
+    judge()
 }
 
 pub fn transaction_ended() {

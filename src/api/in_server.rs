@@ -4,9 +4,10 @@
 mod tests {
     use pgrx::prelude::*;
 
+    use crate::cache::{self, rights};
     use crate::pg::snapshot::{Horizon, Latest};
-    use crate::store::changes::{self, Subject};
-    use crate::store::{cache, subject};
+    use crate::store::changes;
+    use crate::store::subject::Subject;
 
     fn set_up() {
         Spi::run(

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use crate::interrupt::{self, Polling};
+use crate::interrupt::Polling;
 use crate::model::selector::{Label, Selector, Term, Test};
 
 /// The labels of one row.
@@ -47,13 +47,42 @@ impl Narrowing {
     }
 }
 
+/// Narrowings of which any one is enough.
+#[derive(Clone, Debug, Default)]
+pub struct Choices {
+    own: Vec<Narrowing>,
+    /// Long lists are shared and not copied, because one grant's may hold in a great many scopes.
+    shared: Vec<Rc<Choices>>,
+}
+
+impl Choices {
+    const SHORT: usize = 8;
+
+    fn is_short(&self) -> bool {
+        self.own.len() <= Self::SHORT && self.shared.is_empty()
+    }
+
+    #[inline]
+    fn any<'a, F: FnMut(&'a Narrowing) -> bool>(&'a self, test: &mut F) -> bool {
+        let (first, rest) = self.own.split_at(self.own.len().min(Self::SHORT));
+        first.iter().any(&mut *test)
+            || rest.iter().polling().any(&mut *test)
+            || self.shared.iter().polling().any(|more| more.any(test))
+    }
+}
+
+impl From<Vec<Narrowing>> for Choices {
+    fn from(own: Vec<Narrowing>) -> Self {
+        Self { own, shared: Vec::new() }
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub enum Condition {
     #[default]
     Never,
     Always,
-    /// Any one of these.
-    When(Rc<Vec<Narrowing>>),
+    When(Rc<Choices>),
 }
 
 impl Condition {
@@ -67,9 +96,12 @@ impl Condition {
 
     /// About how much memory its selectors take.
     pub fn bytes(&self) -> usize {
-        let Self::When(any) = self else { return 0 };
-        let selectors = any.iter().flat_map(|narrowing| narrowing.role.iter().chain(&narrowing.binding));
-        selectors.map(|selector| selector.bytes()).sum()
+        let (Self::When(choices), mut bytes) = (self, 0) else { return 0 };
+        choices.any(&mut |each| {
+            bytes += each.role.iter().chain(&each.binding).map(|selector| selector.bytes()).sum::<usize>();
+            false
+        });
+        bytes
     }
 
     /// Widens this condition to hold wherever `other` does.
@@ -78,10 +110,16 @@ impl Condition {
             (Self::Always, _) | (_, Self::Never) => {}
             (Self::Never, _) | (_, Self::Always) => *self = other.clone(),
             (Self::When(own), Self::When(others)) => {
-                for narrowing in others.iter().polling() {
+                if Rc::strong_count(own) > 1 && !own.is_short() {
+                    *own = Rc::new(Choices { own: Vec::new(), shared: vec![own.clone()] });
+                }
+                if !others.is_short() {
+                    return Rc::make_mut(own).shared.push(others.clone());
+                }
+                for narrowing in &others.own {
                     // A repeat is harmless, so a long list is not searched to its end.
-                    if !own.iter().take(32).any(|known| known == narrowing) {
-                        Rc::make_mut(own).push(narrowing.clone());
+                    if !own.own.iter().take(32).any(|known| known == narrowing) {
+                        Rc::make_mut(own).own.push(narrowing.clone());
                     }
                 }
             }
@@ -94,15 +132,9 @@ impl Condition {
         match self {
             Self::Never => false,
             Self::Always => true,
-            Self::When(any) => labels.is_some_and(|labels| {
-                let mut runs = any.chunks(256).enumerate();
-                runs.any(|(number, run)| {
-                    if number > 0 {
-                        interrupt::poll();
-                    }
-                    run.iter().any(|each| each.holds(labels, actor))
-                })
-            }),
+            Self::When(choices) => {
+                labels.is_some_and(|labels| choices.any(&mut |each| each.holds(labels, actor)))
+            }
         }
     }
 
@@ -114,19 +146,22 @@ impl Condition {
             Self::When(any) => any,
         };
         let mut values = Vec::new();
-        for narrowing in any.iter().polling() {
+        let is_open = any.any(&mut |narrowing| {
             let operands = narrowing.terms().find_map(|term| match &term.test {
                 Test::In(operands) if term.key == key => Some(operands),
                 _ => None,
-            })?;
-            values.extend(operands.iter().map(|operand| operand.resolve(actor)));
-        }
-        Some(values)
+            });
+            values.extend(operands.into_iter().flatten().map(|operand| operand.resolve(actor)));
+            operands.is_none()
+        });
+        values.sort_unstable();
+        values.dedup();
+        (!is_open).then_some(values)
     }
 }
 
 impl From<Narrowing> for Condition {
     fn from(narrowing: Narrowing) -> Self {
-        if narrowing.is_none() { Self::Always } else { Self::When(Rc::new(vec![narrowing])) }
+        if narrowing.is_none() { Self::Always } else { Self::When(Rc::new(vec![narrowing].into())) }
     }
 }

@@ -144,7 +144,7 @@ proptest! {
         prop_assert!(lacks(&model, under(&narrower), under(&narrower)).is_empty());
         let uses_self = narrower.terms().any(|term| term.to_string().contains("self"));
         let is_covered = together_lack(&model, held.iter().map(under).collect(), under(&narrower)).is_empty();
-        let (narrower, wider) = (Condition::from(narrower), Condition::When(Rc::new(held)));
+        let (narrower, wider) = (Condition::from(narrower), Condition::When(Rc::new(held.into())));
         for row in every_row().filter(|row| is_covered && narrower.holds(Some(row), "bob")) {
             prop_assert!(wider.holds(Some(&row), "bob"));
             // Only `self` covering `self` lets the receiver reach a row that the giver cannot.
@@ -162,4 +162,26 @@ proptest! {
             }
         }
     }
+}
+
+#[test]
+fn a_union_of_long_conditions_holds_where_either_does_and_changes_neither() {
+    let among = |ids: std::ops::Range<i32>| {
+        let mut condition = Condition::Never;
+        for id in ids {
+            let binding = Some(Rc::new(Selector::parse(&format!("id={id}")).unwrap()));
+            condition.or(&Narrowing { role: None, binding }.into());
+        }
+        condition
+    };
+    let holding = |condition: &Condition| -> Vec<i32> {
+        let labels = |id: &i32| LabelMap::from([("id".to_owned(), id.to_string())]);
+        (0..100).filter(|id| condition.holds(Some(&labels(id)), "")).collect()
+    };
+    let (first, second) = (among(0..40), among(50..90));
+    let mut union = first.clone();
+    [&second, &among(95..96)].into_iter().for_each(|other| union.or(other));
+    assert_eq!(holding(&union), Vec::from_iter((0..40).chain(50..90).chain([95])));
+    assert_eq!(union.possible_values("id", "").map(|values| values.len()), Some(81));
+    assert_eq!([holding(&first), holding(&second)], [Vec::from_iter(0..40), Vec::from_iter(50..90)]);
 }

@@ -107,7 +107,7 @@ pub struct Role {
     pub(super) fingerprint: OnceCell<u64>,
     /// About how much memory it takes, without what it inherits.
     pub bytes: usize,
-    /// The most of its own rules that name one pattern.
+    /// The most selectors that its own rules have for one pattern.
     pub(super) widest: usize,
 }
 
@@ -128,14 +128,13 @@ impl Role {
             self.bytes += 128 + rule.selector.as_ref().map_or(0, |selector| selector.bytes());
             self.by_pattern.entry(rule.pattern).or_default().push(rule.selector.clone());
         }
-        self.widest = self.by_pattern.values().map(Vec::len).max().unwrap_or(0);
+        self.widest = self.by_pattern.values().map(|any| any.iter().flatten().count()).max().unwrap_or(0);
         Ok(Rc::new(self))
     }
 
     /// About how many bytes the conditions take that one grant of it gives for one permission.
     pub fn condition_bytes(&self) -> usize {
-        let beyond_one = |role: &Self| role.widest.saturating_sub(1);
-        64 * self.lineage().map(beyond_one).sum::<usize>()
+        64 * self.lineage().map(|role| role.widest).sum::<usize>().saturating_sub(1)
     }
 
     /// A tenant's role. It keeps the `at` and the `requires` of all that it inherits.

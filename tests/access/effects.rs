@@ -247,3 +247,38 @@ fn a_cursor_does_not_keep_rights_that_a_later_statement_took_away() {
     t.fails("adam", &fetch_after("remove_member('adam', 'org/1')"), "42501");
     t.run("adam", &fetch_after("remove_member('vic', 'org/1')"));
 }
+
+#[test]
+fn making_the_new_parent_again_does_not_bring_back_a_role_that_was_put_aside() {
+    const REMAKE: &str = "rbac.drop_scope('project/20'), rbac.create_scope('project/20', 'org/2')";
+    let model = model_with(
+        "roles:\n",
+        "roles:\n  mover: {level: 1, permissions: [project.create, project.delete]}\n",
+    )
+    .replace("  project: {id: bigint, parent: org,", "  project: {id: bigint, parent: [org, project],");
+    let mut t = App::new();
+    t.root.run(&format!(
+        "SELECT rbac.untrack('projects'), rbac.unprotect('projects'); {};
+         SELECT rbac.create_scope('project/20', 'org/2'), rbac.create_scope('project/22', 'project/20');
+         CREATE TABLE tasks AS SELECT unnest('{{11,22}}'::bigint[]) p; GRANT SELECT ON tasks TO app;
+         SELECT rbac.protect('tasks', 'note', 'project', 'p'), rbac.grant_role('mal', 'admin', 'project/20'),
+                rbac.grant_role('mal', 'mover', 'org/1'), rbac.grant_role('mal', 'mover', 'org/2');
+         CREATE FUNCTION undone() RETURNS boolean LANGUAGE plpgsql AS $$
+         BEGIN PERFORM {REMAKE}, rbac.create_scope('project/22', 'project/20'); RAISE 'undo'; EXCEPTION WHEN OTHERS THEN RETURN true; END $$",
+        crate::fixture::apply(&model)
+    ));
+    let (move_in, grant) =
+        ("rbac.move_scope('project/11', 'project/20')", "rbac.grant_role('mal', 'admin', 'project/20')");
+    t.fails(
+        "mal",
+        &format!("SELECT {REMAKE}, {move_in}, rbac.create_scope('project/22', 'project/20'), {grant}"),
+        "42501",
+    );
+    t.fails(
+        "mal",
+        &format!("SELECT rbac.remove_member('mal', 'project/20'), {move_in}, undone(), {grant}"),
+        "42501",
+    );
+    t.run("mal", &format!("SELECT {REMAKE}, rbac.create_scope('project/22', 'project/20'), {grant}"));
+    assert_eq!(t.value("mal", "SELECT p FROM tasks"), "22");
+}
