@@ -60,7 +60,7 @@ mod tests {
         set_up();
         assert_eq!(Spi::get_one("SELECT rbac.user_can('ann', 'doc.read', 'org/1')"), Ok(Some(true)));
         assert!(cache::memory::bytes() > 0);
-        cache::forget(&Subject::Everything);
+        cache::freshness::forget(&Subject::Everything);
         assert_eq!(cache::memory::bytes(), 0);
     }
 }
