@@ -10,6 +10,7 @@ use pgrx::pg_sys::{self, Datum, Oid, QueryDesc, SubXactEvent, XactEvent};
 
 use crate::admin::statement;
 use crate::admin::tracking::{leftovers, rescan};
+use crate::audit_log;
 use crate::cache::freshness;
 use crate::error::Result;
 use crate::host::ddl::{self, foreign_keys, repair};
@@ -17,9 +18,12 @@ use crate::host::reading;
 use crate::identity::{running, state, workers};
 use crate::pg::analyzed::Analyzed;
 use crate::pg::executor::Execution;
+use crate::pg::planner::join::Join;
+use crate::pg::planner::plan::{Plan, Source, Start};
+use crate::pg::planner::table::Table;
 use crate::pg::report::boundary;
 use crate::pg::{session, spi};
-use crate::planner::{joins, paths, unforced, variants};
+use crate::planner::{self, frequencies, joins, restrict, search, unforced, variants};
 use crate::store::{catalog, changes, locks, settings};
 
 /// PostgreSQL's own steps, without pgrx's guard.
@@ -61,6 +65,13 @@ mod standard {
     }
 }
 
+type TableHook =
+    Option<unsafe extern "C-unwind" fn(*mut pg_sys::PlannerInfo, Oid, bool, *mut pg_sys::RelOptInfo)>;
+
+unsafe extern "C" {
+    static mut get_relation_info_hook: TableHook;
+}
+
 /// The hooks that other extensions had set.
 struct Earlier {
     analysis: pg_sys::post_parse_analyze_hook_type,
@@ -68,6 +79,7 @@ struct Earlier {
     planner: pg_sys::planner_hook_type,
     paths: pg_sys::set_rel_pathlist_hook_type,
     joins: pg_sys::set_join_pathlist_hook_type,
+    table: TableHook,
     start: pg_sys::ExecutorStart_hook_type,
     run: pg_sys::ExecutorRun_hook_type,
     finish: pg_sys::ExecutorFinish_hook_type,
@@ -97,6 +109,7 @@ pub fn install() {
             planner: (&raw mut pg_sys::planner_hook).replace(Some(plan)),
             paths: (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(paths_made)),
             joins: (&raw mut pg_sys::set_join_pathlist_hook).replace(Some(join_paths_made)),
+            table: (&raw mut get_relation_info_hook).replace(Some(table_met)),
             start: (&raw mut pg_sys::ExecutorStart_hook).replace(Some(start)),
             run: (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run)),
             finish: (&raw mut pg_sys::ExecutorFinish_hook).replace(Some(finish)),
@@ -105,6 +118,8 @@ pub fn install() {
         pg_sys::RegisterXactCallback(Some(transaction_event), nothing);
         pg_sys::RegisterSubXactCallback(Some(subtransaction_event), nothing);
         pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
+        let statistics = pg_sys::SysCacheIdentifier::STATRELATTINH as c_int;
+        pg_sys::CacheRegisterSyscacheCallback(statistics, Some(statistics_changed), Datum::null());
     }
 }
 
@@ -164,15 +179,12 @@ unsafe extern "C-unwind" fn plan(
     // SAFETY: the arguments are PostgreSQL's, and are passed on as they came.
     unsafe {
         let (entered, has_row_security) = (running::enter_planning(), (*query).hasRowSecurity);
-        let source = boundary(|| Ok(variants::source_of(query)));
+        let source = boundary(|| Ok(Source::of(query)));
         let plan = earlier(|hooks| hooks.planner).unwrap_or(standard::standard_planner)(
             query, text, options, values,
         );
-        if !source.is_null() {
-            boundary(|| {
-                variants::keep_source(plan, source, options);
-                Ok(())
-            });
+        if let Some(source) = source {
+            boundary(|| planner::finish(Plan::new(plan), source, options));
         }
         running::leave(entered);
         if has_row_security || (*plan).dependsOnRole {
@@ -194,8 +206,27 @@ unsafe extern "C-unwind" fn paths_made(
             hook(root, table, index, entry);
         }
         boundary(|| {
-            paths::drop_needless_lists(root, table);
+            Table::new(root, table).into_iter().for_each(search::add_paths);
             Ok(())
+        });
+    }
+}
+
+unsafe extern "C-unwind" fn table_met(
+    root: *mut pg_sys::PlannerInfo,
+    id: Oid,
+    has_members: bool,
+    info: *mut pg_sys::RelOptInfo,
+) {
+    // SAFETY: the arguments are PostgreSQL's, and are passed on as they came.
+    unsafe {
+        if let Some(hook) = earlier(|hooks| hooks.table) {
+            hook(root, id, has_members, info);
+        }
+        boundary(|| {
+            Table::new(root, info).map_or(Ok(()), |table| {
+                restrict::restrict(table).and_then(|()| audit_log::plan::restrict(table))
+            })
         });
     }
 }
@@ -213,9 +244,10 @@ unsafe extern "C-unwind" fn join_paths_made(
         if let Some(hook) = earlier(|hooks| hooks.joins) {
             hook(root, join, outer, inner, kind, details);
         }
-        if kind == pg_sys::JoinType::JOIN_INNER {
+        let is_inner = kind == pg_sys::JoinType::JOIN_INNER && (*(*details).sjinfo).jointype == kind;
+        if let Some(join) = Join::first_met(root, join, [outer, inner], details).filter(|_| is_inner) {
             boundary(|| {
-                joins::correct_rows(root, join, [outer, inner], details);
+                joins::correct_rows(join);
                 Ok(())
             });
         }
@@ -227,7 +259,7 @@ unsafe extern "C-unwind" fn start(statement: *mut QueryDesc, flags: c_int) {
     unsafe {
         let entered = boundary(|| {
             let entered = running::enter_start(Execution::new(statement));
-            variants::choose(statement, flags).map(|()| entered)
+            variants::choose(Start::new(statement, flags)).map(|()| entered)
         });
         earlier(|hooks| hooks.start).unwrap_or(standard::standard_ExecutorStart)(statement, flags);
         boundary(|| {
@@ -367,7 +399,13 @@ unsafe extern "C-unwind" fn subtransaction_event(
 }
 
 unsafe extern "C-unwind" fn relation_changed(_: Datum, relation: Oid) {
-    if catalog::invalidate((relation != Oid::INVALID).then_some(relation)) {
+    let relation = (relation != Oid::INVALID).then_some(relation);
+    variants::relation_changed(relation);
+    if catalog::invalidate(relation) {
         freshness::table_changed();
     }
+}
+
+unsafe extern "C-unwind" fn statistics_changed(_: Datum, _: c_int, _: u32) {
+    frequencies::statistics_changed();
 }

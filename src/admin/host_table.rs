@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 use crate::error::{Result, error, quoted};
 use crate::identity;
 use crate::model::scope::IdKind;
-use crate::pg::datum::{Relation, ToSql};
+use crate::pg::datum::{Relation, ToSql, id_kind};
 use crate::pg::spi::{self, Row, Sees, identifier};
 use crate::pg::{lookup, session};
 use crate::store::attachments::{self, Settings};
@@ -46,16 +46,6 @@ pub struct Column {
     /// Whether it has a unique index of its own, over every row.
     pub is_unique: bool,
     pub has_foreign_key: bool,
-}
-
-/// The kind of id that values of a type are.
-pub fn id_kind(base_type: Oid) -> Option<IdKind> {
-    match base_type {
-        pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => Some(IdKind::Bigint),
-        pg_sys::UUIDOID => Some(IdKind::Uuid),
-        pg_sys::TEXTOID | pg_sys::VARCHAROID => Some(IdKind::Text),
-        _ => None,
-    }
 }
 
 impl Column {

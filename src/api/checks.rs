@@ -136,13 +136,9 @@ fn my_scopes(permission: &str, scope_type: &str) -> Result<SetOf<String>> {
         _ if kind.is_global() => {
             can(name, Some(&kind.name), None)?.then(|| kind.name.clone()).into_iter().collect()
         }
-        Some(rights) => rights.reach(&model, permission, kind).ids(|ids| {
-            ids.iter()
-                .polling()
-                .filter(|(_, condition)| condition.is_always())
-                .map(|(id, _)| kind.scope(*id).to_string())
-                .collect()
-        })?,
+        Some(rights) => rights
+            .reach(&model, permission, kind)
+            .ids(false, |ids| ids.into_iter().polling().map(|id| kind.scope(id).to_string()).collect())?,
         None if caller == Identity::Refresh && !Trust::Admin.is_in(session::current_role())? => {
             return Err(identity::refresh_refused("every scope"));
         }

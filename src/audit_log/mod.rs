@@ -1,3 +1,5 @@
 //! What the audit log's view shows, and how it is planned.
 
-pub mod view;
+mod filters;
+pub mod plan;
+mod view;

@@ -7,7 +7,7 @@ use super::freshness;
 use super::memory::Shelf;
 use crate::error::Result;
 use crate::model::Model;
-use crate::model::document::Document;
+use crate::pg;
 use crate::store::catalog::Rel;
 use crate::store::records::StoredModel;
 use crate::store::rows;
@@ -48,14 +48,13 @@ pub fn model() -> Result<Rc<Model>> {
 
 #[cold]
 fn confirm_model() -> Result<Rc<Model>> {
-    let known = MODEL.with_borrow(|compiled| compiled.as_ref().map(|c| (c.version, c.model.clone())));
+    let mut known = MODEL.take();
     let (mut version, mut model) = (None, None);
     rows::scan::<StoredModel>(Rel::ModelKey, &[], |row| {
         version = Some(row.get(0)?);
-        model = Some(match &known {
-            Some((known_version, model)) if *known_version == version => model.clone(),
-            _ => Rc::new(Model::read(&Document::stored("model", row.get(1)?)?)?),
-        });
+        // An earlier model is let go before the next is read.
+        let same = known.take().filter(|known| known.version == version).map(|known| known.model);
+        model = Some(same.map_or_else(|| pg::scratch(|| Model::stored(row.get(1)?)).map(Rc::new), Ok)?);
         Ok(false)
     })?;
     let model = model.unwrap_or_default();

@@ -30,7 +30,8 @@ const ROWS_PER_LOOK_UP: usize = 32;
 struct ById {
     bigints: FxHashMap<i64, Condition>,
     uuids: FxHashMap<u128, Condition>,
-    texts: FxHashMap<Box<str>, Condition>,
+    /// By their bytes, so that a row's can be looked up as it is. Each is UTF-8.
+    texts: FxHashMap<Box<[u8]>, Condition>,
     /// What the texts take, and the selectors that nothing else keeps.
     other_bytes: usize,
 }
@@ -41,7 +42,7 @@ impl ById {
         match id {
             Id::Bigint(id) => self.bigints.get(&id),
             Id::Uuid(id) => self.uuids.get(&id),
-            Id::Text(id) => self.texts.get(id),
+            Id::Text(id) => self.texts.get(id.as_bytes()),
         }
     }
 
@@ -51,7 +52,7 @@ impl ById {
             Id::Uuid(id) => self.uuids.entry(id).or_default(),
             Id::Text(id) => {
                 self.other_bytes += 32 + id.len();
-                self.texts.entry(id.into()).or_default()
+                self.texts.entry(id.as_bytes().into()).or_default()
             }
         };
         known.or(condition);
@@ -60,7 +61,11 @@ impl ById {
     fn iter(&self) -> impl Iterator<Item = (Id<'_>, &Condition)> {
         let bigints = self.bigints.iter().map(|(id, condition)| (Id::Bigint(*id), condition));
         let uuids = self.uuids.iter().map(|(id, condition)| (Id::Uuid(*id), condition));
-        bigints.chain(uuids).chain(self.texts.iter().map(|(id, condition)| (Id::Text(id), condition)))
+        let texts = self
+            .texts
+            .iter()
+            .filter_map(|(id, condition)| Some((Id::Text(str::from_utf8(id).ok()?), condition)));
+        bigints.chain(uuids).chain(texts)
     }
 
     fn bytes(&self) -> usize {
@@ -100,8 +105,25 @@ impl IdBits {
     }
 }
 
-/// [`Reach::ids`] as an SQL array: its element type and whether it has ids with selectors, then its bytes.
-pub type IdArray = ((u32, bool), Box<[u8]>, Charge);
+/// An id as a row has it. Text may not be UTF-8.
+#[derive(Clone, Copy)]
+pub enum RawId<'a> {
+    Bigint(i64),
+    Uuid(u128),
+    Text(&'a [u8]),
+}
+
+/// What kinds of grant there are, at scopes other than the global one.
+#[derive(Clone, Copy)]
+pub struct Outline {
+    pub has_plain: bool,
+    pub has_narrowed: bool,
+    /// Whether there is just one, and it stands for no scope but its own.
+    pub is_single: bool,
+}
+
+/// Past this many, what has been remembered is forgotten.
+const MOST_REMEMBERED: usize = 32;
 
 /// The grants of someone who holds too much to have it all at hand.
 pub(super) trait Rest {
@@ -131,8 +153,9 @@ pub struct Reach {
     granted: FxHashMap<Scope, Condition>,
     /// How many scopes have a grant that counts here.
     grant_count: usize,
-    /// What holds in some scope or other.
-    anywhere: Condition,
+    outline: Outline,
+    /// What the selectors of all grants let through. It is `Always` if they are too many to keep.
+    narrowed: Condition,
     selector_bytes: usize,
     /// For the parts of the tree that answers depend on, if they do.
     tree: Option<Stamp>,
@@ -141,7 +164,7 @@ pub struct Reach {
     is_complete: Cell<bool>,
     look_ups: Cell<usize>,
     bits: OnceCell<Rc<IdBits>>,
-    pub array: OnceCell<IdArray>,
+    remembered: RefCell<Vec<(u64, Rc<[u8]>, Charge)>>,
     charge: Charge,
 }
 
@@ -158,16 +181,18 @@ impl Reach {
             scope.is_global() || scope.type_name() == kind.name || kind.can_be_below(scope.type_name())
         };
         let mut giving: Vec<_> = access.giving_at(permission, counts).collect();
-        let (mut global, mut anywhere, mut local) = (Condition::Never, Condition::Never, Vec::new());
+        let (mut global, mut narrowed, mut local) = (Condition::Never, Condition::Never, Vec::new());
         let mut selector_bytes = giving.iter().polling().map(|(_, condition)| condition.bytes()).sum();
         if selector_bytes > room {
-            let narrowed = giving.iter_mut().filter(|(_, condition)| !condition.is_always());
-            narrowed.for_each(|(_, condition)| *condition = Condition::When(Rc::default()));
-            (anywhere, selector_bytes) = (Condition::Always, 0);
+            let with_selectors = giving.iter_mut().filter(|(_, condition)| !condition.is_always());
+            with_selectors.for_each(|(_, condition)| *condition = Condition::When(Rc::default()));
+            (narrowed, selector_bytes) = (Condition::Always, 0);
         }
         let mut inherits = false;
         for (grant, condition) in giving {
-            anywhere.or(&condition);
+            if !condition.is_always() {
+                narrowed.or(&condition);
+            }
             if grant.scope.is_global() {
                 global.or(&condition);
             } else {
@@ -176,6 +201,11 @@ impl Reach {
             }
         }
         let needs_tree = !kind.is_global() && (inherits || !global.is_never());
+        let outline = Outline {
+            has_plain: local.iter().any(|(_, condition)| condition.is_always()),
+            has_narrowed: local.iter().any(|(_, condition)| !condition.is_always()),
+            is_single: local.len() == 1 && !needs_tree,
+        };
         let (grant_count, mut known, mut granted) =
             (local.len(), ById::default(), FxHashMap::<_, Condition>::default());
         for (scope, condition) in local {
@@ -197,12 +227,13 @@ impl Reach {
             is_complete: Cell::new(!needs_tree),
             look_ups: Cell::new(0),
             bits: OnceCell::new(),
-            array: OnceCell::new(),
+            remembered: RefCell::default(),
             charge: Charge::default(),
             global,
             granted,
             grant_count,
-            anywhere,
+            outline,
+            narrowed,
         };
         reach.recharge();
         reach
@@ -235,18 +266,31 @@ impl Reach {
         self.rest.is_none() || self.listing().is_some()
     }
 
-    /// How many scopes have a grant, and whether those stand for others below them.
-    pub fn breadth(&self) -> Result<(usize, bool)> {
-        self.in_full(|full| Ok((full.grant_count, full.tree.is_some())))
+    pub fn outline(&self) -> Result<Outline> {
+        self.in_full(|full| Ok(full.outline))
     }
 
-    /// Passes `then` every value of a label on which the permission can hold, if they can be listed.
+    /// Passes `then` every value of a label that a selector can hold on, if they can be listed.
     pub fn label_values<T>(&self, key: &str, then: impl FnOnce(Vec<&str>) -> T) -> Result<Option<T>> {
-        self.in_full(|full| Ok(full.anywhere.possible_values(key, &full.actor).map(then)))
+        self.in_full(|full| Ok(full.narrowed.possible_values(key, &full.actor).map(then)))
+    }
+
+    /// Bytes that `work_out` makes from this alone, kept under `key` for as long as this is.
+    #[inline]
+    pub fn remember(&self, key: u64, work_out: impl FnOnce() -> Result<Rc<[u8]>>) -> Result<Rc<[u8]>> {
+        if let Some((_, bytes, _)) = self.remembered.borrow().iter().find(|(known, ..)| *known == key) {
+            return Ok(bytes.clone());
+        }
+        let (bytes, mut remembered) = (work_out()?, self.remembered.borrow_mut());
+        if remembered.len() >= MOST_REMEMBERED {
+            remembered.clear();
+        }
+        remembered.push((key, bytes.clone(), Charge::new(OVERHEAD + bytes.len())));
+        Ok(bytes)
     }
 
     fn recharge(&self) {
-        let selectors = if self.anywhere.is_always() { 0 } else { OVERHEAD * self.grant_count };
+        let selectors = if self.narrowed.is_never() { 0 } else { OVERHEAD * self.grant_count };
         self.charge.set(
             size_of::<Self>()
                 + 2 * OVERHEAD
@@ -285,6 +329,22 @@ impl Reach {
         match self.known.try_borrow().ok()?.get(id) {
             Some(condition) => Some(then(condition)),
             None => self.is_complete.get().then(|| then(&Condition::Never)),
+        }
+    }
+
+    /// The answer for a row, if it is known and does not depend on labels. It cannot fail.
+    #[inline(always)]
+    pub fn settled(&self, id: RawId<'_>) -> Option<bool> {
+        let known = self.known.try_borrow().ok()?;
+        let condition = match id {
+            RawId::Bigint(id) => known.bigints.get(&id),
+            RawId::Uuid(id) => known.uuids.get(&id),
+            RawId::Text(id) => known.texts.get(id),
+        };
+        match condition {
+            Some(Condition::When(_)) => None,
+            Some(settled) => Some(settled.is_always()),
+            None => self.is_complete.get().then_some(false),
         }
     }
 
@@ -377,14 +437,27 @@ impl Reach {
         Ok(true)
     }
 
-    /// Passes `then` the sorted id and the condition of each scope where the permission may hold.
-    pub fn ids<T>(&self, then: impl FnOnce(&[(Id<'_>, &Condition)]) -> T) -> Result<T> {
+    /// Visits each scope where the permission may hold, with whether it does on every row. Returns false, and visits
+    /// none, if finding them takes more than `most` rows.
+    pub fn each_id(&self, most: usize, mut visit: impl FnMut(Id<'_>, bool)) -> Result<bool> {
+        self.in_full(|full| {
+            let is_complete = full.complete(most)?;
+            if is_complete {
+                full.known.borrow().iter().for_each(|(id, condition)| visit(id, condition.is_always()));
+            }
+            Ok(is_complete)
+        })
+    }
+
+    /// Passes `then` the sorted ids of the scopes where the permission holds on every row, or with selectors, on some.
+    pub fn ids<T>(&self, with_selectors: bool, then: impl FnOnce(Vec<Id<'_>>) -> T) -> Result<T> {
         self.in_full(|full| {
             full.complete(usize::MAX)?;
             let known = full.known.borrow();
-            let mut ids: Vec<_> = known.iter().collect();
-            ids.sort_unstable_by_key(|(id, _)| *id);
-            Ok(then(&ids))
+            let mut ids: Vec<_> =
+                known.iter().filter(|(_, on)| with_selectors || on.is_always()).map(|(id, _)| id).collect();
+            ids.sort_unstable();
+            Ok(then(ids))
         })
     }
 
@@ -396,13 +469,5 @@ impl Reach {
         self.is_complete
             .get()
             .then(|| self.bits.get_or_init(|| Rc::new(IdBits::new(&self.known.borrow()))).clone())
-    }
-
-    pub fn scope_count(&self) -> Result<usize> {
-        self.in_full(|full| {
-            full.complete(usize::MAX)?;
-            let known = full.known.borrow();
-            Ok(known.bigints.len() + known.uuids.len() + known.texts.len())
-        })
     }
 }

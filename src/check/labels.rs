@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 
+use crate::cache::reach::RawId;
 use crate::decide::condition::Labels;
 use crate::model::scope::Id;
 use crate::model::selector::Label;
@@ -51,6 +52,21 @@ impl Scalar {
         }
     }
 
+    /// `None` also for text that would have to be fetched or decompressed. It cannot fail.
+    ///
+    /// # Safety
+    /// As for [`Scalar::id`].
+    #[inline(always)]
+    pub unsafe fn raw_id<'a>(self, value: Datum) -> Option<RawId<'a>> {
+        match self {
+            // SAFETY: the caller's promise.
+            Self::Uuid => Some(RawId::Uuid(u128::from_be_bytes(unsafe { *value.cast_mut_ptr() }))),
+            // SAFETY: the caller's promise.
+            Self::Text => unsafe { datum::bytes_in_place(value) }.map(RawId::Text),
+            _ => self.integer(value).map(RawId::Bigint),
+        }
+    }
+
     /// `None` for what is no id, and for text that is not UTF-8.
     ///
     /// # Safety
@@ -75,7 +91,8 @@ impl Scalar {
         let text = unsafe {
             match (self, self.id(value)) {
                 (_, Some(Id::Text(text))) => Some(Cow::Borrowed(text)),
-                (_, Some(id)) => Some(Cow::Owned(id.to_string())),
+                (_, Some(Id::Bigint(number))) => return Label::Integer(number),
+                (_, Some(Id::Uuid(uuid))) => return Label::Uuid(uuid),
                 (Self::Bool, _) => {
                     Some(Cow::Borrowed(if value.value() as u8 != 0 { "true" } else { "false" }))
                 }

@@ -1,164 +1,181 @@
-//! The arrays that index conditions search for. Each is worked out at run time, for whoever is calling.
+//! The values that a plan's restrictions compare a column with. Each is worked out at run time, for whoever is calling.
+//!
+//! A plan is made for a class of caller, and replaced when it starts for another. So a caller whom a value cannot
+//! describe is met only when the identity changes after that start, and then these fail closed.
+
+use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 
-use super::row::Verdict;
-use crate::admin::host_table::id_kind;
-use crate::cache;
-use crate::cache::memory::Charge;
-use crate::error::{Error, Result, error};
-use crate::identity;
+use super::verdict::Verdict;
+use crate::cache::freshness;
+use crate::cache::reach::Reach;
+use crate::error::{Result, error};
+use crate::identity::running::changed;
 use crate::model::scope::{Id, IdKind};
+use crate::pg;
 use crate::pg::call::{Argument, entry_point, export};
-use crate::pg::datum;
+use crate::pg::datum::{self, id_kind};
 use crate::pg::report::boundary;
 
-/// A plan that searches for a list is replaced when it starts for a caller whom no list describes: see
-/// [`super::variants`]. So this is only reached when the identity changes after that start, and it fails closed.
-fn unlistable() -> Error {
-    identity::running::changed()
+/// A call whose arguments start with a permission and a scope type, and end with a NULL of the column's type.
+struct Asked {
+    fcinfo: FunctionCallInfo,
+    /// `None` for a caller with no rights.
+    reach: Option<Rc<Reach>>,
+    scope_kind: Option<IdKind>,
+    of: Oid,
+    kind: IdKind,
 }
 
-/// `None` for a value that no column of that type can hold.
-fn element(id: Id<'_>, of: Oid) -> Option<Datum> {
-    match (id, of) {
-        (Id::Bigint(id), pg_sys::INT2OID) => i16::try_from(id).ok().map(Datum::from),
-        (Id::Bigint(id), pg_sys::INT4OID) => i32::try_from(id).ok().map(Datum::from),
-        (Id::Bigint(id), _) => Some(id.into()),
-        (Id::Uuid(id), _) => Some(datum::uuid_datum(id)),
-        (Id::Text(id), _) => Some(datum::text_datum(id)),
-    }
-}
-
-/// # Safety
-/// The ids are of the kind that `of` holds.
-unsafe fn array<'a>(ids: impl IntoIterator<Item = Id<'a>>, of: Oid) -> Datum {
-    // SAFETY: `element` makes datums of that type.
-    unsafe { datum::array(of, ids.into_iter().filter_map(|id| element(id, of)).collect()) }
-}
-
-/// The type of the last argument, which is that of the result's elements.
-///
-/// # Safety
-/// `fcinfo` is a current call.
-unsafe fn element_type(fcinfo: FunctionCallInfo) -> Result<(Oid, IdKind)> {
-    // SAFETY: the caller's promise.
-    let of = unsafe { pg_sys::get_fn_expr_argtype((*fcinfo).flinfo, i32::from((*fcinfo).nargs) - 1) };
-    Ok((of, id_kind(of).ok_or_else(|| error!(Invalid, "ids must be of an integer type, uuid or text"))?))
-}
-
-/// `scope_ids(permission, scope_type, with_selectors, anyelement)`: where the permission holds on every row, or
-/// with selectors, on some.
-///
-/// # Safety
-/// `fcinfo` is a current call of it.
-unsafe fn scope_ids(fcinfo: FunctionCallInfo) -> Result<Datum> {
-    // SAFETY: the arguments are read as declared. The ids are of the element type's kind, and the copy has the
-    // length of the array that it is made from.
-    unsafe {
-        let (verdict, kind) = Verdict::reach(
-            Argument::read(fcinfo, 0, "permission")?,
-            Argument::read(fcinfo, 1, "scope_type")?,
-        )?;
-        let (with_selectors, (of, column_kind)): (bool, _) =
-            (Argument::read(fcinfo, 2, "with_selectors")?, element_type(fcinfo)?);
+impl Asked {
+    /// # Safety
+    /// `fcinfo` is such a call, and is current for as long as the result is used.
+    unsafe fn new(fcinfo: FunctionCallInfo) -> Result<Self> {
+        // SAFETY: the caller's promise.
+        let ((verdict, scope_kind), of) = unsafe {
+            let (permission, scope_type) =
+                (Argument::read(fcinfo, 0, "permission")?, Argument::read(fcinfo, 1, "scope_type")?);
+            (
+                Verdict::reach(permission, scope_type)?,
+                pg_sys::get_fn_expr_argtype((*fcinfo).flinfo, i32::from((*fcinfo).nargs) - 1),
+            )
+        };
+        let kind =
+            id_kind(of).ok_or_else(|| error!(Invalid, "ids must be of an integer type, uuid or text"))?;
         let reach = match verdict {
-            Verdict::Nothing => return Ok(array([], of)),
-            Verdict::Within(reach) if kind == Some(column_kind) => reach,
-            _ => return Err(unlistable()),
+            Verdict::Everything => return Err(changed()),
+            Verdict::Nothing => None,
+            Verdict::Within(reach) => Some(reach),
         };
-        let key = (of.to_u32(), with_selectors);
-        if let Some((_, bytes, _)) = reach.array.get().filter(|(kept, ..)| *kept == key) {
-            let copy = pg_sys::palloc(bytes.len()).cast::<u8>();
-            copy.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
-            return Ok(copy.into());
+        Ok(Self { fcinfo, reach, scope_kind, of, kind })
+    }
+
+    /// # Safety
+    /// The argument at `position` is declared as a `T`.
+    unsafe fn argument<'a, T: Argument<'a>>(&self, position: usize) -> Result<T> {
+        // SAFETY: the caller's promise.
+        unsafe { Argument::read(self.fcinfo, position, "") }
+    }
+
+    fn scopes<T>(&self, with_selectors: bool, then: impl FnOnce(Vec<Id<'_>>) -> T) -> Result<T> {
+        match &self.reach {
+            None => Ok(then(Vec::new())),
+            Some(reach) if self.scope_kind == Some(self.kind) => reach.ids(with_selectors, then),
+            Some(_) => Err(changed()),
         }
-        let built = reach.ids(|ids| {
-            array(ids.iter().filter(|(_, on)| with_selectors || on.is_always()).map(|(id, _)| *id), of)
+    }
+
+    fn labels<T>(&self, key: &str, then: impl FnOnce(Vec<Id<'_>>) -> T) -> Result<T> {
+        let Some(reach) = &self.reach else { return Ok(then(Vec::new())) };
+        let values = reach.label_values(key, |texts| {
+            then(texts.into_iter().filter_map(|text| self.kind.read_label(text)).collect())
         })?;
-        let bytes =
-            std::slice::from_raw_parts(built.cast_mut_ptr::<u8>(), pgrx::varsize_any(built.cast_mut_ptr()));
-        reach.array.get_or_init(|| (key, bytes.into(), Charge::new(cache::memory::OVERHEAD + bytes.len())));
-        Ok(built)
+        values.ok_or_else(changed)
+    }
+
+    fn only(&self, ids: Vec<Id<'_>>) -> Result<Option<Datum>> {
+        if ids.len() > 1 { Err(changed()) } else { Ok(ids.first().and_then(|id| datum::id(*id, self.of))) }
+    }
+
+    /// Where the permission holds on every row, or with selectors, on some.
+    fn scope_ids(&self, with_selectors: bool) -> Result<Datum> {
+        let build = || self.scopes(with_selectors, |ids| datum::ids(ids, self.of));
+        let Some(reach) = &self.reach else { return build() };
+        let key = u64::from(self.of.to_u32()) << 1 | u64::from(with_selectors);
+        // SAFETY: an array is a varlena with a full header, and its bytes are copied.
+        let bytes = reach.remember(key, || build().map(|array| unsafe { datum::whole(array) }.into()))?;
+        Ok(datum::copy_of(&bytes))
+    }
+
+    /// One id of a list that fits in `places`. Past its end the last is repeated, and an empty list gives any value, so
+    /// that a condition on these is never NULL.
+    fn scope_id_at(&self, place: i32, places: i32) -> Result<Datum> {
+        let any = self.kind.read("00000000000000000000000000000000").and_then(|id| datum::id(id, self.of));
+        let found = self.scopes(true, |ids| {
+            let id = ids.get(place as usize).or(ids.last());
+            id.and_then(|id| datum::id(*id, self.of)).or(any).filter(|_| ids.len() <= places as usize)
+        });
+        found?.ok_or_else(changed)
     }
 }
 
-/// `scope_id_at(permission, scope_type, position, places, anyelement)`: one id of a list that fits in `places`. Past its
-/// end the last is repeated, and an empty list gives any value, so that a condition on these is never NULL.
-///
-/// # Safety
-/// `fcinfo` is a current call of it.
-unsafe fn scope_id_at(fcinfo: FunctionCallInfo) -> Result<Datum> {
-    // SAFETY: the arguments are read as declared.
-    let ((verdict, kind), position, places, (of, column_kind)): (_, i32, i32, _) = unsafe {
-        let reach = Verdict::reach(
-            Argument::read(fcinfo, 0, "permission")?,
-            Argument::read(fcinfo, 1, "scope_type")?,
-        )?;
-        (
-            reach,
-            Argument::read(fcinfo, 2, "position")?,
-            Argument::read(fcinfo, 3, "places")?,
-            element_type(fcinfo)?,
-        )
-    };
-    let found = match verdict {
-        Verdict::Nothing => None,
-        Verdict::Within(reach) if kind == Some(column_kind) && reach.scope_count()? <= places as usize => {
-            reach.ids(|ids| ids.get(position as usize).or(ids.last()).and_then(|(id, _)| element(*id, of)))?
-        }
-        _ => return Err(unlistable()),
-    };
-    let any = || column_kind.read("00000000000000000000000000000000").and_then(|id| element(id, of));
-    found.or_else(any).ok_or_else(unlistable)
+/// A single value, which a filter asks for again with each row.
+struct Kept {
+    /// The [`freshness::generation`] for which it stands.
+    generation: u64,
+    value: Option<Datum>,
 }
 
-/// `label_values(permission, scope_type, key, anyelement)`: every value of one label on which the permission can hold.
-///
 /// # Safety
-/// `fcinfo` is a current call of it.
-unsafe fn label_values(fcinfo: FunctionCallInfo) -> Result<Datum> {
-    // SAFETY: the arguments are read as declared, and the values are read as the element type's kind.
+/// `fcinfo` is a current call whose arguments are constants, and the caller is its entry point.
+#[inline(always)]
+unsafe fn kept(fcinfo: FunctionCallInfo, work_out: unsafe fn(&Asked) -> Result<Option<Datum>>) -> Datum {
+    // SAFETY: `fn_extra` is null or what `keep` put there.
     unsafe {
-        let (verdict, _) = Verdict::reach(
-            Argument::read(fcinfo, 0, "permission")?,
-            Argument::read(fcinfo, 1, "scope_type")?,
-        )?;
-        let (key, (of, kind)): (&str, _) = (Argument::read(fcinfo, 2, "key")?, element_type(fcinfo)?);
-        let built = |values: Vec<&str>| {
-            let read = |text| if kind == IdKind::Text { Some(Id::Text(text)) } else { kind.read(text) };
-            array(values.into_iter().filter_map(read), of)
+        let value = match (*(*fcinfo).flinfo).fn_extra.cast::<Kept>().as_ref() {
+            Some(kept) if kept.generation == freshness::generation() => kept.value,
+            _ => keep(fcinfo, work_out),
         };
-        match &verdict {
-            Verdict::Nothing => Some(built(Vec::new())),
-            Verdict::Within(reach) => reach.label_values(key, built)?,
-            Verdict::Everything => None,
-        }
-        .ok_or_else(unlistable)
+        (*fcinfo).isnull = value.is_none();
+        value.unwrap_or(Datum::null())
     }
 }
 
-entry_point!(scope_ids, |fcinfo| boundary(|| scope_ids(fcinfo)));
-entry_point!(scope_id_at, |fcinfo| boundary(|| scope_id_at(fcinfo)));
-entry_point!(label_values, |fcinfo| boundary(|| label_values(fcinfo)));
-
-/// The tenants whose audit entries the caller may see some of. `None` is all.
-pub fn visible_tenants() -> Result<Option<Vec<String>>> {
-    let (model, caller) = (cache::model()?, identity::current()?);
-    match caller.rights(&model)? {
-        Some(rights) => Ok(rights
-            .audit_views(&model)?
-            .entries
-            .tenants()
-            .map(|all| all.iter().map(ToString::to_string).collect())),
-        None => Ok((!caller.is_system()?).then(Vec::new)),
+/// # Safety
+/// As for [`kept`].
+#[inline(never)]
+unsafe fn keep(
+    fcinfo: FunctionCallInfo,
+    work_out: unsafe fn(&Asked) -> Result<Option<Datum>>,
+) -> Option<Datum> {
+    // SAFETY: the caller's promise. An earlier value is never freed, because an index scan may still be using it.
+    unsafe {
+        boundary(|| {
+            let (function, asked) = (&mut *(*fcinfo).flinfo, Asked::new(fcinfo)?);
+            let new = work_out(&asked)?;
+            if function.fn_extra.is_null() {
+                function.fn_extra =
+                    pg::tie_to_context(function.fn_mcxt, Kept { generation: 0, value: None }).cast();
+            }
+            let kept = &mut *function.fn_extra.cast::<Kept>();
+            let read = |value: Option<Datum>| datum::read_id(value?, asked.of);
+            if read(new) != read(kept.value) {
+                let working = pg_sys::MemoryContextSwitchTo(function.fn_mcxt);
+                kept.value = read(new).and_then(|id| datum::id(id, asked.of));
+                pg_sys::MemoryContextSwitchTo(working);
+            }
+            kept.generation = freshness::generation();
+            Ok(kept.value)
+        })
     }
 }
 
-fn audit_tenants() -> Result<Vec<String>> {
-    visible_tenants()?.ok_or_else(unlistable)
+entry_point!(scope_id, |fcinfo| kept(fcinfo, |asked| asked
+    .scopes(asked.argument(2)?, |ids| asked.only(ids))?));
+entry_point!(label_value, |fcinfo| kept(fcinfo, |asked| asked
+    .labels(asked.argument(2)?, |ids| asked.only(ids))?));
+entry_point!(scope_ids, |fcinfo| boundary(
+    || Asked::new(fcinfo).and_then(|asked| asked.scope_ids(asked.argument(2)?))
+));
+entry_point!(label_values, |fcinfo| boundary(
+    || Asked::new(fcinfo).and_then(|asked| asked.labels(asked.argument(2)?, |ids| datum::ids(ids, asked.of)))
+));
+entry_point!(scope_id_at, |fcinfo| boundary(
+    || Asked::new(fcinfo).and_then(|asked| asked.scope_id_at(asked.argument(2)?, asked.argument(3)?))
+));
+entry_point!(estimate_here, |_fcinfo| boundary(|| Ok(Datum::from(true))));
+
+/// It stands for the checks that a plan has left out. False would look like an empty table, so it fails instead.
+fn sees_all(permission: &str, scope_type: &str) -> Result<bool> {
+    match Verdict::reach(permission, scope_type)?.0 {
+        Verdict::Everything => Ok(true),
+        Verdict::Within(reach) if reach.global.is_always() => Ok(true),
+        _ => Err(error!(State, "the caller no longer has the rights that this statement started with")
+            .hint("Run it again.")),
+    }
 }
 
 export! {
-    audit_tenants();
+    sees_all(permission, scope_type);
 }

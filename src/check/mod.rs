@@ -1,5 +1,6 @@
 //! What plans call as they run: the per-row check, and the values that stand in for it.
 
 pub mod labels;
-pub mod lists;
+mod lists;
 pub mod row;
+pub mod verdict;

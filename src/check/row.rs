@@ -1,10 +1,11 @@
-//! The per-row check: `can_in`, `can_in_tracked`, and what [`super::simplify`] makes of them.
+//! The per-row check: `can_in`, `can_in_tracked`, and what the planner makes of them.
 
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag};
 
 use super::labels::{JSON_POSITION, LabelArgument, RowLabels, Scalar};
+use super::verdict::Verdict;
 use crate::cache::reach::{IdBits, Reach};
 use crate::cache::rights::Rights;
 use crate::cache::{self, freshness, tree};
@@ -21,28 +22,6 @@ use crate::pg::{self, node};
 
 pub const ID_POSITION: usize = 2;
 
-/// What a check comes to for the present caller, before any row is seen.
-pub enum Verdict {
-    Everything,
-    Nothing,
-    Within(Rc<Reach>),
-}
-
-impl Verdict {
-    /// Also returns the scope type's kind of id, and whether it is `global`.
-    pub fn reach(permission: &str, scope_type: &str) -> Result<(Self, Option<IdKind>)> {
-        let model = cache::model()?;
-        let (permission, kind) = (model.permissions.get(permission)?, model.scopes.get(scope_type)?);
-        let verdict = match identity::current()? {
-            caller if caller.passes_every_check() => Self::Everything,
-            other => other
-                .rights(&model)?
-                .map_or(Self::Nothing, |rights| Self::Within(rights.reach(&model, permission, kind))),
-        };
-        Ok((verdict, (!kind.is_global()).then_some(kind.id)))
-    }
-}
-
 /// One call of the check in one plan.
 struct Site {
     /// The [`freshness::generation`] for which `verdict` stands. Zero is none.
@@ -57,13 +36,12 @@ struct Site {
     /// Whether it is called for the rows of a table with a constant permission. Only then is it part of one
     /// run of the executor, in which a STABLE function's inputs stand still.
     is_per_row: bool,
-    /// Whole-number ids that pass whatever the labels, under `verdict`: the last that did, and after many rows all.
-    last_allowed: Option<i64>,
+    /// Whole-number ids that pass whatever the labels, under `verdict`, once many rows have been probed.
     allowed: Option<Rc<IdBits>>,
     probes: usize,
 }
 
-/// A statement that has probed this many rows is worth a set of bits.
+/// After this many rows, a scan is likely to go on for long enough to repay making an [`IdBits`].
 const MANY_ROWS: usize = 128;
 
 impl Site {
@@ -85,7 +63,9 @@ impl Site {
                     .ok_or_else(unusable)
             };
             let mut labels = Vec::new();
-            for position in (JSON_POSITION + 1..arguments.len()).step_by(2).filter(|_| has_columns) {
+            for position in
+                (JSON_POSITION + 1..arguments.len().saturating_sub(1)).step_by(2).filter(|_| has_columns)
+            {
                 let key = node::constant_text(arguments[position])
                     .ok_or_else(|| error!(Invalid, "a label's key must be a constant"))?;
                 let is_merged = (*arguments[JSON_POSITION]).type_ != NodeTag::T_Const;
@@ -110,7 +90,6 @@ impl Site {
                 id,
                 labels,
                 is_per_row,
-                last_allowed: None,
                 allowed: None,
                 probes: 0,
             };
@@ -125,7 +104,7 @@ impl Site {
         // SAFETY: every form starts with these two text arguments.
         let (permission, scope_type): (&str, &str) =
             unsafe { (Argument::read(fcinfo, 0, "permission")?, Argument::read(fcinfo, 1, "scope_type")?) };
-        (self.generation, self.last_allowed, self.allowed) = (0, None, None);
+        (self.generation, self.allowed) = (0, None);
         (self.verdict, self.kind) = Verdict::reach(permission, scope_type)?;
         self.converts = match (self.id, self.kind) {
             (Scalar::Int2 | Scalar::Int4 | Scalar::Int8, Some(IdKind::Bigint)) => false,
@@ -161,22 +140,32 @@ impl Site {
         };
         let Some(id) = id else { return Ok(false) };
         let judge = |condition: &Condition| match condition {
-            Condition::When(_) => (condition.holds(labels().as_ref(), reach.actor()), false),
-            settled => (settled.is_always(), settled.is_always()),
+            Condition::When(_) => condition.holds(labels().as_ref(), reach.actor()),
+            settled => settled.is_always(),
         };
         if self.converts {
-            return Ok(judge(&self.converted(reach, id)?).0);
+            return Ok(judge(&self.converted(reach, id)?));
         }
-        let (holds, is_always) =
-            reach.if_known(id, judge).map_or_else(|| reach.condition(id).map(|on| judge(&on)), Ok)?;
-        if let (Id::Bigint(id), true) = (id, is_always) {
-            self.probes += 1;
-            self.last_allowed = Some(id);
-            if self.probes >= MANY_ROWS && self.allowed.is_none() {
-                self.allowed = reach.bits();
-            }
+        reach.if_known(id, judge).map_or_else(|| reach.condition(id).map(|on| judge(&on)), Ok)
+    }
+
+    /// The answer for an id that needs neither a look-up nor the row's labels.
+    ///
+    /// # Safety
+    /// `id` is the argument of a current call of this site.
+    #[inline(never)]
+    unsafe fn probe(&mut self, id: Datum) -> Option<bool> {
+        let reach = match &self.verdict {
+            Verdict::Within(reach) if !self.converts => reach,
+            Verdict::Within(_) => return None,
+            other => return Some(matches!(other, Verdict::Everything)),
+        };
+        self.probes += 1;
+        if self.allowed.is_none() && self.probes.is_multiple_of(MANY_ROWS) {
+            self.allowed = reach.bits();
         }
-        Ok(holds)
+        // SAFETY: the caller's promise.
+        reach.settled(unsafe { self.id.raw_id(id) }?)
     }
 
     fn converted(&self, reach: &Reach, id: Id<'_>) -> Result<Condition> {
@@ -202,21 +191,25 @@ unsafe fn check(fcinfo: FunctionCallInfo, has_columns: bool) -> Result<bool> {
     }
 }
 
-/// The answer for most rows of a long scan. It cannot fail, and calls nothing.
+/// The answer for most rows of a long scan. It cannot fail, and calls nothing of PostgreSQL's.
 ///
 /// # Safety
 /// `fcinfo` is a current call of the check.
 #[inline(always)]
-unsafe fn is_known_to_pass(fcinfo: FunctionCallInfo) -> bool {
-    // SAFETY: `fn_extra` is null or this call's site.
-    let (site, id) =
-        unsafe { ((*(*fcinfo).flinfo).fn_extra.cast::<Site>().as_ref(), raw_argument(fcinfo, ID_POSITION)) };
-    let Some((site, id)) = site.filter(|site| site.generation == freshness::generation()).zip(id) else {
-        return false;
-    };
-    site.id.integer(id).is_some_and(|id| {
-        site.allowed.as_ref().is_some_and(|bits| bits.contains(id)) || site.last_allowed == Some(id)
-    })
+unsafe fn known_answer(fcinfo: FunctionCallInfo) -> Option<bool> {
+    // SAFETY: `fn_extra` is null or this call's site, which was made from this call's own expression.
+    unsafe {
+        let site = (*(*fcinfo).flinfo)
+            .fn_extra
+            .cast::<Site>()
+            .as_mut()
+            .filter(|site| site.generation == freshness::generation())?;
+        let id = raw_argument(fcinfo, ID_POSITION)?;
+        if site.allowed.as_ref().zip(site.id.integer(id)).is_some_and(|(bits, id)| bits.contains(id)) {
+            return Some(true);
+        }
+        site.probe(id)
+    }
 }
 
 /// # Safety
@@ -227,8 +220,12 @@ unsafe fn check_in_full(fcinfo: FunctionCallInfo, has_columns: bool) -> bool {
     unsafe { boundary(|| check(fcinfo, has_columns)) }
 }
 
-entry_point!(can_in, |fcinfo| Datum::from(is_known_to_pass(fcinfo) || check_in_full(fcinfo, false)));
-entry_point!(can_in_columns, |fcinfo| Datum::from(is_known_to_pass(fcinfo) || check_in_full(fcinfo, true)));
+entry_point!(can_in, |fcinfo| Datum::from(
+    known_answer(fcinfo).unwrap_or_else(|| check_in_full(fcinfo, false))
+));
+entry_point!(can_in_columns, |fcinfo| Datum::from(
+    known_answer(fcinfo).unwrap_or_else(|| check_in_full(fcinfo, true))
+));
 entry_point!(can_in_tracked, |fcinfo| Datum::from(boundary(|| Ok(
     check(fcinfo, false)? || allows_new_row(fcinfo)?
 ))));

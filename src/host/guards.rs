@@ -7,10 +7,11 @@ use std::rc::Rc;
 
 use super::policy::{self, Blueprint};
 use super::settings_for;
-use crate::admin::host_table::{self, HostTable};
+use crate::admin::host_table::HostTable;
 use crate::error::{Result, error, quoted};
 use crate::identity::{self, Identity, running};
 use crate::model::scope::IdKind;
+use crate::pg::datum::id_kind;
 use crate::pg::session;
 use crate::pg::spi::literal;
 use crate::pg::trigger::Trigger;
@@ -76,7 +77,7 @@ pub(super) fn for_moves(blueprint: &Blueprint<'_>) -> Vec<policy::Trigger> {
     let column = protection.and_then(|protection| table.column(protection.scope_column.as_ref()?).ok());
     let Some((protection, column)) = protection.zip(column) else { return Vec::new() };
     let when = |protection: &Protection| {
-        let is_text = host_table::id_kind(column.base_type) == Some(IdKind::Text);
+        let is_text = id_kind(column.base_type) == Some(IdKind::Text);
         let (name, exactly) = (column.sql(), if is_text { " COLLATE \"C\"" } else { "" });
         let moves = format!("OLD.{name}{exactly} IS DISTINCT FROM NEW.{name}");
         match protection.needs_to_move() {

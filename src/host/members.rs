@@ -1,13 +1,13 @@
 //! `track_members`.
 
 use super::{require_scope_column, require_sole, require_user_column};
-use crate::admin::host_table::{self, HostTable};
+use crate::admin::host_table::HostTable;
 use crate::admin::tracking::Members;
 use crate::admin::{Change, statement};
 use crate::error::{Result, error, listing, quoted};
 use crate::model::Model;
 use crate::model::scope::IdKind;
-use crate::pg::datum::Relation;
+use crate::pg::datum::{Relation, id_kind};
 use crate::pg::{self, report};
 use crate::store::attachments::{self, MemberTracking};
 
@@ -15,7 +15,7 @@ pub fn validate(model: &Model, table: &HostTable, tracking: &MemberTracking) -> 
     require_scope_column(table, tracking.scope_column.as_deref(), model.scopes.get(&tracking.scope_type)?)?;
     require_user_column(table, &tracking.user_column)?;
     let role = table.column(&tracking.role_column)?;
-    if role.is_enum || host_table::id_kind(role.base_type) == Some(IdKind::Text) {
+    if role.is_enum || id_kind(role.base_type) == Some(IdKind::Text) {
         return Ok(());
     }
     Err(error!(Invalid, "column {} of table {} cannot hold role names", quoted(&role.name), table.name)

@@ -22,7 +22,7 @@ use crate::admin::host_table::{self, HostTable};
 use crate::admin::tracking::{Follow, Tracked, Users};
 use crate::error::{Result, error, quoted};
 use crate::model::scope::ScopeType;
-use crate::pg::datum::Relation;
+use crate::pg::datum::{Relation, id_kind};
 use crate::pg::session;
 use crate::pg::snapshot::{self, Latest};
 use crate::pg::trigger::{Event, Trigger};
@@ -159,7 +159,7 @@ fn settings_for<S: Settings>(trigger: &Trigger<'_>) -> Result<(HostTable, S)> {
 /// A column that holds ids of `kind` has to be of that kind, or an index and a filter could disagree.
 fn require_id_column(table: &HostTable, name: &str, kind: &ScopeType) -> Result<()> {
     let column = table.column(name)?;
-    if host_table::id_kind(column.base_type) == Some(kind.id) {
+    if id_kind(column.base_type) == Some(kind.id) {
         return Ok(());
     }
     Err(error!(Invalid, "column {} of table {} cannot hold the ids of scope type {}", quoted(name), table.name, kind.name)
@@ -181,7 +181,7 @@ fn require_scope_column(table: &HostTable, column: Option<&str>, kind: &ScopeTyp
 
 fn require_user_column(table: &HostTable, name: &str) -> Result<()> {
     let column = table.column(name)?;
-    if host_table::id_kind(column.base_type).is_some() {
+    if id_kind(column.base_type).is_some() {
         return Ok(());
     }
     Err(error!(Invalid, "column {} of table {} cannot hold user ids", quoted(name), table.name).detail(

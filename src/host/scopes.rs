@@ -2,12 +2,12 @@
 
 use super::{require_id_column, require_sole};
 use crate::admin::Change;
-use crate::admin::host_table::{self, HostTable, sql};
+use crate::admin::host_table::{HostTable, sql};
 use crate::admin::tracking::Scopes;
 use crate::error::{Result, error, listing, quoted};
 use crate::model::Model;
 use crate::model::scope::{GLOBAL, IdKind, ScopeType};
-use crate::pg::datum::Relation;
+use crate::pg::datum::{Relation, id_kind};
 use crate::pg::report;
 use crate::store::attachments::{self, ParentColumn, ScopeTracking};
 
@@ -49,7 +49,7 @@ impl Change<'_> {
                 return typed(&found);
             }
         }
-        if host_table::id_kind(column.base_type) == Some(IdKind::Text) {
+        if id_kind(column.base_type) == Some(IdKind::Text) {
             return whole;
         }
         Err(error!(Invalid, "cannot tell which type of scope column {} names", quoted(name))

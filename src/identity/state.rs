@@ -115,7 +115,7 @@ impl Source {
     }
 
     /// Whether nothing has said who is acting yet.
-    pub(super) fn is_blank(&self) -> bool {
+    pub fn is_blank(&self) -> bool {
         let names_nobody = |claims: &Rc<Claims>| claims.identity == Ok(Identity::Anonymous);
         self.state == State::default() && self.claims.as_ref().is_none_or(names_nobody)
     }

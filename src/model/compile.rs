@@ -14,12 +14,15 @@ use super::{Model, limits};
 use crate::error::{Error, Kind, Result, error, quoted};
 use crate::interrupt::{self, Polling};
 
+/// Gives a role's rules, by its name, if they are not in the document.
+type RulesApart<'a> = &'a dyn Fn(&str, &Permissions, &Owner<'_>) -> Option<Result<Vec<Rule>>>;
+
 impl Model {
     pub fn parse(text: &str) -> Result<Self> {
-        Self::read(&Document::parse("model", text)?)
+        Self::read_with(&Document::parse("model", text)?, &|_, _, _| None)
     }
 
-    pub fn read(document: &Document) -> Result<Self> {
+    pub(super) fn read_with(document: &Document, rules_apart: RulesApart<'_>) -> Result<Self> {
         let top = document.root()?.fields(&[
             "$schema",
             "scopes",
@@ -36,8 +39,13 @@ impl Model {
         let declared = top.get("scopes").filter(|place| !place.is_null()).map(Place::entries).transpose()?;
         let (mut scopes, creators) = read_scopes(&declared.unwrap_or_default(), &permissions)?;
 
-        let mut linker =
-            Linker { drafts: &drafts, scopes: &scopes, permissions: &permissions, done: BTreeMap::new() };
+        let mut linker = Linker {
+            drafts: &drafts,
+            scopes: &scopes,
+            permissions: &permissions,
+            rules_apart,
+            done: BTreeMap::new(),
+        };
         for draft in drafts.values() {
             linker.role(draft, &mut Vec::new())?;
         }
@@ -205,6 +213,7 @@ struct Linker<'a> {
     drafts: &'a BTreeMap<String, Draft<'a>>,
     scopes: &'a ScopeTypes,
     permissions: &'a Permissions,
+    rules_apart: RulesApart<'a>,
     done: BTreeMap<String, Rc<Role>>,
 }
 
@@ -242,7 +251,8 @@ impl<'a> Linker<'a> {
             requires: required.map(|draft| draft.name.clone()).into_iter().collect(),
             min_holders: fields.read("min_holders", |place| place.count(0))?.filter(|least| *least > 0),
             max_holders: fields.read("max_holders", |place| place.count(1))?,
-            rules: fields.items("permissions")?.map(rule).collect::<Result<_>>()?,
+            rules: (self.rules_apart)(name, self.permissions, &owner)
+                .unwrap_or_else(|| fields.items("permissions")?.map(rule).collect())?,
             parents,
             ..Role::default()
         };

@@ -1,21 +1,31 @@
 //! Declared permissions, interned, and the wildcard patterns over them.
 
+use std::num::NonZeroU32;
+use std::rc::Rc;
+
 use rustc_hash::FxHashMap;
 
 use super::limits;
 use super::names::{self, fold};
 use crate::error::{Result, error, quoted};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Resource(u32);
+/// A place in a list, counted from 1 so that an absent one takes no more room. A model can have a million patterns.
+type Number = NonZeroU32;
+
+fn place(number: Number) -> usize {
+    number.get() as usize - 1
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Action(u32);
+pub struct Resource(Number);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Action(Number);
 
 /// A declared permission. It means something only beside the model that made it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Permission {
-    index: u32,
+    index: Number,
     pub resource: Resource,
     action: Action,
     pub delegable: bool,
@@ -70,30 +80,39 @@ impl Permission {
 /// Names by number, and numbers by folded name.
 #[derive(Debug, Default)]
 struct Interner {
-    names: Vec<String>,
-    numbers: FxHashMap<String, u32>,
+    names: Vec<Rc<str>>,
+    /// By each name as it was declared, and by its folded form.
+    numbers: FxHashMap<Rc<str>, Number>,
 }
 
 impl Interner {
-    fn get(&self, name: &str) -> Option<u32> {
-        self.numbers.get(fold(name).as_ref()).copied()
+    #[inline]
+    fn get(&self, name: &str) -> Option<Number> {
+        self.numbers.get(name).or_else(|| self.numbers.get(fold(name).as_ref())).copied()
     }
 
-    fn add(&mut self, name: &str) -> u32 {
-        *self.numbers.entry(fold(name).into_owned()).or_insert_with(|| {
-            self.names.push(name.to_owned());
-            self.names.len() as u32 - 1
-        })
+    fn add(&mut self, name: &str) -> Number {
+        let folded = fold(name);
+        if let Some(number) = self.numbers.get(folded.as_ref()) {
+            return *number;
+        }
+        let (number, name) = (Number::MIN.saturating_add(self.names.len() as u32), Rc::<str>::from(name));
+        if *folded != *name {
+            self.numbers.insert(folded.into(), number);
+        }
+        self.numbers.insert(name.clone(), number);
+        self.names.push(name);
+        number
     }
 
-    fn name(&self, number: u32) -> &str {
-        self.names.get(number as usize).map_or("", String::as_str)
+    fn name(&self, number: Number) -> &str {
+        self.names.get(place(number)).map_or("", Rc::as_ref)
     }
 
-    fn require(&self, what: &str, name: &str) -> Result<u32> {
+    fn require(&self, what: &str, name: &str) -> Result<Number> {
         self.get(name).ok_or_else(|| {
             error!(Unknown, "{what} {} does not exist", quoted(name))
-                .suggest(name, self.names.iter().map(String::as_str))
+                .suggest(name, self.names.iter().map(Rc::as_ref))
         })
     }
 }
@@ -104,7 +123,7 @@ pub struct Permissions {
     actions: Interner,
     names: Interner,
     all: Vec<Permission>,
-    by_parts: FxHashMap<(Resource, Action), u32>,
+    by_parts: FxHashMap<(Resource, Action), Number>,
 }
 
 /// Checks the syntax of `resource.action`, and returns the two names. `None` is a wildcard.
@@ -129,7 +148,8 @@ impl Permissions {
 
     pub(super) fn declare(&mut self, resource: Resource, action_name: &str) -> Result<()> {
         limits::PERMISSIONS.check(self.all.len() + 1)?;
-        let (action, index) = (Action(self.actions.add(action_name)), self.all.len() as u32);
+        let (action, index) =
+            (Action(self.actions.add(action_name)), Number::MIN.saturating_add(self.all.len() as u32));
         if let Some(earlier) = self.by_parts.insert((resource, action), index) {
             let earlier = self.names.name(earlier).rsplit('.').next().unwrap_or_default();
             return Err(names::repeated("action", action_name, earlier));
@@ -140,7 +160,7 @@ impl Permissions {
     }
 
     pub(super) fn mark(&mut self, name: &str, mark: fn(&mut Permission)) -> Result<()> {
-        let index = self.get(name)?.index as usize;
+        let index = place(self.get(name)?.index);
         self.all.get_mut(index).into_iter().for_each(mark);
         Ok(())
     }
@@ -150,13 +170,12 @@ impl Permissions {
     }
 
     pub fn resources(&self) -> impl Iterator<Item = &str> {
-        self.resources.names.iter().map(String::as_str)
+        self.resources.names.iter().map(Rc::as_ref)
     }
 
     #[inline]
     pub fn find(&self, name: &str) -> Option<Permission> {
-        let index = self.names.numbers.get(name).copied().or_else(|| self.names.get(name))?;
-        self.all.get(index as usize).copied()
+        self.all.get(place(self.names.get(name)?)).copied()
     }
 
     pub fn get(&self, name: &str) -> Result<Permission> {
@@ -168,7 +187,7 @@ impl Permissions {
             || {
                 error!(Unknown, "permission {} does not exist", quoted(name))
                     .hint("Declare it in the model, and call rbac.apply.")
-                    .suggest(name, self.names.names.iter().map(String::as_str))
+                    .suggest(name, self.names.names.iter().map(Rc::as_ref))
             },
         )
     }
@@ -194,7 +213,7 @@ impl Permissions {
     /// The one declared permission that `pattern` names, if it has no wildcard.
     pub fn exact(&self, pattern: Pattern) -> Option<Permission> {
         let index = self.by_parts.get(&pattern.resource.zip(pattern.action)?)?;
-        self.all.get(*index as usize).copied()
+        self.all.get(place(*index)).copied()
     }
 
     pub fn name(&self, permission: Permission) -> &str {

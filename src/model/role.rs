@@ -102,7 +102,8 @@ pub struct Role {
     pub rules: Vec<Rule>,
     pub parents: Vec<Rc<Role>>,
     pub(super) depth: usize,
-    pub(super) by_pattern: FxHashMap<Pattern, Vec<Option<Rc<Selector>>>>,
+    /// Made when it is first asked for, because a backend meets few of a large model's roles.
+    pub(super) by_pattern: OnceCell<FxHashMap<Pattern, Vec<Option<Rc<Selector>>>>>,
     pub(super) ancestors: OnceCell<Vec<Rc<Role>>>,
     pub(super) fingerprint: OnceCell<u64>,
     /// About how much memory it takes, without what it inherits.
@@ -124,11 +125,16 @@ impl Role {
         self.parents.sort_by(|a, b| a.name.cmp(&b.name));
         self.parents.dedup_by(|a, b| a.name == b.name);
         self.bytes = size_of::<Self>() + 256 + 8 * self.parents.len();
+        let mut selectors = FxHashMap::<Pattern, usize>::default();
         for rule in self.rules.iter().polling() {
-            self.bytes += 128 + rule.selector.as_ref().map_or(0, |selector| selector.bytes());
-            self.by_pattern.entry(rule.pattern).or_default().push(rule.selector.clone());
+            self.bytes += 128;
+            if let Some(selector) = &rule.selector {
+                self.bytes += selector.bytes();
+                *selectors.entry(rule.pattern).or_default() += 1;
+            }
         }
-        self.widest = self.by_pattern.values().map(|any| any.iter().flatten().count()).max().unwrap_or(0);
+        self.widest = selectors.into_values().max().unwrap_or(0);
+        self.rules.shrink_to_fit();
         Ok(Rc::new(self))
     }
 
@@ -213,7 +219,15 @@ impl Role {
 
     /// The selectors of this role's own rules for exactly `pattern`. `None` is a rule without one.
     pub fn own_selectors(&self, pattern: Pattern) -> &[Option<Rc<Selector>>] {
-        self.by_pattern.get(&pattern).map_or(&[], Vec::as_slice)
+        let by_pattern = self.by_pattern.get_or_init(|| {
+            let mut by_pattern = FxHashMap::<_, Vec<_>>::default();
+            self.rules
+                .iter()
+                .polling()
+                .for_each(|rule| by_pattern.entry(rule.pattern).or_default().push(rule.selector.clone()));
+            by_pattern
+        });
+        by_pattern.get(&pattern).map_or(&[], Vec::as_slice)
     }
 
     /// Every rule, own or inherited, that gives `permission`.

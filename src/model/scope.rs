@@ -47,7 +47,7 @@ impl fmt::Display for Scope {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum IdKind {
     #[default]
     Text,
@@ -56,7 +56,7 @@ pub enum IdKind {
 }
 
 /// A normalised id.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Id<'a> {
     Text(&'a str),
     Bigint(i64),
@@ -82,6 +82,11 @@ impl IdKind {
             Self::Uuid => read_uuid(text).map(Id::Uuid),
         }
     }
+
+    /// The same for a label's value, which may be empty.
+    pub fn read_label(self, text: &str) -> Option<Id<'_>> {
+        if self == Self::Text { Some(Id::Text(text)) } else { self.read(text) }
+    }
 }
 
 /// Reads the spellings that PostgreSQL's `uuid` does: any case, optional braces, hyphens after any four digits.
@@ -100,15 +105,25 @@ fn read_uuid(text: &str) -> Option<u128> {
     (digits == 32).then_some(value)
 }
 
+/// As PostgreSQL prints one.
+#[inline]
+pub fn uuid_text(value: u128) -> [u8; 36] {
+    let mut text = [b'-'; 36];
+    for (byte, at) in
+        value.to_be_bytes().into_iter().zip([0, 2, 4, 6, 9, 11, 14, 16, 19, 21, 24, 26, 28, 30, 32, 34])
+    {
+        [text[at], text[at + 1]] =
+            [byte >> 4, byte & 15].map(|digit| b"0123456789abcdef"[usize::from(digit)]);
+    }
+    text
+}
+
 impl fmt::Display for Id<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Text(text) => f.write_str(text),
             Self::Bigint(number) => number.fmt(f),
-            Self::Uuid(value) => {
-                let hex = format!("{value:032x}");
-                write!(f, "{}-{}-{}-{}-{}", &hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..])
-            }
+            Self::Uuid(value) => f.write_str(str::from_utf8(&uuid_text(*value)).unwrap_or_default()),
         }
     }
 }

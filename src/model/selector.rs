@@ -7,6 +7,7 @@ use std::hash::{Hash, Hasher};
 
 use super::limits;
 use super::names::syntax_error;
+use super::scope::uuid_text;
 use crate::error::{Error, Result};
 use crate::interrupt;
 
@@ -63,6 +64,9 @@ pub enum Operand {
 pub enum Label<'a> {
     Missing,
     Text(Cow<'a, str>),
+    /// These two stand for their text, which is not made for each row.
+    Integer(i64),
+    Uuid(u128),
     /// An array or an object. No term holds on it, not even a negative one.
     Nested,
 }
@@ -79,21 +83,38 @@ impl Operand {
 impl Test {
     #[inline]
     pub fn holds(&self, label: &Label<'_>, actor: &str) -> bool {
-        let text = match label {
-            Label::Text(text) => text.as_ref(),
-            Label::Missing => return matches!(self, Self::NotIn(_) | Self::Missing),
-            Label::Nested => return false,
+        let listed = |operands: &[Operand]| {
+            let mut texts = operands.iter().map(|operand| operand.resolve(actor));
+            match label {
+                Label::Text(own) => texts.any(|text| text == own),
+                Label::Integer(own) => texts.any(|text| is_printed_as(*own, text)),
+                Label::Uuid(own) => {
+                    let own = uuid_text(*own);
+                    texts.any(|text| text.as_bytes() == own)
+                }
+                Label::Missing | Label::Nested => false,
+            }
         };
-        let listed = |operands: &[Operand]| operands.iter().any(|operand| operand.resolve(actor) == text);
+        let number = || match label {
+            Label::Text(text) => text.parse::<i64>().ok(),
+            Label::Integer(number) => Some(*number),
+            _ => None,
+        };
         match self {
+            _ if matches!(label, Label::Nested) => false,
             Self::In(operands) => listed(operands),
             Self::NotIn(operands) => !listed(operands),
-            Self::Exists => true,
-            Self::Missing => false,
-            Self::Greater(bound) => text.parse::<i64>().is_ok_and(|number| number > *bound),
-            Self::Less(bound) => text.parse::<i64>().is_ok_and(|number| number < *bound),
+            Self::Exists => !matches!(label, Label::Missing),
+            Self::Missing => matches!(label, Label::Missing),
+            Self::Greater(bound) => number().is_some_and(|number| number > *bound),
+            Self::Less(bound) => number().is_some_and(|number| number < *bound),
         }
     }
+}
+
+/// `007`, `+7` and `-0` read as numbers, but no number prints so.
+fn is_printed_as(number: i64, text: &str) -> bool {
+    text.parse() == Ok(number) && (text == "0" || !text.trim_start_matches('-').starts_with(['0', '+']))
 }
 
 impl Selector {

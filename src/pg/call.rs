@@ -11,6 +11,7 @@ use crate::error::{Error, Kind, Result, error};
 /// Defines the C symbol `rbac_<name>`, and the record that marks it as a version 1 function.
 macro_rules! entry_point {
     ($name:ident, |$fcinfo:ident| $body:expr) => {
+        #[allow(unsafe_code, reason = "the macro is the wrapper")]
         const _: () = {
             #[unsafe(export_name = concat!("pg_finfo_rbac_", stringify!($name)))]
             extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {

@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use crate::error::{Result, error};
 use crate::model::limits;
-use crate::model::scope::{Id, Scope};
+use crate::model::scope::{Id, IdKind, Scope};
 use crate::model::time::Instant;
 
 pub trait FromSql<'a>: Sized {
@@ -261,6 +261,20 @@ pub unsafe fn bytes<'a>(datum: Datum) -> &'a [u8] {
     }
 }
 
+/// The same, if it is neither external nor compressed.
+///
+/// # Safety
+/// As for [`bytes`].
+#[inline(always)]
+pub unsafe fn bytes_in_place<'a>(datum: Datum) -> Option<&'a [u8]> {
+    let value = datum.cast_mut_ptr::<pg_sys::varlena>();
+    // SAFETY: the caller's promise.
+    unsafe {
+        (!pgrx::varatt_is_1b_e(value) && !pgrx::varatt_is_4b_c(value))
+            .then(|| pgrx::varlena_to_byte_slice(value))
+    }
+}
+
 /// # Safety
 /// As for [`bytes`].
 #[inline]
@@ -280,6 +294,70 @@ pub fn uuid_datum(value: u128) -> Datum {
         let bytes = pg_sys::palloc(16).cast::<[u8; 16]>();
         bytes.write(value.to_be_bytes());
         bytes.into()
+    }
+}
+
+/// A varlena with its header.
+///
+/// # Safety
+/// `datum` is a varlena that lives for `'a`.
+pub unsafe fn whole<'a>(datum: Datum) -> &'a [u8] {
+    // SAFETY: the caller's promise.
+    unsafe { std::slice::from_raw_parts(datum.cast_mut_ptr(), pgrx::varsize_any(datum.cast_mut_ptr())) }
+}
+
+/// The bytes in the current memory context, aligned for any type.
+pub fn copy_of(bytes: &[u8]) -> Datum {
+    // SAFETY: the allocation has the length of what is copied.
+    unsafe {
+        let copy = pg_sys::palloc(bytes.len()).cast::<u8>();
+        copy.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+        copy.into()
+    }
+}
+
+/// An id as a value of the base type `of`. `None` if that cannot hold it.
+pub fn id(id: Id<'_>, of: Oid) -> Option<Datum> {
+    match (id, of) {
+        (Id::Bigint(id), pg_sys::INT2OID) => i16::try_from(id).ok().map(Datum::from),
+        (Id::Bigint(id), pg_sys::INT4OID) => i32::try_from(id).ok().map(Datum::from),
+        (Id::Bigint(id), pg_sys::INT8OID) => Some(id.into()),
+        (Id::Uuid(id), pg_sys::UUIDOID) => Some(uuid_datum(id)),
+        (Id::Text(id), pg_sys::TEXTOID) => Some(text_datum(id)),
+        _ => None,
+    }
+}
+
+/// An array of those ids that `of` can hold.
+pub fn ids<'a>(ids: impl IntoIterator<Item = Id<'a>>, of: Oid) -> Datum {
+    // SAFETY: `id` makes datums of that type.
+    unsafe { array(of, ids.into_iter().filter_map(|each| id(each, of)).collect()) }
+}
+
+/// `None` for a type that holds no ids, and for text that is not UTF-8.
+///
+/// # Safety
+/// `value` has the base type `of`, and lives for `'a`.
+pub unsafe fn read_id<'a>(value: Datum, of: Oid) -> Option<Id<'a>> {
+    match of {
+        pg_sys::INT2OID => Some(Id::Bigint((value.value() as i16).into())),
+        pg_sys::INT4OID => Some(Id::Bigint((value.value() as i32).into())),
+        pg_sys::INT8OID => Some(Id::Bigint(value.value() as i64)),
+        // SAFETY: the caller's promise.
+        pg_sys::UUIDOID => unsafe { Uuid::from_datum(value) }.ok().map(|uuid| Id::Uuid(uuid.0)),
+        // SAFETY: the caller's promise.
+        pg_sys::TEXTOID | pg_sys::VARCHAROID => unsafe { text(value) }.ok().map(Id::Text),
+        _ => None,
+    }
+}
+
+/// The kind of id that values of a type are.
+pub fn id_kind(base_type: Oid) -> Option<IdKind> {
+    match base_type {
+        pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => Some(IdKind::Bigint),
+        pg_sys::UUIDOID => Some(IdKind::Uuid),
+        pg_sys::TEXTOID | pg_sys::VARCHAROID => Some(IdKind::Text),
+        _ => None,
     }
 }
 

@@ -193,7 +193,7 @@ impl Jsonb<'_> {
                     }
                 }
                 Label::Missing => {}
-                Label::Nested => {
+                _ => {
                     return Err(error!(
                         Invalid,
                         "label {} must be text, a number, a boolean or null",

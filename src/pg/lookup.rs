@@ -76,3 +76,85 @@ pub fn schema_of(relation: Oid) -> Option<Oid> {
     // SAFETY: it takes any id.
     found(unsafe { pg_sys::get_rel_namespace(relation) })
 }
+
+pub fn array_type(of: Oid) -> Oid {
+    // SAFETY: it takes any id.
+    unsafe { pg_sys::get_array_type(of) }
+}
+
+/// Whether texts that are equal under a collation are the same. No collation at all is so too.
+pub fn is_deterministic(collation: Oid) -> bool {
+    // SAFETY: it raises an error for an unknown collation.
+    collation == Oid::INVALID || unsafe { pg_sys::get_collation_isdeterministic(collation) }
+}
+
+/// As of the last VACUUM or ANALYZE.
+pub fn row_count(table: Oid) -> f64 {
+    // SAFETY: a row of this cache is a row of pg_class, and it is read before it is released.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as i32, table.into());
+        let rows = tuple
+            .as_ref()
+            .map(|_| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(tuple)).reltuples);
+        rows.inspect(|_| pg_sys::ReleaseSysCache(tuple)).map_or(0.0, |rows| rows.max(0.0).into())
+    }
+}
+
+pub struct OperatorFamily {
+    pub method: Oid,
+    pub name: String,
+    /// `pg_catalog` for one of PostgreSQL's own, and else the extension that it belongs to.
+    pub origin: Option<String>,
+}
+
+pub fn operator_family(id: Oid) -> Option<OperatorFamily> {
+    // SAFETY: a row of this cache is a row of pg_opfamily, and it is read before it is released. Each name is a C string.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache1(SysCacheIdentifier::OPFAMILYOID as i32, id.into());
+        let row =
+            tuple.as_ref().map(|_| *pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_opfamily>(tuple))?;
+        pg_sys::ReleaseSysCache(tuple);
+        let origin = match id.to_u32() < pg_sys::FirstNormalObjectId {
+            true => Some("pg_catalog".to_owned()),
+            false => found(pg_sys::getExtensionOfObject(pg_sys::OperatorFamilyRelationId, id))
+                .and_then(|extension| pg_sys::get_extension_name(extension).as_ref())
+                .map(|name| super::datum::owned(name)),
+        };
+        Some(OperatorFamily {
+            method: row.opfmethod,
+            name: super::datum::owned(row.opfname.data.as_ptr()),
+            origin,
+        })
+    }
+}
+
+/// The operator families that have an operator.
+pub fn families_with(operator: Oid) -> Vec<Oid> {
+    let (cache, none) = (SysCacheIdentifier::AMOPOPID as i32, Datum::null());
+    // SAFETY: the members of this cache's lists are rows of pg_amop, and they are read before the list is released.
+    unsafe {
+        let list = pg_sys::SearchSysCacheList(cache, 1, operator.into(), none, none);
+        let members = (*list).members.as_slice((*list).n_members as usize).iter();
+        let family = |member: &*mut pg_sys::CatCTup| {
+            (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_amop>(&raw mut (**member).tuple)).amopfamily
+        };
+        let families = members.map(family).collect();
+        pg_sys::ReleaseCatCacheList(list);
+        families
+    }
+}
+
+/// The type of an operator's right side.
+pub fn right_type(operator: Oid) -> Oid {
+    let (mut left, mut right) = (Oid::INVALID, Oid::INVALID);
+    // SAFETY: the pointers are to locals. It raises an error for an unknown operator.
+    unsafe { pg_sys::op_input_types(operator, &mut left, &mut right) };
+    right
+}
+
+pub fn column_collation(table: Oid, number: i16) -> Oid {
+    let (mut of, mut modifier, mut collation) = (Oid::INVALID, 0, Oid::INVALID);
+    // SAFETY: the pointers are to locals. It raises an error for an unknown column.
+    unsafe { pg_sys::get_atttypetypmodcoll(table, number, &mut of, &mut modifier, &mut collation) };
+    collation
+}

@@ -12,6 +12,7 @@ pub mod executor;
 pub mod jsonb;
 pub mod lookup;
 pub mod node;
+pub mod planner;
 pub mod report;
 pub mod row;
 pub mod session;

@@ -16,10 +16,18 @@ pub unsafe fn cast<'a, T>(node: *mut Node, tag: NodeTag) -> Option<&'a T> {
 /// # Safety
 /// `list` is null (empty) or a list of pointers.
 pub unsafe fn items(list: *mut List) -> Vec<*mut Node> {
-    // SAFETY: a list has `length` cells.
+    // SAFETY: the caller's promise.
+    unsafe { slice(list) }.to_vec()
+}
+
+/// # Safety
+/// As for [`items`], and the list does not change during `'a`.
+#[inline]
+pub unsafe fn slice<'a>(list: *mut List) -> &'a [*mut Node] {
+    // SAFETY: a list has `length` cells, each the size of a pointer.
     unsafe {
-        let Some(list) = list.as_ref() else { return Vec::new() };
-        (0..list.length as usize).map(|at| (*list.elements.add(at)).ptr_value.cast()).collect()
+        list.as_ref()
+            .map_or(&[], |list| std::slice::from_raw_parts(list.elements.cast(), list.length as usize))
     }
 }
 
@@ -72,44 +80,6 @@ pub unsafe fn constant_text(expression: *mut Node) -> Option<String> {
             _ => None,
         }
     }
-}
-
-pub fn text_constant(text: &str) -> *mut Node {
-    let (collation, value) = (pg_sys::DEFAULT_COLLATION_OID, datum::text_datum(text));
-    // SAFETY: the length and flags are those of text.
-    unsafe { pg_sys::makeConst(pg_sys::TEXTOID, -1, collation, -1, value, false, false) }.cast()
-}
-
-pub fn null_constant(of: Oid) -> *mut Node {
-    // SAFETY: it looks the type up.
-    unsafe { pg_sys::makeNullConst(of, -1, Oid::INVALID) }.cast()
-}
-
-pub fn function_call(
-    function: Oid,
-    returns: Oid,
-    arguments: impl IntoIterator<Item = *mut Node>,
-) -> *mut Node {
-    let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
-    // SAFETY: it only fills in a node.
-    unsafe { pg_sys::makeFuncExpr(function, returns, list(arguments), Oid::INVALID, Oid::INVALID, form) }
-        .cast()
-}
-
-/// `value = ANY (list)`.
-pub fn equals_any(operator: Oid, collation: Oid, value: *mut Node, list: *mut Node) -> *mut Node {
-    let condition = pg_sys::ScalarArrayOpExpr {
-        xpr: pg_sys::Expr { type_: NodeTag::T_ScalarArrayOpExpr },
-        opno: operator,
-        // SAFETY: a catalog look-up by id.
-        opfuncid: unsafe { pg_sys::get_opcode(operator) },
-        useOr: true,
-        inputcollid: collation,
-        args: self::list([value, list]),
-        location: -1,
-        ..Default::default()
-    };
-    allocate(condition).cast()
 }
 
 /// Whether `is_wanted` holds for a node of a query, at any level. It does not recurse, so a deep expression costs no stack.

@@ -200,3 +200,9 @@ pub fn is_serializable() -> bool {
     // SAFETY: a plain variable.
     unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
 }
+
+/// Whether this transaction has changed or locked any row.
+pub fn has_written() -> bool {
+    // SAFETY: it only reads a variable.
+    unsafe { pg_sys::GetTopTransactionIdIfAny() != pg_sys::InvalidTransactionId }
+}

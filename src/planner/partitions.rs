@@ -5,14 +5,14 @@
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 
-use super::breadth::{Assumption, Dimension};
-use super::{paths, variants};
-use crate::admin::host_table::id_kind;
 use crate::check::row::ID_POSITION;
 use crate::error::Result;
 use crate::identity::running;
 use crate::pg::{lookup, node, snapshot};
+use crate::pg::datum::id_kind;
 use crate::store::catalog::Catalog;
+use super::{paths, variants};
+use super::breadth::{Assumption, Dimension};
 
 unsafe extern "C-unwind" {
     fn has_partition_attrs(

@@ -2,19 +2,19 @@
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Node, NodeTag, Oid, PlannerInfo};
 
-use super::breadth::{Assumption, Class, Dimension};
-use super::{paths, simplify, variants};
-use crate::admin::host_table::id_kind;
 use crate::check::labels::JSON_POSITION;
 use crate::check::row::ID_POSITION;
 use crate::error::Result;
 use crate::identity::running;
 use crate::model::scope::GLOBAL;
-use crate::pg::call::{entry_point, raw_argument};
-use crate::pg::report::boundary;
 use crate::pg::{lookup, node, session, snapshot};
+use crate::pg::call::{entry_point, raw_argument};
+use crate::pg::datum::id_kind;
+use crate::pg::report::boundary;
 use crate::store::catalog::Catalog;
 use crate::store::trust::Trust;
+use super::{paths, simplify, variants};
+use super::breadth::{Assumption, Class, Dimension};
 
 /// The function that a request is about.
 #[derive(Clone, Copy, PartialEq, Eq)]

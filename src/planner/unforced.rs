@@ -6,9 +6,8 @@
 
 use std::cell::Cell;
 
-use pgrx::pg_sys;
-
 use crate::identity::running;
+use crate::pg::planner::plan;
 use crate::pg::session;
 
 thread_local! {
@@ -20,8 +19,7 @@ thread_local! {
 /// Any plan so far may have been made in a cascade.
 pub fn library_loaded() {
     IS_IN_UNSEEN_CASCADE.set(session::is_force_lifted());
-    // SAFETY: it only marks cached plans as invalid, and cannot fail. A postmaster has none.
-    unsafe { pg_sys::ResetPlanCache() }
+    plan::discard_all();
 }
 
 /// Hears that a query on a table with row-level security has been planned.
@@ -50,7 +48,6 @@ pub fn discard_plans() {
     }
     if HAS_UNFORCED_PLANS.get() && !running::is_inside_cascade() {
         HAS_UNFORCED_PLANS.set(false);
-        // SAFETY: it only marks cached plans as invalid, and cannot fail.
-        unsafe { pg_sys::ResetPlanCache() }
+        plan::discard_all();
     }
 }

@@ -1,188 +1,169 @@
 //! One plan for each class of caller, behind one cached statement.
 //!
-//! PostgreSQL copies plans and frees them as it likes, so all of this is kept inside the plan:
-//! - its assumptions, as entries of `invalItems` with a cache id that no catalog has;
-//! - the query that it was made from, as a last range table entry that no plan node reads;
-//! - the other plans made from that query, in that entry's unused `values_lists`.
-//!
-//! PostgreSQL locks and watches only what the first plan uses, so another is kept only if it uses nothing more.
+//! A plan notes what it has assumed about its caller. As a statement starts, it is pointed at a plan whose assumptions
+//! hold, which is made if need be. PostgreSQL locks and checks only what the first plan uses, so that is done here for
+//! whatever more another uses.
 
-use std::cell::Cell;
-use std::ffi::{CStr, c_char, c_void};
+use std::cell::{Cell, RefCell};
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::rc::Rc;
 
-use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlannedStmt, Query, RangeTblEntry};
-use rustc_hash::FxHashSet;
+use pgrx::pg_sys::Oid;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::breadth::Assumption;
 use crate::error::Result;
-use crate::pg::{self, node, snapshot, thrown};
+use crate::pg::planner::plan::{self, Plan, Start};
+use crate::pg::planner::table::Level;
+use crate::pg::{session, snapshot};
 
-// Planning runs the app's immutable functions.
-unsafe extern "C-unwind" {
-    fn pg_plan_query(
-        query: *mut Query,
-        text: *const c_char,
-        options: i32,
-        values: pg_sys::ParamListInfo,
-    ) -> *mut PlannedStmt;
+const MOST_VARIANTS: usize = 32;
+/// Past this many questions or watched tables, all are forgotten with the plans that rest on them.
+const MOST_KNOWN: usize = 1 << 14;
+
+/// The keys of a plan's notes.
+const QUESTIONS: u8 = 0;
+const ANSWERS: u8 = 1;
+const MORE_LOCKS: u8 = 2;
+const MORE_RELATIONS: u8 = 3;
+const MADE_AT: u8 = 4;
+
+/// Something about the caller that a plan can be made for.
+pub trait Question {
+    /// The [`fingerprint`] of the present caller's class. `key` is the question's own.
+    fn answer(&self, key: u64) -> Result<u64>;
 }
 
-const ASSUMPTION_CACHE_ID: i32 = -0x7262_6163;
-const SOURCE_ALIAS: &CStr = c"*pg_rbac source*";
-const MOST_VARIANTS: usize = 16;
+thread_local! {
+    static SECRET: RandomState = RandomState::new();
+    static ASKED: RefCell<FxHashMap<u64, Rc<dyn Question>>> = RefCell::default();
+    static IS_REPLANNING: Cell<bool> = const { Cell::new(false) };
+    static HAS_DISCARDED: Cell<bool> = const { Cell::new(false) };
+    /// Counts changes to the watched relations.
+    static CLOCK: Cell<u64> = const { Cell::new(0) };
+    /// Since when each has been watched without a change.
+    static UNCHANGED_SINCE: RefCell<FxHashMap<Oid, u64>> = RefCell::default();
+}
 
-/// # Safety
-/// `root` is the planner's.
-pub unsafe fn record(root: *mut pg_sys::PlannerInfo, assumption: Assumption) {
-    // SAFETY: the list is of PlanInvalItems, and the planner copies it into the plan.
-    unsafe {
-        let items = &mut (*(*root).glob).invalItems;
-        if !assumptions(*items).any(|known| known == assumption) {
-            let item = pg_sys::PlanInvalItem {
-                type_: NodeTag::T_PlanInvalItem,
-                cacheId: ASSUMPTION_CACHE_ID,
-                hashValue: assumption.0,
-            };
-            *items = pg_sys::lappend(*items, node::allocate(item).cast());
-        }
+/// Its key is secret, so nobody can make two classes alike.
+pub fn fingerprint(value: &impl Hash) -> u64 {
+    SECRET.with(|secret| secret.hash_one(value))
+}
+
+/// Marks the plan that is being made as one for callers of this class.
+pub fn assume(level: Level, question: impl Question + Hash + 'static, class: &impl Hash) {
+    let (key, notes) = (fingerprint(&question), level.notes());
+    if ASKED.with_borrow(FxHashMap::len) >= MOST_KNOWN {
+        ASKED.take();
+        plan::discard_all();
+    }
+    ASKED.with_borrow_mut(|asked| _ = asked.entry(key).or_insert_with(|| Rc::new(question)));
+    let answer = fingerprint(class);
+    if !assumptions_in(notes).any(|known| known == (key, answer)) {
+        notes.add(QUESTIONS, key);
+        notes.add(ANSWERS, answer);
     }
 }
 
-/// # Safety
-/// `items` is a list of PlanInvalItems.
-unsafe fn assumptions(items: *mut pg_sys::List) -> impl Iterator<Item = Assumption> {
-    // SAFETY: the caller's promise.
-    let items = unsafe { node::items(items) }
-        .into_iter()
-        .map(|item| unsafe { *item.cast::<pg_sys::PlanInvalItem>() });
-    items.filter(|item| item.cacheId == ASSUMPTION_CACHE_ID).map(|item| Assumption(item.hashValue))
+fn assumptions_in(notes: plan::Notes) -> impl Iterator<Item = (u64, u64)> {
+    notes.get(QUESTIONS).zip(notes.get(ANSWERS))
 }
 
-/// A copy of `query` if its plan may come to depend on the caller, and else null. The planner destroys its input.
-///
-/// # Safety
-/// `query` is about to be planned.
-pub unsafe fn source_of(query: *mut Query) -> *mut Query {
-    // SAFETY: the caller's promise, and each node is read as its tag says.
-    unsafe {
-        // Any function that is not built in may be a check, or be inlined as one.
-        let calls_added_function = |tree: *mut Node| {
-            node::cast::<pg_sys::FuncExpr>(tree, NodeTag::T_FuncExpr)
-                .is_some_and(|call| call.funcid.to_u32() >= pg_sys::FirstNormalObjectId)
-        };
-        let reads_tables = !(*query).rtable.is_null() || (*query).hasSubLinks;
-        let may_check =
-            reads_tables && ((*query).hasRowSecurity || node::any_in_query(query, calls_added_function));
-        if may_check { node::copy(query) } else { std::ptr::null_mut() }
-    }
+#[inline]
+pub(super) fn has_assumptions(plan: Plan) -> bool {
+    plan.notes().get(QUESTIONS).next().is_some()
 }
 
-/// # Safety
-/// `plan` was just made from the query that `source` is a copy of, with these cursor options.
-pub unsafe fn keep_source(plan: *mut PlannedStmt, source: *mut Query, options: i32) {
-    // SAFETY: an entry of this kind is skipped by the executor, and nothing refers to its position.
-    unsafe {
-        if assumptions((*plan).invalItems).next().is_some() {
-            super::partitions::keep_default_partitions(plan);
-            let entry = RangeTblEntry {
-                type_: NodeTag::T_RangeTblEntry,
-                rtekind: pg_sys::RTEKind::RTE_SUBQUERY,
-                subquery: source,
-                eref: pg_sys::makeAlias(SOURCE_ALIAS.as_ptr(), std::ptr::null_mut()),
-                ctelevelsup: options as u32,
-                ..Default::default()
-            };
-            (*plan).rtable = pg_sys::lappend((*plan).rtable, node::allocate(entry).cast());
-        }
-    }
+/// Whether the plan being made is for a statement that has already been run by another class of caller.
+pub(super) fn is_replanning() -> bool {
+    IS_REPLANNING.get()
 }
 
-/// # Safety
-/// `plan` is a plan.
-unsafe fn source_entry(plan: *mut PlannedStmt) -> Option<*mut RangeTblEntry> {
-    // SAFETY: a range table holds entries. The planner clears the subquery of every entry but ours.
-    unsafe {
-        let last = node::items((*plan).rtable).pop()?.cast::<RangeTblEntry>();
-        let is_named =
-            || (*last).eref.as_ref().is_some_and(|alias| CStr::from_ptr(alias.aliasname) == SOURCE_ALIAS);
-        (!(*last).subquery.is_null() && is_named()).then_some(last)
-    }
+/// Hears that a relation, or every relation, has changed.
+pub fn relation_changed(relation: Option<Oid>) {
+    CLOCK.set(CLOCK.get() + 1);
+    UNCHANGED_SINCE.with_borrow_mut(|watched| match relation {
+        Some(id) => _ = watched.remove(&id),
+        None => watched.clear(),
+    });
 }
 
-/// # Safety
-/// `plan` is a plan.
-unsafe fn suits_caller(plan: *mut PlannedStmt) -> Result<bool> {
-    // SAFETY: the caller's promise.
-    for assumption in unsafe { assumptions((*plan).invalItems) } {
-        if !assumption.holds()? {
+fn suits_caller(plan: Plan) -> Result<bool> {
+    for (key, assumed) in assumptions_in(plan.notes()) {
+        let question = ASKED.with_borrow(|asked| asked.get(&key).cloned());
+        if question.map(|question| question.answer(key)).transpose()? != Some(assumed) {
             return Ok(false);
         }
     }
     Ok(true)
 }
 
-/// The relations whose changes invalidate a plan, and each lock that is taken before it runs.
-///
-/// # Safety
-/// `plan` is a plan.
-unsafe fn uses(plan: *mut PlannedStmt) -> FxHashSet<(Oid, Option<i32>)> {
-    // SAFETY: the one list holds ids, and the other range table entries.
-    unsafe {
-        let entries = node::items((*plan).rtable).into_iter().map(|entry| &*entry.cast::<RangeTblEntry>());
-        let tables = entries.filter(|entry| entry.rtekind == pg_sys::RTEKind::RTE_RELATION);
-        let watched = node::ids((*plan).relationOids).into_iter().map(|id| (id, None));
-        watched.chain(tables.map(|entry| (entry.relid, Some(entry.rellockmode)))).collect()
-    }
+/// Notes in `plan` what it uses and `first` does not.
+fn note_differences(plan: Plan, first: Plan) {
+    let locked: FxHashSet<_> = first.locks().collect();
+    let more: Vec<_> = plan.locks().filter(|lock| !locked.contains(lock)).collect();
+    more.iter().for_each(|(table, mode)| {
+        plan.notes().add(MORE_LOCKS, u64::from(table.to_u32()) << 32 | u64::from(*mode))
+    });
+    let mut relations = plan.relations();
+    relations.retain(|id| {
+        more.iter().any(|(table, _)| table == id) || locked.iter().all(|(table, _)| table != id)
+    });
+    UNCHANGED_SINCE.with_borrow_mut(|watched| {
+        if watched.len() >= MOST_KNOWN {
+            watched.clear();
+        }
+        relations.iter().for_each(|id| _ = watched.entry(*id).or_insert(CLOCK.get()));
+    });
+    relations.iter().for_each(|id| plan.notes().add(MORE_RELATIONS, id.to_u32().into()));
+    plan.notes().add(MADE_AT, CLOCK.get());
 }
 
-thread_local! {
-    static HAS_RESET_PLANS: Cell<bool> = const { Cell::new(false) };
+/// Takes the locks that the first plan's do not cover. Returns whether nothing under them has changed.
+fn lock_differences(plan: Plan) -> bool {
+    let notes = plan.notes();
+    notes.get(MORE_LOCKS).for_each(|lock| session::lock_table(Oid::from((lock >> 32) as u32), lock as u32));
+    let made_at = notes.get(MADE_AT).next().unwrap_or(0);
+    UNCHANGED_SINCE.with_borrow(|watched| {
+        notes
+            .get(MORE_RELATIONS)
+            .all(|id| watched.get(&Oid::from(id as u32)).is_some_and(|since| *since <= made_at))
+    })
 }
 
-/// Points a statement that is about to start at the plan for its caller's class, and makes that plan if need be.
-///
-/// # Safety
-/// `statement` has not been started.
-pub unsafe fn choose(statement: *mut pg_sys::QueryDesc, flags: i32) -> Result<()> {
-    // SAFETY: a kept variant is copied into the first plan's memory context, and any other into the statement's,
-    // so each outlives this run.
-    unsafe {
-        let first = (*statement).plannedstmt;
-        if assumptions((*first).invalItems).next().is_none() || !snapshot::is_set() {
-            return Ok(());
-        }
-        let Some(entry) = source_entry(first) else {
-            // The library was loaded while this plan was being made. It suits this run, and must not be run again.
-            if !HAS_RESET_PLANS.replace(true) {
-                pg_sys::ResetPlanCache();
-            }
-            return Ok(());
-        };
-        let scrolls = flags & pg_sys::EXEC_FLAG_BACKWARD as i32 != 0;
-        let kept = node::items((*entry).values_lists);
-        for plan in [first].into_iter().chain(kept.iter().filter(|_| !scrolls).map(|plan| plan.cast())) {
-            if suits_caller(plan)? {
-                (*statement).plannedstmt = plan;
-                return Ok(());
-            }
-        }
-        let options =
-            (*entry).ctelevelsup as i32 | if scrolls { pg_sys::CURSOR_OPT_SCROLL as i32 } else { 0 };
-        (*statement).plannedstmt = pg::scratch(|| {
-            let (source, text) = (node::copy((*entry).subquery), (*statement).sourceText);
-            let plan = thrown::intact(|| pg_plan_query(source, text, options, std::ptr::null_mut()));
-            let is_lasting = !(*plan).transientPlan && !(*plan).dependsOnRole;
-            let keep =
-                !scrolls && is_lasting && kept.len() < MOST_VARIANTS && uses(plan).is_subset(&uses(first));
-            let owner: *mut c_void = if keep { first.cast() } else { statement.cast() };
-            let working = pg_sys::MemoryContextSwitchTo(pg_sys::GetMemoryChunkContext(owner));
-            let plan = node::copy(plan);
-            if keep {
-                (*entry).values_lists = pg_sys::lappend((*entry).values_lists, plan.cast());
-            }
-            pg_sys::MemoryContextSwitchTo(working);
-            plan
-        });
-        Ok(())
+/// Points a statement at the plan for its caller's class, and makes that plan if need be.
+#[inline]
+pub fn choose(statement: Start) -> Result<()> {
+    let first = statement.plan();
+    if !has_assumptions(first) || !snapshot::is_set() {
+        return Ok(());
     }
+    let Some(family) = first.family() else {
+        // The library was loaded while this plan was being made. It suits this run, and must not be run again.
+        if !HAS_DISCARDED.replace(true) {
+            plan::discard_all();
+        }
+        return Ok(());
+    };
+    if suits_caller(first)? {
+        return Ok(());
+    }
+    let others = family.others();
+    for plan in others.iter().filter(|_| !statement.scrolls) {
+        if suits_caller(*plan)? && lock_differences(*plan) {
+            statement.run(*plan);
+            return Ok(());
+        }
+    }
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_REPLANNING.set(self.0);
+        }
+    }
+    let _restore = Restore(IS_REPLANNING.replace(true));
+    family.plan_for(statement, |plan| {
+        note_differences(plan, first);
+        !statement.scrolls && plan.is_lasting() && others.len() < MOST_VARIANTS
+    });
+    Ok(())
 }

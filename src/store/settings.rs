@@ -13,6 +13,7 @@ const WORKER_IDENTITY: &CStr = c"rbac.worker_identity";
 
 static CACHE_KB: AtomicI32 = AtomicI32::new(DEFAULT_CACHE_KB);
 static JWT_CLAIMS: AtomicBool = AtomicBool::new(false);
+static INDEX_SEARCH: AtomicBool = AtomicBool::new(false);
 static JWT_USER_CLAIM: AtomicPtr<c_char> = AtomicPtr::new(std::ptr::null_mut());
 static NO_IDENTITY: AtomicI32 = AtomicI32::new(NoIdentity::Empty as i32);
 static FOR_WORKERS: AtomicPtr<c_char> = AtomicPtr::new(std::ptr::null_mut());
@@ -40,6 +41,18 @@ pub fn cache_bytes() -> usize {
 #[inline]
 pub fn jwt_claims() -> bool {
     JWT_CLAIMS.load(Ordering::Relaxed)
+}
+
+#[inline]
+pub fn index_search() -> bool {
+    INDEX_SEARCH.load(Ordering::Relaxed)
+}
+
+/// Plans depend on it, and one that searches must not outlive the permission to.
+unsafe extern "C-unwind" fn discard_plans(is_on: bool, _: *mut c_void) {
+    if is_on != index_search() {
+        crate::pg::planner::plan::discard_all();
+    }
 }
 
 #[inline]
@@ -128,6 +141,18 @@ pub fn define() {
             public,
             None,
             None,
+            None,
+        );
+        pg_sys::DefineCustomBoolVariable(
+            c"rbac.index_search".as_ptr(),
+            c"Lets conditions that are not LEAKPROOF search the indexes of protected tables.".as_ptr(),
+            c"Timing and EXPLAIN can then show how many hidden rows match.".as_ptr(),
+            INDEX_SEARCH.as_ptr(),
+            false,
+            superuser,
+            public,
+            None,
+            Some(discard_plans),
             None,
         );
         pg_sys::DefineCustomStringVariable(

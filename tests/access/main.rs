@@ -27,6 +27,7 @@ mod model;
 mod plans;
 mod protect;
 mod scopes;
+mod search;
 mod tenant_roles;
 mod tenants;
 mod views;

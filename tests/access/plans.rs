@@ -1,6 +1,7 @@
 //! The shapes of plans. Times are the benchmark's business.
 
 use crate::fixture::App;
+use crate::support::wait_until;
 
 pub const FORCE_PARALLEL: &str = "
     SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0;
@@ -108,7 +109,8 @@ fn a_labelled_table_uses_its_scope_index_and_own_rows_use_the_owner_index() {
     t.root.run("CREATE INDEX ON notes (owner); SELECT rbac.protect('notes', 'note', 'org', 'org_id', '{owner}', 'tags')");
     t.app.run("PREPARE q AS SELECT count(*) FROM notes");
     assert!(
-        !plan_has(&mut t, "u7", "EXECUTE q", "Index Cond: (owner = ANY (").contains("jsonb_build_object")
+        !plan_has(&mut t, "u7", "EXECUTE q", "Index Cond: (owner = rbac_internal.label_value(")
+            .contains("jsonb_build_object")
     );
     plan_has(&mut t, "mia", "EXECUTE q", BY_INDEX);
     t.root.run("UPDATE notes SET owner = NULL WHERE id = 1");
@@ -208,13 +210,15 @@ fn a_definer_function_is_the_system_from_a_connections_first_call_to_its_last_ro
 fn a_table_partitioned_by_org_is_pruned_for_a_member_and_whole_for_a_global_role() {
     let mut t = large();
     t.root.run(
-        "CREATE TABLE split (org_id int) PARTITION BY RANGE (org_id); GRANT SELECT ON split TO app; CREATE TABLE rest PARTITION OF split DEFAULT;
+        "CREATE TABLE split (org_id int) PARTITION BY RANGE (org_id); GRANT ALL ON split TO app; CREATE TABLE rest PARTITION OF split DEFAULT;
          CREATE TABLE low PARTITION OF split FOR VALUES FROM (1) TO (100); CREATE TABLE high PARTITION OF split FOR VALUES FROM (100) TO (201);
          INSERT INTO split SELECT org_id FROM notes UNION ALL VALUES (NULL::int), (0); SELECT rbac.protect('split', 'note', 'org', 'org_id');
          SELECT rbac.grant_role('max', 'viewer', 'org/' || n) FROM generate_series(97, 101) n",
     );
     t.app.run("PREPARE q AS SELECT count(*) FROM split");
-    plan_has(&mut t, "mia", "EXECUTE q", "Subplans Removed: 2");
+    assert!(!plan_has(&mut t, "mia", "EXECUTE q", "on low").contains("Append"));
+    plan_has(&mut t, "vic", "EXECUTE q", "Subplans Removed: 2");
+    assert!(!plan_has(&mut t, "ed", "UPDATE split SET org_id = 1", "on low").contains("high"));
     plan_has(&mut t, "max", "EXECUTE q", "Subplans Removed: 1");
     assert!(
         !plan_has(&mut t, "mia", "SELECT * FROM split WHERE org_id = 3", "on low").contains("scope_id_at")
@@ -236,4 +240,110 @@ fn a_join_of_two_protected_tables_is_estimated_as_one_tenants_rows() {
     let rows: f64 =
         plan[0].split("rows=").nth(1).and_then(|rest| rest.split(' ').next()).unwrap().parse().unwrap();
     assert!((200.0..450.0).contains(&rows), "{plan:#?}");
+}
+
+/// Org 1 also has 10,000 notes more, a third of all.
+fn skewed() -> App {
+    let mut t = large();
+    t.root.run("INSERT INTO notes (id, org_id, owner) SELECT n, 1, 'u' || n % 1000 FROM generate_series(20001, 30000) n");
+    t.root.run("VACUUM ANALYZE");
+    t
+}
+
+#[test]
+fn a_large_tenant_and_a_small_one_get_their_own_estimates_from_one_statement() {
+    let mut t = skewed();
+    t.app.run("SET plan_cache_mode = force_generic_plan; PREPARE own AS SELECT * FROM notes; PREPARE named(bigint) AS SELECT * FROM notes WHERE org_id = $1");
+    for (user, org, rows) in [("zoe", 2, 100), ("vic", 1, 10100)].repeat(2) {
+        plan_has(&mut t, user, "EXECUTE own", &format!("rows={rows} "));
+        plan_has(&mut t, user, &format!("EXECUTE named({org})"), &format!("rows={rows} "));
+        assert_eq!(t.rows(user, &format!("EXECUTE named({})", 3 - org)).len(), 0);
+    }
+}
+
+#[test]
+fn one_org_gives_an_indexs_order_and_no_rights_give_no_scan() {
+    let mut t = skewed();
+    let page = "SELECT id FROM notes ORDER BY id DESC LIMIT 5";
+    assert!(!plan_has(&mut t, "zoe", page, "Index Cond: (org_id = rbac_internal.scope_id(").contains("Sort"));
+    assert!(!plan_has(&mut t, "nobody", page, "One-Time Filter: false").contains("Scan"));
+}
+
+#[test]
+fn a_list_reaches_a_later_column_and_every_kind_of_index() {
+    let mut t = large();
+    t.root.run("DROP INDEX notes_org_id_id_idx; UPDATE notes SET env = 'prod'; ANALYZE notes");
+    t.app.run("SET enable_seqscan = off");
+    for index in ["(env, org_id)", "USING hash (org_id)", "USING brin (org_id)"] {
+        t.root.run(&format!("DROP INDEX IF EXISTS other; CREATE INDEX other ON notes {index}"));
+        let count = "SELECT count(*) FROM notes WHERE env = 'prod'";
+        plan_has(&mut t, "mia", count, BY_INDEX);
+        assert_eq!(["mia", "zoe"].map(|user| t.value(user, count)), ["300", "100"]);
+    }
+}
+
+#[test]
+fn a_plain_grant_beside_a_selector_searches_both_indexes_and_alone_needs_no_labels() {
+    let mut t = skewed();
+    t.root.run(
+        "CREATE INDEX ON notes (owner); SELECT rbac.protect('notes', 'note', 'org', 'org_id', '{owner}');
+         SELECT rbac.grant_role('u200', 'author', 'org/1'), rbac.grant_role('u200', 'viewer', 'org/2')",
+    );
+    let count = "SELECT count(*) FROM notes";
+    plan_has(&mut t, "u200", count, "BitmapOr");
+    plan_has(&mut t, "mia", count, "Index Only Scan");
+    assert_eq!(["u200", "mia"].map(|user| t.value(user, count)), ["130", "300"]);
+}
+
+#[test]
+fn a_global_role_skips_the_check_only_while_a_key_proves_that_every_scope_exists() {
+    const COUNT: &str = "SELECT count(*) FROM notes";
+    let mut t = large();
+    t.root.run("INSERT INTO notes (id, org_id) VALUES (30001, NULL), (30002, 999); ALTER TABLE notes ADD CONSTRAINT fk FOREIGN KEY (org_id) REFERENCES orgs DEFERRABLE INITIALLY DEFERRED NOT VALID");
+    t.app.run(&format!("PREPARE q AS {COUNT}"));
+    let expect = |t: &mut App, is_checked: bool| {
+        assert_eq!(t.rows("gil", "EXPLAIN EXECUTE q").concat().contains("can_in"), is_checked);
+        assert_eq!(["gil", "mia", "nobody"].map(|user| t.value(user, "EXECUTE q")), ["20000", "300", "0"]);
+    };
+    expect(&mut t, true);
+    t.root.run("DELETE FROM notes WHERE id = 30002");
+    t.root.run("ALTER TABLE notes VALIDATE CONSTRAINT fk");
+    expect(&mut t, false);
+
+    // Until the commit, rows can outlive their scope.
+    t.root.run("SELECT rbac.grant_role('gil', 'owner', 'org/3')");
+    t.app.run("BEGIN; SELECT rbac.act_as('gil'); DELETE FROM orgs WHERE id = 3");
+    assert_eq!(t.app.value("EXECUTE q"), "19900");
+    t.app.run("ROLLBACK");
+
+    t.root.run("SELECT rbac.trust('migrator', 'admin'); GRANT SELECT ON notes TO migrator");
+    let rows = t.db.connect("migrator").rows(&format!(
+        "PREPARE q AS {COUNT}; SELECT rbac.act_as('gil'); EXECUTE q; SELECT rbac.act_as_system(); EXECUTE q"
+    ));
+    assert_eq!(rows, ["gil", "20000", "t", "20001"]);
+    t.root.run("SELECT rbac.untrack('orgs')");
+    expect(&mut t, true);
+}
+
+#[test]
+fn a_plan_for_another_class_locks_and_follows_the_partitions_that_the_first_left_out() {
+    let mut t = App::new();
+    t.root.run(
+        "CREATE TABLE split (org_id bigint, n int) PARTITION BY LIST (org_id); GRANT SELECT ON split TO app;
+         CREATE TABLE one PARTITION OF split FOR VALUES IN (1); CREATE TABLE two PARTITION OF split FOR VALUES IN (2);
+         INSERT INTO split VALUES (1, 10), (2, 20); CREATE INDEX of_two ON two (org_id); SELECT rbac.protect('split', 'note', 'org', 'org_id')",
+    );
+    t.app.run("SET enable_seqscan = off; PREPARE q AS SELECT n FROM split");
+    assert_eq!(["vic", "zoe", "zoe"].map(|user| t.value(user, "EXECUTE q")), ["10", "20", "20"]);
+    let locked = "SELECT count(*) FROM pg_locks WHERE relation = 'two'::regclass AND pid = pg_backend_pid()";
+    assert_eq!(t.value("zoe", &format!("EXECUTE q; {locked}")), "20 1");
+    t.root.run("BEGIN; DROP INDEX of_two");
+    std::thread::scope(|threads| {
+        let reader = threads.spawn(|| t.app.as_user("zoe", |app| app.value("EXECUTE q")));
+        wait_until("the reader waits", || {
+            t.root.is("SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted AND relation = 'two'::regclass)")
+        });
+        t.root.run("COMMIT");
+        assert_eq!(reader.join().unwrap(), "20");
+    });
 }

@@ -137,7 +137,7 @@ impl Comparison<'_> {
             self.checks(actor);
             self.lists(actor);
         }
-        for table in self.dice.some(50, self.tables) {
+        for table in self.dice.some(33, self.tables) {
             self.rows(actor, table);
         }
     }
@@ -210,6 +210,9 @@ impl Comparison<'_> {
             self.conn.run(settings);
             self.scan(actor, name, &select, &visible);
         }
+        let (query, ids) = self.dice.any(&table.queries).expect("a query");
+        self.conn.run(self.dice.pick(&[INDEX_FORM, BITMAP_FORM, FILTER_FORM]));
+        self.expect("another form", query, visible.iter().filter(|(id, _)| ids.contains(id)).cloned());
         // The plan is made by whoever runs it first, and then serves everyone.
         if self.dice.percent(4) {
             self.conn.run(&format!("DEALLOCATE {name}; {}", prepare(name)));

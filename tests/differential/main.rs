@@ -21,7 +21,8 @@ use std::ops::Range;
 use compare::Tally;
 use run::Run;
 
-const CHECKS: [&str; 11] = [
+const CHECKS: [&str; 12] = [
+    "another form",
     "can",
     "can under a key",
     "user_can",

@@ -50,6 +50,11 @@ impl<'a> Run<'a> {
         if let Some(size) = cache_size {
             root.run(&format!("ALTER DATABASE {} SET rbac.cache_size = '{size}'", db.name()));
         }
+        root.run(&format!(
+            "ALTER DATABASE {} SET rbac.index_search = {}",
+            db.name(),
+            !seed.is_multiple_of(4)
+        ));
         let tables = tables::create(&mut dice, &mut root);
         let [writer, reader, mut lingerer] = ["migrator", "app", "migrator"].map(|role| {
             let mut conn = db.connect(role);

@@ -115,7 +115,7 @@ fn a_statement_that_changes_the_identity_under_its_own_checks_fails() {
 }
 
 #[test]
-fn a_statement_without_an_identity_takes_up_the_first_unless_it_has_pruned_without_one() {
+fn a_statement_without_an_identity_takes_up_the_first_unless_it_has_asked_without_one() {
     let mut t = App::new();
     t.owner.run(
         "CREATE TABLE parts (org_id bigint) PARTITION BY LIST (org_id); CREATE INDEX ON parts (org_id);
@@ -123,9 +123,9 @@ fn a_statement_without_an_identity_takes_up_the_first_unless_it_has_pruned_witho
          INSERT INTO parts VALUES (1), (2); SELECT rbac.protect('parts', 'note', 'org', 'org_id')",
     );
     assert_eq!(t.owner.rows("SELECT rbac.act_as('ann'), (SELECT count(*) FROM notes)"), ["ann|1"]);
-    for call in ["act_as('ann')", "act_as_system()"] {
-        t.owner.fails(&format!("SELECT rbac.{call}, (SELECT count(*) FROM parts)"), "55000");
-    }
+    assert_eq!(t.owner.rows("SELECT rbac.act_as('ann'), (SELECT count(*) FROM parts)"), ["ann|1"]);
+    let pruned = "SELECT count(*) FROM parts WHERE org_id = length(rbac.current_user_id()) - 2";
+    t.owner.fails(&format!("SELECT rbac.act_as('ann'), ({pruned})"), "55000");
     t.owner.fails(
         "SELECT rbac.act_as(who), rbac.can('note.read', 'org/1') FROM unnest('{ann,zoe}'::text[]) who",
         "55000",

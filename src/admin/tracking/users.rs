@@ -12,7 +12,7 @@ use crate::identity::Identity;
 use crate::model::names;
 use crate::model::scope::Scope;
 use crate::pg;
-use crate::pg::datum::Relation;
+use crate::pg::datum::{Relation, id_kind};
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::Row;
 use crate::store::catalog::Rel;
@@ -57,7 +57,7 @@ impl Users {
             let column = table.column(&tracking.id_column)?;
             let condition =
                 format!("{} LIMIT 1{}", column.equals(1), if locks { " FOR KEY SHARE" } else { "" });
-            let could_be_id = host_table::id_kind(column.base_type)
+            let could_be_id = id_kind(column.base_type)
                 .is_some_and(|kind| kind.read(user).is_some_and(|id| id.to_string() == user));
             if could_be_id && !table.select(&[], &condition, &[&user])?.is_empty() {
                 return Ok(true);

@@ -1,6 +1,7 @@
 //! `doctor`: what in this database lets rows past the roles, or makes them slow, and the SQL that fixes it.
 
 mod protected;
+mod search;
 mod tracked;
 
 use super::install::OWN_TRIGGERS;
@@ -25,6 +26,7 @@ pub type Finding = (String, String, String, String);
 
 const ERROR: &str = "error";
 const WARNING: &str = "warning";
+const INFO: &str = "info";
 
 struct Examination<'a> {
     model: &'a Model,
@@ -45,6 +47,7 @@ pub fn examine() -> Result<Vec<Finding>> {
         let table = HostTable::get(id)?;
         protected.extend(table.family()?.iter().map(|member| i64::from(member.id.0.to_u32())));
         examination.protected_table(&table, &protection)?;
+        examination.locked_indexes(&table)?;
     }
     examination.tracked_tables()?;
     examination.holders()?;

@@ -1,0 +1,84 @@
+//! The nodes of a plan that has just been made.
+
+use pgrx::pg_sys::{self, Node, NodeTag};
+
+use super::expr::{Conditions, Expr, list_of};
+use super::plan::Plan;
+use crate::pg::node;
+
+impl Plan {
+    pub(super) fn steps(self) -> Vec<*mut Node> {
+        // SAFETY: each node is null or a plan node, and is read as its tag says.
+        unsafe {
+            let (mut found, mut waiting) = (Vec::new(), node::items((*self.0).subplans));
+            waiting.push((*self.0).planTree.cast());
+            while let Some(next) = waiting.pop() {
+                let Some(step) = next.cast::<pg_sys::Plan>().as_ref() else { continue };
+                found.push(next);
+                waiting.extend([step.lefttree, step.righttree].map(<*mut pg_sys::Plan>::cast));
+                match step.type_ {
+                    NodeTag::T_Append => {
+                        waiting.extend(node::slice((*next.cast::<pg_sys::Append>()).appendplans))
+                    }
+                    NodeTag::T_MergeAppend => {
+                        waiting.extend(node::slice((*next.cast::<pg_sys::MergeAppend>()).mergeplans))
+                    }
+                    NodeTag::T_SubqueryScan => {
+                        waiting.push((*next.cast::<pg_sys::SubqueryScan>()).subplan.cast())
+                    }
+                    NodeTag::T_CustomScan => {
+                        waiting.extend(node::slice((*next.cast::<pg_sys::CustomScan>()).custom_plans))
+                    }
+                    _ => {}
+                }
+            }
+            found
+        }
+    }
+
+    /// The conditions that are tested row by row.
+    pub fn filters(self) -> Vec<Conditions> {
+        let mut found = Vec::new();
+        for step in self.steps() {
+            // SAFETY: each node is read as its tag says.
+            unsafe {
+                found.push(Conditions(&raw mut (*step.cast::<pg_sys::Plan>()).qual));
+                match (*step).type_ {
+                    NodeTag::T_BitmapHeapScan => found
+                        .push(Conditions(&raw mut (*step.cast::<pg_sys::BitmapHeapScan>()).bitmapqualorig)),
+                    NodeTag::T_NestLoop | NodeTag::T_MergeJoin | NodeTag::T_HashJoin => {
+                        found.push(Conditions(&raw mut (*step.cast::<pg_sys::Join>()).joinqual))
+                    }
+                    _ => {}
+                }
+            }
+        }
+        found
+    }
+
+    /// Has the conditions tested once, before the first row. The plan is one that only reads.
+    pub fn gate(self, conditions: Vec<Expr>) {
+        // SAFETY: this is the node that the planner makes for such conditions, with its references already set.
+        unsafe {
+            let top = (*self.0).planTree;
+            let passed_on = node::slice((*top).targetlist).iter().map(|column| {
+                let copy = pg_sys::flatCopyTargetEntry(column.cast());
+                (*copy).expr = pg_sys::makeVarFromTargetEntry(pg_sys::OUTER_VAR, copy).cast();
+                copy.cast()
+            });
+            let plan = pg_sys::Plan {
+                type_: NodeTag::T_Result,
+                startup_cost: (*top).startup_cost,
+                total_cost: (*top).total_cost,
+                plan_rows: (*top).plan_rows,
+                plan_width: (*top).plan_width,
+                plan_node_id: i32::MAX,
+                targetlist: node::list(passed_on),
+                lefttree: top,
+                ..Default::default()
+            };
+            (*self.0).planTree =
+                node::allocate(pg_sys::Result { plan, resconstantqual: list_of(conditions).cast() }).cast();
+        }
+    }
+}

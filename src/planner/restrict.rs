@@ -1,0 +1,322 @@
+//! Giving the planner, for each check on a table, the restriction that a person would have written for this caller.
+
+use pgrx::pg_sys::{ANYELEMENTOID, ANYOID, BOOLOID, INT4OID, Oid, TEXTOID};
+
+use super::check::{Check, calling, plain_probe};
+use super::class::{Class, Column, Few, Pruning, Scopes, Site, Size};
+use super::tags::Tag;
+use super::{proof, variants};
+use crate::error::Result;
+use crate::identity::running;
+use crate::model::scope::GLOBAL;
+use crate::pg::datum::id_kind;
+use crate::pg::planner::expr::{Conditions, Expr, Junction};
+use crate::pg::planner::table::Table;
+use crate::pg::{lookup, session, snapshot};
+use crate::store::catalog::Catalog;
+use crate::store::trust::Trust;
+
+/// The arguments of `estimate_here`.
+const CUE: [Oid; 3] = [TEXTOID, TEXTOID, ANYOID];
+
+/// The columns of a table that the query sets equal to a value, or to one of a list, in a way that an index can use.
+pub fn named_columns(table: Table) -> Vec<i16> {
+    let operations = table.clauses().into_iter().flat_map(Conditions::get).filter_map(Expr::operation);
+    let named = operations.filter_map(|operation| {
+        table
+            .column_number(operation.fixed_side()?)
+            .filter(|_| operation.is_equality() && operation.is_leakproof())
+    });
+    named.collect()
+}
+
+/// The checks in a condition that are about this table's rows.
+fn checks_in(table: Table, condition: Expr) -> Vec<Check> {
+    let (mut found, mut waiting) = (Vec::new(), vec![condition]);
+    while let Some(next) = waiting.pop() {
+        waiting.extend(next.junction().into_iter().flat_map(|(_, parts)| parts));
+        found.extend(check_on(table, next));
+    }
+    found
+}
+
+fn check_on(table: Table, condition: Expr) -> Option<Check> {
+    Check::of(condition).filter(|check| {
+        let is_global = check.id.is_constant() && check.names[1].as_text().as_deref() == Some(GLOBAL);
+        let is_own = match is_global {
+            true => {
+                !check.labels.is_empty() && check.labels.iter().all(|(_, value)| table.determines(*value))
+            }
+            false => table.determines(check.id),
+        };
+        is_own && check.names.iter().all(|name| name.is_fixed())
+    })
+}
+
+/// Whether a policy of the table has a check, or had one before [`restrict`].
+pub(super) fn is_protected(table: Table) -> bool {
+    let has_check = |table: Table| {
+        let mut conditions = table.policies().into_iter().flat_map(Conditions::get);
+        conditions.any(|condition| Tag::of(condition).is_some() || super::check::is_in(condition))
+    };
+    table.lineage().any(has_check)
+}
+
+/// Runs when the planner first meets a table, before it has looked at the conditions on it.
+pub fn restrict(table: Table) -> Result<()> {
+    let lists = [table.policies(), table.clauses()].concat();
+    let all = || lists.iter().flat_map(|list| list.get());
+    let has_required = all().any(|condition| check_on(table, condition).is_some());
+    if !has_required && all().all(|condition| checks_in(table, condition).is_empty()) || !snapshot::is_set() {
+        return Ok(());
+    }
+    let named = named_columns(table);
+    // When the query names its rows, the check as it stands is best for every caller.
+    if named.iter().any(|column| table.is_unique(*column)) || may_outgrow()? {
+        return Ok(());
+    }
+    let is_coarse = !running::is_planning() || Catalog::get()?.function(c"estimate_here", &CUE).is_err();
+    let mut work = Work { table, named, is_coarse, restricted: Vec::new(), cue: None };
+    for list in lists.iter().filter(|list| !list.get().is_empty()) {
+        let rewritten = list.get().into_iter().map(|condition| match check_on(table, condition) {
+            Some(check) => work.required(&check),
+            // Beside a check that every row has to pass, another's restriction would count the same rows twice.
+            None if has_required => Ok(condition),
+            None => work.alternatives(condition),
+        });
+        let rewritten = rewritten.collect::<Result<Vec<_>>>()?;
+        let cue = work
+            .cue
+            .take()
+            .map(|arguments| calling(c"estimate_here", &CUE, BOOLOID, arguments))
+            .transpose()?;
+        list.set(cue.map(|cue| Tag::Cue.on(cue)).into_iter().chain(rewritten));
+    }
+    Ok(())
+}
+
+/// Whether the plan being made may have to serve the system, whom no list describes.
+///
+/// That can only be the plan that loads the library: it began before the hook was set, so it cannot be replaced. And it
+/// has to be made inside another statement, such as a SQL function that plans all of its body and then sets the identity.
+fn may_outgrow() -> Result<bool> {
+    Ok(!running::is_planning()
+        && session::is_inside_statement()
+        && Trust::Admin.is_in(session::current_role())?)
+}
+
+struct Work {
+    table: Table,
+    named: Vec<i16>,
+    is_coarse: bool,
+    /// The ids that a required check has been given a restriction on.
+    restricted: Vec<Expr>,
+    /// The names and the id of a check that is gone from the list at hand, which so needs a [`Tag::Cue`].
+    cue: Option<[Expr; 3]>,
+}
+
+impl Work {
+    fn required(&mut self, check: &Check) -> Result<Expr> {
+        if self.restricted.contains(&check.id) { Ok(check.call) } else { self.rewrite(check, true) }
+    }
+
+    fn alternatives(&mut self, condition: Expr) -> Result<Expr> {
+        match (condition.junction(), check_on(self.table, condition)) {
+            (Some((by, parts)), _) if !checks_in(self.table, condition).is_empty() => Ok(Expr::join(
+                by,
+                parts.into_iter().map(|part| self.alternatives(part)).collect::<Result<Vec<_>>>()?,
+            )),
+            (_, Some(check)) => self.rewrite(&check, false),
+            _ => Ok(condition),
+        }
+    }
+
+    fn column(&self, value: Expr) -> Option<Column> {
+        let kind = id_kind(value.compared_type()).filter(|_| self.table.determines(value))?;
+        Some(Column { kind, statistics: self.table.statistics_of(value) })
+    }
+
+    fn site(&self, check: &Check, is_required: bool) -> Option<Site> {
+        let (table, [permission, scope_type]) = (self.table, check.names.map(Expr::as_text));
+        let id = if check.id.is_constant() { None } else { Some(self.column(check.id)?) };
+        let labels = check.labels.iter().filter_map(|(key, value)| Some((key.clone(), self.column(*value)?)));
+        Some(Site {
+            permission,
+            scope_type: scope_type?,
+            id,
+            has_labels: check.has_labels,
+            labels: labels.collect(),
+            is_scope_named: table.column_number(check.id).is_some_and(|column| self.named.contains(&column)),
+            may_omit: is_required && table.level.only_reads(),
+            are_scopes_proven: false,
+            pruning: match table.is_partition_key(check.id) {
+                true if variants::is_replanning() => Pruning::AtRunTime,
+                true => Pruning::AtPlanTime,
+                false => Pruning::None,
+            },
+            is_coarse: self.is_coarse,
+        })
+    }
+
+    /// A condition that comes to the same as the check, for every caller of the present one's class.
+    fn rewrite(&mut self, check: &Check, is_required: bool) -> Result<Expr> {
+        let Some(mut site) = self.site(check, is_required) else { return Ok(check.call) };
+        let mut class = site.class()?;
+        // Only a global role gains by the proof, and any other caller's plan is none of theirs either way.
+        if site.may_omit && matches!(class, Class::Some { plain: Scopes::Unlisted, .. }) {
+            site.are_scopes_proven = proof::scopes_exist(self.table, check.id, &site.scope_type)?;
+            class = site.class()?;
+        }
+        let writer = Writer { table: self.table, check };
+        let (condition, has_check) = match &class {
+            Class::Unknown => (check.call, true),
+            Class::Nothing => (Expr::boolean(false), true),
+            Class::Everything { in_scopes } => (writer.everything(*in_scopes)?, true),
+            Class::Unread => {
+                (Expr::join(Junction::And, [check.call, writer.scopes(true, None, Tag::Implied)?]), true)
+            }
+            Class::Some { plain, narrowed, labels, few } => {
+                let labels = labels.iter().map(|(place, size)| writer.label(&site.labels[*place].0, *size));
+                writer.some(*plain, *narrowed, labels.collect::<Result<_>>()?, few.as_ref())?
+            }
+        };
+        if !has_check {
+            self.cue = Some([check.names[0], check.names[1], check.id].map(Expr::copy));
+        }
+        if is_required
+            && !matches!(
+                class,
+                Class::Unknown | Class::Everything { .. } | Class::Some { plain: Scopes::Unlisted, .. }
+            )
+        {
+            self.restricted.push(check.id);
+        }
+        variants::assume(self.table.level, site, &class);
+        Ok(condition)
+    }
+}
+
+/// Writes the conditions for one check.
+struct Writer<'a> {
+    table: Table,
+    check: &'a Check,
+}
+
+impl Writer<'_> {
+    /// The column's own, unless only another has an index. Equality means the same under all that are deterministic.
+    fn collation(&self, column: Expr) -> Oid {
+        let own = column.collation();
+        if own == Oid::INVALID {
+            return own;
+        }
+        let indexed: Vec<Oid> =
+            self.table.indexes().iter().filter_map(|index| index.collation_of(column)).collect();
+        let other = indexed.iter().find(|other| **other != Oid::INVALID && lookup::is_deterministic(**other));
+        other.filter(|_| !indexed.contains(&own)).copied().unwrap_or(own)
+    }
+
+    fn is_among(&self, column: Expr, values: Expr) -> Expr {
+        column.equals(values, self.collation(column))
+    }
+
+    /// `column = one(names, detail)`, or `column = ANY (many(names, detail))`.
+    fn compare(
+        &self,
+        column: Expr,
+        [one, many]: [&std::ffi::CStr; 2],
+        detail: Expr,
+        size: Option<Size>,
+        tag: Tag,
+    ) -> Result<Expr> {
+        let (of, declared) =
+            (column.compared_type(), [TEXTOID, TEXTOID, detail.declared_type(), ANYELEMENTOID]);
+        let arguments = self.check.names.map(Expr::copy).into_iter().chain([detail, Expr::null(of)]);
+        let values = match size.is_some_and(Size::is_one) {
+            true => Tag::Only.on(calling(one, &declared, of, arguments)?),
+            false => tag.on(calling(many, &declared, lookup::array_type(of), arguments)?),
+        };
+        Ok(self.is_among(column, values))
+    }
+
+    fn scopes(&self, with_selectors: bool, size: Option<Size>, tag: Tag) -> Result<Expr> {
+        self.compare(self.check.id, [c"scope_id", c"scope_ids"], Expr::boolean(with_selectors), size, tag)
+    }
+
+    fn label(&self, key: &str, size: Size) -> Result<Expr> {
+        let Some((_, column)) = self.check.labels.iter().find(|(own, _)| own == key) else {
+            return Ok(Expr::boolean(true));
+        };
+        self.compare(*column, [c"label_value", c"label_values"], Expr::text(key), Some(size), Tag::Implied)
+    }
+
+    /// The executor prunes partitions by `ARRAY[a, b]`, and not by an array that a function returns.
+    fn few(&self, few: &Few) -> Result<Expr> {
+        let (id, of) = (self.check.id, self.check.id.compared_type());
+        let values = match few {
+            Few::Ids(texts) => {
+                match texts.iter().filter_map(|text| id_kind(of)?.read(text)).collect::<Vec<_>>()[..] {
+                    [only] => Expr::id(only, of),
+                    ref all => Tag::Implied.on(Expr::ids(all.iter().copied(), of)),
+                }
+            }
+            Few::Places(places) => {
+                let place = |at: i32| {
+                    let rest = [Expr::integer(at), Expr::integer(*places), Expr::null(of)];
+                    let declared = [TEXTOID, TEXTOID, INT4OID, INT4OID, ANYELEMENTOID];
+                    calling(
+                        c"scope_id_at",
+                        &declared,
+                        of,
+                        self.check.names.map(Expr::copy).into_iter().chain(rest),
+                    )
+                };
+                Tag::Implied.on(Expr::array(of, (0..*places).map(place).collect::<Result<Vec<_>>>()?))
+            }
+        };
+        Ok(self.is_among(id, values))
+    }
+
+    fn everything(&self, hides_nulls: bool) -> Result<Expr> {
+        let (table, id) = (self.table, self.check.id);
+        // Without a column, it would become a step of its own in each partition's plan.
+        let column = if table.has_members() || table.is_member() { id.copy() } else { Expr::null(BOOLOID) };
+        let arguments = self.check.names.map(Expr::copy).into_iter().chain([column]);
+        let guard = Tag::Guard.on(calling(c"sees_all", &[TEXTOID, TEXTOID, ANYOID], BOOLOID, arguments)?);
+        let is_nullable =
+            hides_nulls && table.column_number(id).is_none_or(|column| table.may_be_null(column));
+        Ok(Expr::join(Junction::And, [guard].into_iter().chain(is_nullable.then(|| id.is_not_null()))))
+    }
+
+    /// Also returns whether the condition still has a check.
+    fn some(
+        &self,
+        plain: Scopes,
+        narrowed: Scopes,
+        labels: Vec<Expr>,
+        few: Option<&Few>,
+    ) -> Result<(Expr, bool)> {
+        let (check, and) = (self.check, Junction::And);
+        let within = |scopes: Scopes, with_selectors: bool| match scopes {
+            Scopes::Listed(size) => self.scopes(with_selectors, Some(size), Tag::Implied),
+            other => Ok(Expr::boolean(other == Scopes::Unlisted)),
+        };
+        let restriction = match (plain, narrowed, few) {
+            (Scopes::None, _, Some(few)) => Expr::join(and, [self.few(few)?].into_iter().chain(labels)),
+            (_, _, Some(few)) => self.few(few)?,
+            (Scopes::Listed(size), Scopes::None, None)
+                if lookup::is_deterministic(self.collation(check.id)) =>
+            {
+                return Ok((self.scopes(false, Some(size), Tag::Exact)?, false));
+            }
+            (_, Scopes::Listed(_), None) if labels.is_empty() => within(narrowed, true)?,
+            _ => {
+                let selected = Expr::join(and, [within(narrowed, true)?].into_iter().chain(labels));
+                Expr::join(Junction::Or, [within(plain, false)?, selected])
+            }
+        };
+        // Without the labels' columns, an index alone may answer the query.
+        let needs_no_labels = narrowed == Scopes::None && check.has_labels;
+        let probe = if needs_no_labels { plain_probe(check.names, check.id)? } else { check.call };
+        Ok((Expr::join(and, [probe, restriction]), true))
+    }
+}
