@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import re
+import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from harness import DATABASE, LARGE_DATABASE, measure, psql, require_same_rows
+from harness import DATABASE, LARGE_DATABASE, ROUNDS, measure, psql, require_same_rows
+from libpq import Connection
 from queries import GLOBAL, THREE, USERS, User, contenders
 from report import Case, Figure, Result
+
+RESIDENT = "substring(pg_read_file('/proc/self/status') FROM 'RssAnon:\\s*(\\d+)')::int / 1024.0"
 
 
 def variant(
@@ -122,7 +126,6 @@ def audit_page(_: float) -> Iterator[Figure]:
 
 def memory(_: float) -> Iterator[Figure]:
     """The backend's private memory, as Linux counts it, after more and more distinct users."""
-    resident = "substring(pg_read_file('/proc/self/status') FROM 'RssAnon:\\s*(\\d+)')::int / 1024.0"
     script = ""
     for start, end in ((0, 1), (1, 10**5), (10**5, 10**6)):
         users = f"(SELECT generate_series({start}, {end - 1})) users(n)"
@@ -130,7 +133,7 @@ def memory(_: float) -> Iterator[Figure]:
             f"SELECT count(rbac.user_can('u' || n, 'data.read', 'org/8')) AS asked FROM {users} \\gset\n"
         )
         script += (
-            f"SELECT {end}, round({resident}, 1), round(size_bytes / 1048576.0, 1) FROM rbac.cache_stats();\n"
+            f"SELECT {end}, round({RESIDENT}, 1), round(size_bytes / 1048576.0, 1) FROM rbac.cache_stats();\n"
         )
     for line in psql(script, LARGE_DATABASE).splitlines():
         count, private, cached = line.split("|")
@@ -140,6 +143,45 @@ def memory(_: float) -> Iterator[Figure]:
         )
 
 
+def large_model(_: float) -> Iterator[Figure]:
+    """A cloud provider's size: a few roles have most of the permissions, and most have a few dozen."""
+    define = """
+        CREATE EXTENSION pg_rbac;
+        CREATE VIEW names AS SELECT n, format('service%s_someResources%s', n / 50, n / 7) resource,
+            (ARRAY['get', 'list', 'create', 'update', 'delete', 'getIamPolicy', 'setIamPolicy'])[n % 7 + 1] AS action
+        FROM generate_series(0, 13999) n;
+        SELECT count(*) FROM rbac.apply(jsonb_build_object(
+            'permissions', (SELECT jsonb_object_agg(resource, actions) FROM (SELECT resource, jsonb_agg(action) actions FROM names GROUP BY 1) r),
+            'roles', (SELECT jsonb_object_agg('role' || r, jsonb_build_object('permissions', own)) FROM (
+                SELECT r, jsonb_agg(resource || '.' || action) own
+                FROM generate_series(1, 2500) r, generate_series(1, CASE WHEN r <= 3 THEN 10000 ELSE 52 END) k, names
+                WHERE n = (r * 53 + k) % 14000 GROUP BY r) roles)));
+        SELECT rbac.grant_role('ann', 'role9', 'global');"""
+    psql("DROP DATABASE IF EXISTS bench_model;\nCREATE DATABASE bench_model;", "postgres")
+    psql(define, "bench_model")
+    change = "SELECT count(*) FROM rbac.apply(jsonb_set(rbac.export(), '{roles,role1,level}', '1'))"
+
+    def check(connection: Connection) -> tuple[float, float]:
+        """The milliseconds of a check, and the megabytes that the backend has grown by."""
+        before = float(connection.rows(f"SELECT {RESIDENT}")[0][0])
+        time = connection.microseconds("SELECT rbac.user_can('ann', 'service0_someResources0.get')", False, 1)
+        return time / 1000, float(connection.rows(f"SELECT {RESIDENT}")[0][0]) - before
+
+    connections = [Connection("bench_model") for _ in range(ROUNDS)]
+    first = [check(connection) for connection in connections]
+    psql(change, "bench_model")
+    after = [
+        (time, grown + earlier[1])
+        for earlier, (time, grown) in zip(first, map(check, connections), strict=True)
+    ]
+    for when, runs in (("a new connection's first check", first), ("its first after a change", after)):
+        time, memory = (statistics.median(values) for values in zip(*runs, strict=True))
+        yield Figure(f"14,000 permissions, 2,500 roles: {when}", f"{time:.0f} ms, {memory:.1f} MB")
+    for connection in connections:
+        connection.close()
+
+
+LARGE_MODEL = Case("large model", large_model)
 PARALLEL = "-c max_parallel_workers_per_gather=2"
 CASES = [
     variant("unprepared", THREE, "row by key", ["-M", "simple"]),
@@ -153,4 +195,5 @@ CASES = [
     Case("bulk work", bulk_work),
     Case("audit page", audit_page),
     Case("memory", memory),
+    LARGE_MODEL,
 ]

@@ -13,6 +13,7 @@ from pathlib import Path
 
 DATABASE = "bench"
 LARGE_DATABASE = "bench_large"
+SKEWED_DATABASE = "bench_skewed"
 SETTINGS = "-c jit=off -c max_parallel_workers_per_gather=0 -c client_min_messages=error"
 ROUNDS = 5
 TIME_LIMIT = 5

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import statistics
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -75,13 +77,37 @@ class Growth:
         ]
 
 
-Outcome = Result | Figure | Growth
+@dataclass(frozen=True)
+class Survey:
+    """Many cases' ratios to the floor, unprepared and prepared."""
+
+    work: str
+    ratios: Sequence[Sequence[float]]
+    worst: str
+
+    def cells(self) -> list[str]:
+        within = [str(sum(ratio <= 1.5 for ratio in some)) for some in self.ratios]
+        middles = [f"{statistics.median(some):.2f}" for some in self.ratios[1:]]
+        return [
+            self.work,
+            str(len(self.ratios[0])),
+            *within,
+            *middles,
+            f"{max(map(max, self.ratios)):.1f}: {self.worst}",
+        ]
+
+
+Outcome = Result | Figure | Growth | Survey
 
 
 @dataclass(frozen=True)
 class Case:
     name: str
     run: Callable[[float], Iterator[Outcome]]
+
+
+def progress(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
 
 
 def duration(timing: Timing) -> str:
@@ -103,6 +129,14 @@ def tables(outcomes: Sequence[Outcome]) -> str:
 
     headings = ["work", "case", "pg_rbac", "baseline", "ratio to baseline", "ratio to tuned", "target"]
     kinds = {
+        Survey: [
+            "queries",
+            "cases",
+            "within 1.5, unprepared",
+            "within 1.5, prepared",
+            "median, prepared",
+            "worst",
+        ],
         Result: headings,
         Growth: ["job", "by", "time", "ratio", "memory", "ratio", "target"],
         Figure: ["work", "figure"],

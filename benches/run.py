@@ -6,15 +6,15 @@ import argparse
 import os
 import re
 import subprocess
-import sys
 from pathlib import Path
 
 import extras
 import growth
 import queries
+import skewed
 import traffic
-from harness import DATABASE, LARGE_DATABASE, psql
-from report import Outcome, chart, tables
+from harness import DATABASE, LARGE_DATABASE, SKEWED_DATABASE, psql
+from report import Outcome, chart, progress, tables
 
 HERE = Path(__file__).parent
 SERVER_SET_UP = """
@@ -26,10 +26,6 @@ ALTER SYSTEM SET maintenance_work_mem = '512MB';
 """
 
 
-def progress(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
-
-
 def prepare_server() -> None:
     if not psql("SELECT rolname FROM pg_roles WHERE rolname = 'floor'", "postgres"):
         psql(SERVER_SET_UP, "postgres")
@@ -39,11 +35,10 @@ def prepare_server() -> None:
             )
 
 
-def load(database: str, orgs: int) -> None:
-    if not psql(f"SELECT datname FROM pg_database WHERE datname = '{database}'", "postgres"):
-        progress(f"loading {orgs:,} orgs, {10 * orgs:,} users and {30 * orgs:,} bindings")
-        psql(f"CREATE DATABASE {database}", "postgres")
-        psql((HERE / "data.sql").read_text(), database, [f"orgs={orgs}", f"full={database == DATABASE}"])
+def load(database: str, script: str, *variables: str) -> None:
+    progress(f"loading {script} {' '.join(variables)}")
+    psql(f"CREATE DATABASE {database}", "postgres")
+    psql((HERE / script).read_text(), database, variables)
 
 
 def main() -> None:
@@ -54,16 +49,18 @@ def main() -> None:
         "--out", type=Path, metavar="DIR", help="also write results.md and performance.svg there"
     )
     arguments = parser.parse_args()
-    known = [*queries.CASES, *traffic.CASES, *extras.CASES, *growth.CASES]
+    known = [*skewed.CASES, *queries.CASES, *traffic.CASES, *extras.CASES, *growth.CASES]
     cases = [case for case in known if re.search(arguments.only, case.name)]
     if not cases:
         parser.error(f"no such case: choose from {'; '.join(case.name for case in known)}")
 
     prepare_server()
-    if any(case not in growth.CASES for case in cases):
-        load(DATABASE, 10_000)
+    if any(case in skewed.CASES for case in cases):
+        load(SKEWED_DATABASE, "skewed.sql")
+    if any(case not in (*skewed.CASES, *growth.CASES, extras.LARGE_MODEL) for case in cases):
+        load(DATABASE, "data.sql", "orgs=10000", "full=true")
     if any(case.name in ("ten times", "memory") for case in cases):
-        load(LARGE_DATABASE, 100_000)
+        load(LARGE_DATABASE, "data.sql", "orgs=100000", "full=false")
     outcomes: list[Outcome] = []
     for number, case in enumerate(cases, 1):
         for outcome in case.run(arguments.seconds):

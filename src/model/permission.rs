@@ -178,6 +178,14 @@ impl Permissions {
         self.all.get(place(self.names.get(name)?)).copied()
     }
 
+    /// As [`Permissions::find`]. In a sorted list, a name is often one of the next few after `earlier`, and trying those
+    /// is faster than the search.
+    pub(super) fn find_after(&self, earlier: Option<Permission>, name: &str) -> Option<Permission> {
+        let next = earlier.map_or(0, |earlier| place(earlier.index) + 1);
+        let near = self.names.names.iter().skip(next).take(4).position(|known| **known == *name);
+        near.map_or_else(|| self.find(name), |offset| self.all.get(next + offset).copied())
+    }
+
     pub fn get(&self, name: &str) -> Result<Permission> {
         if let Some(permission) = self.find(name) {
             return Ok(permission);

@@ -43,9 +43,11 @@ fn read_rules(list: &RawValue, permissions: &Permissions, owner: &Owner<'_>) -> 
         let document = Document::stored("model", list.get())?;
         return document.root()?.list()?.map(|place| Rule::read(&place, permissions, owner)).collect();
     };
-    let mut rules = Vec::with_capacity(names.len());
+    let (mut rules, mut last) = (Vec::with_capacity(names.len()), None);
     for name in names.into_iter().polling() {
-        rules.push(Rule { pattern: permissions.pattern(name)?, selector: None });
+        last = permissions.find_after(last, name);
+        let pattern = last.map_or_else(|| permissions.pattern(name), |exact| Ok(exact.pattern()))?;
+        rules.push(Rule { pattern, selector: None });
     }
     Ok(rules)
 }
