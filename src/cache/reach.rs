@@ -122,6 +122,9 @@ pub struct Outline {
     pub is_single: bool,
 }
 
+/// A key, and the bytes that are kept under it.
+type Remembered = (u64, Rc<[u8]>, Charge);
+
 /// Past this many, what has been remembered is forgotten.
 const MOST_REMEMBERED: usize = 32;
 
@@ -164,7 +167,7 @@ pub struct Reach {
     is_complete: Cell<bool>,
     look_ups: Cell<usize>,
     bits: OnceCell<Rc<IdBits>>,
-    remembered: RefCell<Vec<(u64, Rc<[u8]>, Charge)>>,
+    remembered: RefCell<Vec<Remembered>>,
     charge: Charge,
 }
 
