@@ -149,11 +149,8 @@ CREATE FUNCTION rbac_internal.scope_id(permission text, scope_type text, with_se
     RETURNS anyelement LANGUAGE c STABLE PARALLEL SAFE COST 0.1 AS 'MODULE_PATHNAME', 'rbac_scope_id';
 CREATE FUNCTION rbac_internal.label_value(permission text, scope_type text, key text, anyelement)
     RETURNS anyelement LANGUAGE c STABLE PARALLEL SAFE COST 0.1 AS 'MODULE_PATHNAME', 'rbac_label_value';
-CREATE FUNCTION rbac_internal.plan_stand_in(internal)
-    RETURNS internal LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'rbac_plan_stand_in';
-CREATE FUNCTION rbac_internal.estimate_here(permission text, scope_type text, "any")
-    RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE COST 0.0001 SUPPORT rbac_internal.plan_stand_in
-    AS 'MODULE_PATHNAME', 'rbac_estimate_here';
+CREATE FUNCTION rbac_internal.plan_sees_all(internal)
+    RETURNS internal LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'rbac_plan_sees_all';
 CREATE FUNCTION rbac_internal.sees_all(permission text, scope_type text, "any")
-    RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE COST 0.0001 SUPPORT rbac_internal.plan_stand_in
+    RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE COST 0.0001 SUPPORT rbac_internal.plan_sees_all
     AS 'MODULE_PATHNAME', 'rbac_sees_all';

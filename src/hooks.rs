@@ -184,7 +184,10 @@ unsafe extern "C-unwind" fn plan(
             query, text, options, values,
         );
         if let Some(source) = source {
-            boundary(|| planner::finish(Plan::new(plan), source, options));
+            boundary(|| {
+                planner::finish(Plan::new(plan), source, options);
+                Ok(())
+            });
         }
         running::leave(entered);
         if has_row_security || (*plan).dependsOnRole {

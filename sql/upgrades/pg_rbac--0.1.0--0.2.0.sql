@@ -67,13 +67,10 @@ CREATE FUNCTION rbac_internal.scope_id(permission text, scope_type text, with_se
     RETURNS anyelement LANGUAGE c STABLE PARALLEL SAFE COST 0.1 AS 'MODULE_PATHNAME', 'rbac_scope_id';
 CREATE FUNCTION rbac_internal.label_value(permission text, scope_type text, key text, anyelement)
     RETURNS anyelement LANGUAGE c STABLE PARALLEL SAFE COST 0.1 AS 'MODULE_PATHNAME', 'rbac_label_value';
-CREATE FUNCTION rbac_internal.plan_stand_in(internal)
-    RETURNS internal LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'rbac_plan_stand_in';
-CREATE FUNCTION rbac_internal.estimate_here(permission text, scope_type text, "any")
-    RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE COST 0.0001 SUPPORT rbac_internal.plan_stand_in
-    AS 'MODULE_PATHNAME', 'rbac_estimate_here';
+CREATE FUNCTION rbac_internal.plan_sees_all(internal)
+    RETURNS internal LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'rbac_plan_sees_all';
 CREATE FUNCTION rbac_internal.sees_all(permission text, scope_type text, "any")
-    RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE COST 0.0001 SUPPORT rbac_internal.plan_stand_in
+    RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE COST 0.0001 SUPPORT rbac_internal.plan_sees_all
     AS 'MODULE_PATHNAME', 'rbac_sees_all';
 
 -- Protected tables get the triggers that guard a row's move to another scope.
@@ -114,8 +111,7 @@ BEGIN
     FOREACH added IN ARRAY ARRAY[
         'rbac.act_as_system(boolean)', 'rbac_internal.outranks_caller(text, text)',
         'rbac_internal.scope_id(text, text, boolean, anyelement)', 'rbac_internal.label_value(text, text, text, anyelement)',
-        'rbac_internal.plan_stand_in(internal)', 'rbac_internal.estimate_here(text, text, "any")',
-        'rbac_internal.sees_all(text, text, "any")']::regprocedure[]
+        'rbac_internal.plan_sees_all(internal)', 'rbac_internal.sees_all(text, text, "any")']::regprocedure[]
     LOOP
         FOR grantee IN
             SELECT DISTINCT a.grantee::regrole::text FROM pg_proc p, aclexplode(p.proacl) a

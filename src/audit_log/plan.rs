@@ -70,7 +70,7 @@ pub fn restrict(table: Table) -> Result<()> {
     }
     let class = Tenants::class()?;
     if class.is_some() {
-        let tenants = Tag::Implied.on(calling(c"audit_tenants", &[], TEXTARRAYOID, [])?);
+        let tenants = Tag::List.on(calling(c"audit_tenants", &[], TEXTARRAYOID, [])?);
         list.set(list.get().into_iter().chain([tenant.equals(tenants, tenant.collation())]));
     }
     variants::assume(table.level, Tenants, &class);

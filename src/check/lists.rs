@@ -164,7 +164,6 @@ entry_point!(label_values, |fcinfo| boundary(
 entry_point!(scope_id_at, |fcinfo| boundary(
     || Asked::new(fcinfo).and_then(|asked| asked.scope_id_at(asked.argument(2)?, asked.argument(3)?))
 ));
-entry_point!(estimate_here, |_fcinfo| boundary(|| Ok(Datum::from(true))));
 
 /// It stands for the checks that a plan has left out. False would look like an empty table, so it fails instead.
 fn sees_all(permission: &str, scope_type: &str) -> Result<bool> {

@@ -24,24 +24,32 @@ pub const OWN_TRIGGERS: &str = "
 
 /// Drops our policies and triggers. Row-level security stays on, so the tables are closed meanwhile.
 pub fn strip(family: &[HostTable]) -> Result<()> {
-    // One that was renamed still has our function, and one that was replaced still has our name.
-    const DROPPABLE_TRIGGERS: &str = "
-        SELECT tgname, pronamespace = 'rbac_internal'::regnamespace FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
-        WHERE tgrelid = $1 AND tgparentid = 0";
     let names: Vec<String> = POLICY_NAMES.map(str::to_owned).into();
-    let mut statements = Vec::new();
     for table in family {
-        let drop = |kind: &str, name: &str| format!("DROP {kind} {} ON {}", identifier(name), table.name);
         let policies = sql(
             "SELECT polname FROM pg_policy WHERE polrelid = $1 AND polname = ANY ($2)",
             &[&table.id.0, &names],
         )?;
-        statements.extend(policies.iter().map(|row| drop("POLICY", row.text(0))));
-        let triggers = sql(DROPPABLE_TRIGGERS, &[&table.id.0])?;
-        let ours = triggers.iter().filter(|row| row.is(1) || policy::is_our_name(row.text(0)));
-        statements.extend(ours.map(|row| drop("TRIGGER", row.text(0))));
+        run(&policies.iter().map(|row| dropping("POLICY", row.text(0), table)).collect::<Vec<_>>())?;
     }
-    run(&statements)
+    drop_triggers(family)
+}
+
+fn dropping(kind: &str, name: &str, table: &HostTable) -> String {
+    format!("DROP {kind} {} ON {}", identifier(name), table.name)
+}
+
+pub fn drop_triggers(family: &[HostTable]) -> Result<()> {
+    // One that was renamed still has our function, and one that was replaced still has our name.
+    const DROPPABLE: &str = "
+        SELECT tgname, pronamespace = 'rbac_internal'::regnamespace FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
+        WHERE tgrelid = $1 AND tgparentid = 0";
+    for table in family {
+        let triggers = sql(DROPPABLE, &[&table.id.0])?;
+        let ours = triggers.iter().filter(|row| row.is(1) || policy::is_our_name(row.text(0)));
+        run(&ours.map(|row| dropping("TRIGGER", row.text(0), table)).collect::<Vec<_>>())?;
+    }
+    Ok(())
 }
 
 /// Writes the policies and triggers of a table and all below it afresh, and returns the DDL that made them.

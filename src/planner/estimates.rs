@@ -1,8 +1,8 @@
 //! How many rows our conditions pass.
 //!
 //! PostgreSQL would get a list's share right by itself, by calling the function and looking each value up, but that
-//! takes milliseconds for a long list. So each list comes after a call that it asks us about, and that is when we work
-//! the share out for it. The call itself passes every row that its restriction does.
+//! takes milliseconds for a long list. So each list comes after a check, which it asks us about, and that is when we work
+//! the share out for it. The check itself passes every row that its restriction does.
 
 use std::rc::Rc;
 
@@ -19,7 +19,7 @@ use crate::pg::snapshot;
 
 /// The length that is assumed for a list whose grants have not been read.
 const UNREAD: usize = 16;
-/// What the check costs that takes an exact list's place in a filter.
+/// What the check costs that a filter has in place of a list.
 const PROBE_OPERATORS: f64 = 2.0;
 
 /// The planner is asking about one of our calls. Its arguments start as a check's do.
@@ -39,11 +39,13 @@ pub fn share(level: Level, arguments: &[Expr]) -> Result<f64> {
 }
 
 fn estimate(table: Table, restriction: Restriction, check: &[Expr]) -> Result<()> {
-    let (tag, Some(operation)) = (Tag::of(restriction.condition()), restriction.condition().operation())
-    else {
-        return Ok(());
-    };
-    if let Some(tag @ (Tag::Exact | Tag::Implied)) = tag {
+    let tag = Tag::of(restriction.condition());
+    if matches!(tag, Some(Tag::AsList | Tag::AsOnly)) {
+        // Either it or what is beside it will be left out, and the other counts for both.
+        restriction.set_estimates(1.0, 0.0);
+    }
+    let Some(operation) = restriction.condition().operation() else { return Ok(()) };
+    if tag == Some(Tag::List) {
         let first = operation.right.elements().and_then(|elements| elements.first().copied());
         let list = first.unwrap_or(operation.right).call().map(|call| call.arguments).unwrap_or_default();
         // A list of labels has a key here, and is short.
@@ -51,7 +53,7 @@ fn estimate(table: Table, restriction: Restriction, check: &[Expr]) -> Result<()
             list.get(2).and_then(|detail| detail.as_boolean()).or(first.map(|_| true))
         {
             let (length, share) = measure(table, operation.left, reach(&list)?, with_selectors)?;
-            restriction.set_estimates(share, if tag == Tag::Exact { PROBE_OPERATORS } else { 0.0 });
+            restriction.set_estimates(share, if with_selectors { 0.0 } else { PROBE_OPERATORS });
             restriction.set_list_length(length);
             table.cost_lists_by_length();
         }

@@ -23,6 +23,20 @@ const GIST: [&str; 8] = [
 ];
 const SPGIST: [&str; 3] = ["text_ops", "range_ops", "network_ops"];
 const EXTENSIONS: [&str; 4] = ["pg_trgm", "citext", "btree_gin", "btree_gist"];
+/// These run nothing but the operator, or a comparison, on the sample. That of ranges also subtracts bounds, which can fail.
+const SAFE_ESTIMATORS: [u32; 11] = [
+    pg_sys::F_EQSEL,
+    pg_sys::F_SCALARLTSEL,
+    pg_sys::F_SCALARLESEL,
+    pg_sys::F_SCALARGTSEL,
+    pg_sys::F_SCALARGESEL,
+    pg_sys::F_LIKESEL,
+    pg_sys::F_ICLIKESEL,
+    pg_sys::F_MATCHINGSEL,
+    pg_sys::F_TSMATCHSEL,
+    pg_sys::F_ARRAYCONTSEL,
+    pg_sys::F_NETWORKSEL,
+];
 
 pub fn is_allowed(family: Oid) -> bool {
     let Some(family) = lookup::operator_family(family) else { return false };
@@ -59,5 +73,7 @@ pub(super) fn may_estimate(operation: &Operation) -> bool {
         }
         _ => false,
     };
-    !can_fail && lookup::families_with(operation.operator).into_iter().any(is_allowed)
+    !can_fail
+        && SAFE_ESTIMATORS.contains(&operation.estimator().to_u32())
+        && lookup::families_with(operation.operator).into_iter().any(is_allowed)
 }

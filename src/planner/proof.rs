@@ -16,7 +16,10 @@ pub fn scopes_exist(table: Table, id: Expr, scope_type: &str) -> Result<bool> {
     let Some(column) = table.column_number(id).filter(|_| is_covered) else { return Ok(false) };
     for (target, number) in table.references(column).into_iter().chain([(table.id(), column)]) {
         let is_tracked = attachments::get::<ScopeTracking>(Relation(target))?.is_some_and(|tracking| {
-            tracking.scope_type == scope_type && Some(tracking.id_column) == column_name(target, number)
+            // A scope that has a parent goes with that, and its row may stay.
+            tracking.parents.is_empty()
+                && tracking.scope_type == scope_type
+                && Some(tracking.id_column) == column_name(target, number)
         });
         if is_tracked && lookup::is_deterministic(lookup::column_collation(target, number)) {
             // Ending the tracking drops that table's triggers, and so discards the plan.

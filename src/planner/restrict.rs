@@ -16,8 +16,8 @@ use crate::pg::{lookup, session, snapshot};
 use crate::store::catalog::Catalog;
 use crate::store::trust::Trust;
 
-/// The arguments of `estimate_here`.
-const CUE: [Oid; 3] = [TEXTOID, TEXTOID, ANYOID];
+/// The arguments of `sees_all`, which is the newest of the functions that plans call.
+const SEES_ALL: [Oid; 3] = [TEXTOID, TEXTOID, ANYOID];
 
 /// The columns of a table that the query sets equal to a value, or to one of a list, in a way that an index can use.
 pub fn named_columns(table: Table) -> Vec<i16> {
@@ -53,18 +53,19 @@ fn check_on(table: Table, condition: Expr) -> Option<Check> {
     })
 }
 
-/// Whether a policy of the table has a check, or had one before [`restrict`].
+/// Whether a policy of the table has a check, or what stands in for one.
 pub(super) fn is_protected(table: Table) -> bool {
     let has_check = |table: Table| {
         let mut conditions = table.policies().into_iter().flat_map(Conditions::get);
-        conditions.any(|condition| Tag::of(condition).is_some() || super::check::is_in(condition))
+        conditions.any(|condition| super::check::is_in(condition))
     };
     table.lineage().any(has_check)
 }
 
 /// Runs when the planner first meets a table, before it has looked at the conditions on it.
 pub fn restrict(table: Table) -> Result<()> {
-    let lists = [table.policies(), table.clauses()].concat();
+    let policies = table.policies();
+    let lists = [policies.clone(), table.clauses()].concat();
     let all = || lists.iter().flat_map(|list| list.get());
     let has_required = all().any(|condition| check_on(table, condition).is_some());
     if !has_required && all().all(|condition| checks_in(table, condition).is_empty()) || !snapshot::is_set() {
@@ -75,22 +76,17 @@ pub fn restrict(table: Table) -> Result<()> {
     if named.iter().any(|column| table.is_unique(*column)) || may_outgrow()? {
         return Ok(());
     }
-    let is_coarse = !running::is_planning() || Catalog::get()?.function(c"estimate_here", &CUE).is_err();
-    let mut work = Work { table, named, is_coarse, restricted: Vec::new(), cue: None };
-    for list in lists.iter().filter(|list| !list.get().is_empty()) {
+    let is_coarse = !running::is_planning() || Catalog::get()?.function(c"sees_all", &SEES_ALL).is_err();
+    let mut work = Work { table, named, is_coarse, restricted: Vec::new(), is_in_policy: true };
+    for (place, list) in lists.iter().enumerate().filter(|(_, list)| !list.get().is_empty()) {
+        work.is_in_policy = place < policies.len();
         let rewritten = list.get().into_iter().map(|condition| match check_on(table, condition) {
             Some(check) => work.required(&check),
             // Beside a check that every row has to pass, another's restriction would count the same rows twice.
             None if has_required => Ok(condition),
             None => work.alternatives(condition),
         });
-        let rewritten = rewritten.collect::<Result<Vec<_>>>()?;
-        let cue = work
-            .cue
-            .take()
-            .map(|arguments| calling(c"estimate_here", &CUE, BOOLOID, arguments))
-            .transpose()?;
-        list.set(cue.map(|cue| Tag::Cue.on(cue)).into_iter().chain(rewritten));
+        list.set(rewritten.collect::<Result<Vec<_>>>()?);
     }
     Ok(())
 }
@@ -111,8 +107,8 @@ struct Work {
     is_coarse: bool,
     /// The ids that a required check has been given a restriction on.
     restricted: Vec<Expr>,
-    /// The names and the id of a check that is gone from the list at hand, which so needs a [`Tag::Cue`].
-    cue: Option<[Expr; 3]>,
+    /// Of the conditions at hand. The query's own may be about the NULLs that an outer join adds.
+    is_in_policy: bool,
 }
 
 impl Work {
@@ -168,21 +164,30 @@ impl Work {
             class = site.class()?;
         }
         let writer = Writer { table: self.table, check };
-        let (condition, has_check) = match &class {
-            Class::Unknown => (check.call, true),
-            Class::Nothing => (Expr::boolean(false), true),
-            Class::Everything { in_scopes } => (writer.everything(*in_scopes)?, true),
-            Class::Unread => {
-                (Expr::join(Junction::And, [check.call, writer.scopes(true, None, Tag::Implied)?]), true)
+        let condition = match &class {
+            Class::Unknown => check.call,
+            Class::Nothing => Expr::boolean(false),
+            Class::Everything { in_scopes } => {
+                let is_never_null = || {
+                    self.is_in_policy
+                        && self
+                            .table
+                            .column_number(check.id)
+                            .is_some_and(|column| !self.table.may_be_null(column))
+                };
+                writer.everything(*in_scopes && !is_never_null())?
+            }
+            Class::Unread => Expr::join(Junction::And, [check.call, writer.scopes(true, None)?]),
+            Class::Some { plain: Scopes::Listed(size), narrowed: Scopes::None, few: None, .. }
+                if is_required =>
+            {
+                writer.exactly(*size)?
             }
             Class::Some { plain, narrowed, labels, few } => {
                 let labels = labels.iter().map(|(place, size)| writer.label(&site.labels[*place].0, *size));
                 writer.some(*plain, *narrowed, labels.collect::<Result<_>>()?, few.as_ref())?
             }
         };
-        if !has_check {
-            self.cue = Some([check.names[0], check.names[1], check.id].map(Expr::copy));
-        }
         if is_required
             && !matches!(
                 class,
@@ -226,27 +231,26 @@ impl Writer<'_> {
         [one, many]: [&std::ffi::CStr; 2],
         detail: Expr,
         size: Option<Size>,
-        tag: Tag,
     ) -> Result<Expr> {
         let (of, declared) =
             (column.compared_type(), [TEXTOID, TEXTOID, detail.declared_type(), ANYELEMENTOID]);
         let arguments = self.check.names.map(Expr::copy).into_iter().chain([detail, Expr::null(of)]);
         let values = match size.is_some_and(Size::is_one) {
             true => Tag::Only.on(calling(one, &declared, of, arguments)?),
-            false => tag.on(calling(many, &declared, lookup::array_type(of), arguments)?),
+            false => Tag::List.on(calling(many, &declared, lookup::array_type(of), arguments)?),
         };
         Ok(self.is_among(column, values))
     }
 
-    fn scopes(&self, with_selectors: bool, size: Option<Size>, tag: Tag) -> Result<Expr> {
-        self.compare(self.check.id, [c"scope_id", c"scope_ids"], Expr::boolean(with_selectors), size, tag)
+    fn scopes(&self, with_selectors: bool, size: Option<Size>) -> Result<Expr> {
+        self.compare(self.check.id, [c"scope_id", c"scope_ids"], Expr::boolean(with_selectors), size)
     }
 
     fn label(&self, key: &str, size: Size) -> Result<Expr> {
         let Some((_, column)) = self.check.labels.iter().find(|(own, _)| own == key) else {
             return Ok(Expr::boolean(true));
         };
-        self.compare(*column, [c"label_value", c"label_values"], Expr::text(key), Some(size), Tag::Implied)
+        self.compare(*column, [c"label_value", c"label_values"], Expr::text(key), Some(size))
     }
 
     /// The executor prunes partitions by `ARRAY[a, b]`, and not by an array that a function returns.
@@ -256,7 +260,7 @@ impl Writer<'_> {
             Few::Ids(texts) => {
                 match texts.iter().filter_map(|text| id_kind(of)?.read(text)).collect::<Vec<_>>()[..] {
                     [only] => Expr::id(only, of),
-                    ref all => Tag::Implied.on(Expr::ids(all.iter().copied(), of)),
+                    ref all => Tag::List.on(Expr::ids(all.iter().copied(), of)),
                 }
             }
             Few::Places(places) => {
@@ -270,7 +274,7 @@ impl Writer<'_> {
                         self.check.names.map(Expr::copy).into_iter().chain(rest),
                     )
                 };
-                Tag::Implied.on(Expr::array(of, (0..*places).map(place).collect::<Result<Vec<_>>>()?))
+                Tag::List.on(Expr::array(of, (0..*places).map(place).collect::<Result<Vec<_>>>()?))
             }
         };
         Ok(self.is_among(id, values))
@@ -281,33 +285,29 @@ impl Writer<'_> {
         // Without a column, it would become a step of its own in each partition's plan.
         let column = if table.has_members() || table.is_member() { id.copy() } else { Expr::null(BOOLOID) };
         let arguments = self.check.names.map(Expr::copy).into_iter().chain([column]);
-        let guard = Tag::Guard.on(calling(c"sees_all", &[TEXTOID, TEXTOID, ANYOID], BOOLOID, arguments)?);
-        let is_nullable =
-            hides_nulls && table.column_number(id).is_none_or(|column| table.may_be_null(column));
-        Ok(Expr::join(Junction::And, [guard].into_iter().chain(is_nullable.then(|| id.is_not_null()))))
+        let guard = Tag::Guard.on(calling(c"sees_all", &SEES_ALL, BOOLOID, arguments)?);
+        Ok(Expr::join(Junction::And, [guard].into_iter().chain(hides_nulls.then(|| id.is_not_null()))))
     }
 
-    /// Also returns whether the condition still has a check.
-    fn some(
-        &self,
-        plain: Scopes,
-        narrowed: Scopes,
-        labels: Vec<Expr>,
-        few: Option<&Few>,
-    ) -> Result<(Expr, bool)> {
+    /// The check stays until the plan shows it to be needless: see [`super::finish`].
+    fn exactly(&self, size: Size) -> Result<Expr> {
+        let probe = plain_probe(self.check.names, self.check.id)?;
+        let probe = match lookup::is_deterministic(self.collation(self.check.id)) {
+            true => if size.is_one() { Tag::AsOnly } else { Tag::AsList }.on(probe),
+            false => probe,
+        };
+        Ok(Expr::join(Junction::And, [probe, self.scopes(false, Some(size))?]))
+    }
+
+    fn some(&self, plain: Scopes, narrowed: Scopes, labels: Vec<Expr>, few: Option<&Few>) -> Result<Expr> {
         let (check, and) = (self.check, Junction::And);
         let within = |scopes: Scopes, with_selectors: bool| match scopes {
-            Scopes::Listed(size) => self.scopes(with_selectors, Some(size), Tag::Implied),
+            Scopes::Listed(size) => self.scopes(with_selectors, Some(size)),
             other => Ok(Expr::boolean(other == Scopes::Unlisted)),
         };
         let restriction = match (plain, narrowed, few) {
             (Scopes::None, _, Some(few)) => Expr::join(and, [self.few(few)?].into_iter().chain(labels)),
             (_, _, Some(few)) => self.few(few)?,
-            (Scopes::Listed(size), Scopes::None, None)
-                if lookup::is_deterministic(self.collation(check.id)) =>
-            {
-                return Ok((self.scopes(false, Some(size), Tag::Exact)?, false));
-            }
             (_, Scopes::Listed(_), None) if labels.is_empty() => within(narrowed, true)?,
             _ => {
                 let selected = Expr::join(and, [within(narrowed, true)?].into_iter().chain(labels));
@@ -317,6 +317,6 @@ impl Writer<'_> {
         // Without the labels' columns, an index alone may answer the query.
         let needs_no_labels = narrowed == Scopes::None && check.has_labels;
         let probe = if needs_no_labels { plain_probe(check.names, check.id)? } else { check.call };
-        Ok((Expr::join(and, [probe, restriction]), true))
+        Ok(Expr::join(and, [probe, restriction]))
     }
 }

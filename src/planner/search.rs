@@ -52,7 +52,10 @@ fn made_safe(path: Path) -> Option<Path> {
         .iter()
         .all(|search| search.conditions().into_iter().all(|asked| opclasses::may_ask(search.family, asked)));
     match may_ask && !searches.is_empty() {
-        true if path.is_bitmap() => path.without_rechecks(),
+        // Without its recheck, a search guarantees nothing on a page where the bitmap is unsure.
+        true if path.is_bitmap() => {
+            path.without_rechecks().filter(|_| !searches.iter().any(|search| search.implies_a_policy()))
+        }
         is_safe => is_safe.then_some(path),
     }
 }

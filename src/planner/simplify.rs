@@ -28,7 +28,7 @@ export_support! {
     plan_can_in_tracked = Form::Tracked;
     plan_can_globally = Form::Global;
     plan_can_in_columns = Form::Rewritten;
-    plan_stand_in = Form::Rewritten;
+    plan_sees_all = Form::Rewritten;
 }
 
 /// The arguments of `jsonb_build_object`, if its keys are constants and its values can be read directly.

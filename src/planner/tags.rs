@@ -4,14 +4,14 @@ use crate::pg::planner::expr::Expr;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Tag {
-    /// A list of the scopes where a check passes, which stands in for that check.
-    Exact,
     /// A list beside a check that implies it. Never a single value: the planner may rely on that for another table.
-    Implied,
+    List,
     /// The one scope, or the one value of a label, where a check can pass.
     Only,
-    /// A call that is always true. It is there so that the planner asks us for estimates.
-    Cue,
+    /// A check that says no more than the list beside it.
+    AsList,
+    /// A check that says no more than the one scope beside it.
+    AsOnly,
     /// A call that stands in for a check which every row passes.
     Guard,
 }
@@ -31,7 +31,7 @@ impl Tag {
     /// Of a call, or of the right side of `column = value` or `column = ANY (list)`.
     pub fn of(condition: Expr) -> Option<Self> {
         let tagged = condition.operation().map_or(condition, |operation| operation.right);
-        [Self::Exact, Self::Implied, Self::Only, Self::Cue, Self::Guard]
+        [Self::List, Self::Only, Self::AsList, Self::AsOnly, Self::Guard]
             .get(usize::from(tagged.tag()?))
             .copied()
     }

@@ -26,6 +26,7 @@ mod migrations;
 mod model;
 mod plans;
 mod protect;
+mod restrictions;
 mod scopes;
 mod search;
 mod tenant_roles;

@@ -215,3 +215,47 @@ fn only_a_superuser_turns_it_on_and_it_opens_no_other_table_and_no_old_plan() {
         t.root.run("COMMIT");
     }
 }
+
+#[test]
+fn estimating_a_range_does_no_arithmetic_on_hidden_bounds() {
+    let mut t = searching();
+    create(&mut t, "SELECT 2::bigint org_id, numrange(n, n + 10) v FROM generate_series(1, 500) n");
+    t.root.run("ANALYZE t");
+    for operator in ["<@", "@>"] {
+        assert_eq!(
+            t.value("vic", &format!("SELECT count(*) FROM t WHERE v {operator} numrange(0, 1e310)")),
+            "0"
+        );
+    }
+}
+
+#[test]
+fn a_policy_that_a_search_seems_to_imply_is_still_tested_first() {
+    let mut t = searching();
+    create(
+        &mut t,
+        "SELECT 1::bigint org_id, n % 2 + 1 kind, CASE n % 2 WHEN 0 THEN '{all}'::text[] END audience, repeat('x', 1000) FROM generate_series(1, 14000) n",
+    );
+    t.root.run("CREATE INDEX ON t USING gin (audience); CREATE POLICY published ON t AS RESTRICTIVE USING (audience IS NOT NULL); ANALYZE t");
+    t.app.run("SET work_mem = 64");
+    t.root.run("ALTER FUNCTION spy COST 0.1");
+    assert_eq!(
+        t.value("vic", "SELECT count(*) FROM t WHERE spy(true, kind) AND audience @> '{all}'"),
+        "7000"
+    );
+}
+
+#[test]
+fn a_join_keeps_a_condition_on_a_column_that_the_query_also_fixes() {
+    let mut t = searching();
+    create(
+        &mut t,
+        "SELECT 1::bigint org_id, n::numeric amount, date '2020-01-01' AS day FROM generate_series(1, 2000) n",
+    );
+    t.root.run(
+        "CREATE INDEX ON t (amount); CREATE TABLE u AS VALUES (1.0, date '2020-01-01'), (2, '1999-09-09'); GRANT SELECT ON u TO app; ANALYZE t, u",
+    );
+    t.app.run("RESET enable_seqscan");
+    let join = "SELECT amount FROM u JOIN t ON amount = column1 AND day = column2 WHERE day = timestamp '2020-01-01'";
+    assert_eq!(t.value("vic", join), "1");
+}

@@ -253,3 +253,17 @@ fn restoring_a_policy_does_not_deadlock_with_a_job_that_holds_a_partition() {
     });
     assert_eq!(t.root.value("SELECT count(*) FROM pg_trigger WHERE tgname = '0_rbac_move' AND tgrelid::regclass::text ~ 'events'"), "3");
 }
+
+#[test]
+fn a_protected_partition_can_be_attached_again_and_is_guarded_there() {
+    let mut t = App::new();
+    t.owner.run(
+        "CREATE TABLE events (org_id bigint, pinned bool) PARTITION BY LIST (org_id); CREATE TABLE rest PARTITION OF events DEFAULT;
+         INSERT INTO events VALUES (1), (2); SELECT rbac.protect('events', 'note', 'org', 'org_id'), rbac.protect_column('events', 'pinned', 'org.delete');
+         SELECT rbac.grant_role('ed', 'editor', 'org/1');
+         ALTER TABLE events DETACH PARTITION rest; ALTER TABLE events ATTACH PARTITION rest DEFAULT",
+    );
+    assert_eq!(t.value("ed", "SELECT org_id FROM events"), "1");
+    t.fails("ed", "UPDATE rest SET pinned = true", "42501");
+    assert_eq!(t.root.rows("SELECT problem FROM rbac.doctor() WHERE problem ~ 'trigger|policy'"), [""; 0]);
+}

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::{each_kind, rescans_without};
+use super::{each_kind, is_owned, rescans_without};
 use crate::admin::host_table::{self, HostTable, sql};
 use crate::admin::tracking::rescan::{self, Cause, Gone};
 use crate::admin::tracking::{Members, Scopes};
@@ -90,8 +90,15 @@ pub fn joined(latest: &Latest, parent: Relation, child: Relation) -> Result<()> 
     rescan::run(&rescans)
 }
 
-/// DETACH PARTITION CONCURRENTLY commits half way, and from then on the rows are gone.
 pub fn before(change: &Alteration) -> Result<()> {
+    // A new partition gets copies of its parent's triggers, which would clash with its own. `adopt` writes all afresh.
+    if let Alteration::Join { parent, child } = change
+        && is_owned(*child)
+        && each_kind!(is_governed, *parent).contains(&true)
+    {
+        install::drop_triggers(&HostTable::get(*child)?.family()?)?;
+    }
+    // DETACH PARTITION CONCURRENTLY commits half way, and from then on the rows are gone.
     if let Alteration::Leave { parent, child, is_gradual: true } = change
         && host_table::parents(*child)?.contains(parent)
     {

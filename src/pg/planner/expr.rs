@@ -51,9 +51,14 @@ impl Operation {
         unsafe { pg_sys::get_opcode(self.operator) }
     }
 
-    pub fn is_equality(&self) -> bool {
+    /// The function that estimates it.
+    pub fn estimator(&self) -> Oid {
         // SAFETY: a catalog look-up by id.
-        unsafe { pg_sys::get_oprrest(self.operator) == pg_sys::F_EQSEL.into() }
+        unsafe { pg_sys::get_oprrest(self.operator) }
+    }
+
+    pub fn is_equality(&self) -> bool {
+        self.estimator() == pg_sys::F_EQSEL.into()
     }
 
     pub fn is_leakproof(&self) -> bool {
@@ -137,6 +142,15 @@ impl Expr {
 
     pub fn is_constant(self) -> bool {
         self.constant().is_some()
+    }
+
+    /// Whether it is a constant, or one of the statement's own parameters.
+    pub fn is_given(self) -> bool {
+        // SAFETY: this is an expression.
+        let inner = Self(unsafe { node::uncast(self.0) });
+        let parameter = inner.view::<pg_sys::Param>(NodeTag::T_Param);
+        inner.is_constant()
+            || parameter.is_some_and(|parameter| parameter.paramkind == pg_sys::ParamKind::PARAM_EXTERN)
     }
 
     pub fn is_null(self) -> bool {

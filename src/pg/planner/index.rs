@@ -71,6 +71,16 @@ impl Search {
         }
     }
 
+    /// Whether the planner would take a policy's condition to follow from this search, and so leave it out of the filter.
+    pub fn implies_a_policy(self) -> bool {
+        let asked = list_of(self.conditions());
+        // SAFETY: plain fields, and both lists are of conditions.
+        self.table.restrictions().into_iter().any(|other| unsafe {
+            (*other.info).security_level < (*self.table.level.0).qual_security_level
+                && pg_sys::predicate_implied_by(list_of([other.condition()]), asked, false)
+        })
+    }
+
     /// The same search, which a bitmap scan neither repeats on the table's rows nor takes for the query's own condition.
     /// That condition so stays in the filter, behind the policies. `None` if it is not of a form that can be disguised.
     fn unchecked(self) -> Option<*mut Node> {
@@ -273,7 +283,9 @@ impl Table {
                 let mut sorted_by = node::slice((*self.level.0).query_pathkeys)
                     .iter()
                     .map(|key| (*key.cast::<pg_sys::PathKey>()).pk_eclass);
-                (!class.as_ref()?.ec_has_const && sorted_by.all(|key| key != class)).then_some(class)
+                // A class that has another table's column would lose its join's condition.
+                let is_alone = pg_sys::bms_num_members(class.as_ref()?.ec_relids) == 1;
+                (is_alone && !(*class).ec_has_const && sorted_by.all(|key| key != class)).then_some(class)
             }
         };
         required.filter_map(class).collect()

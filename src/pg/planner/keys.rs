@@ -3,20 +3,22 @@
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
 use super::table::Table;
-use crate::pg::datum::{self, FromSql};
+use crate::pg::datum;
 use crate::pg::node;
 
-/// `convalidated`, by its position in `pg_constraint`. PostgreSQL 18 put `conenforced` before it.
-const VALIDATED: i16 = if cfg!(feature = "pg18") { 8 } else { 7 };
+/// The positions of `convalidated`, `conparentid` and `confdeltype` in `pg_constraint`.
+const COLUMNS: [i16; 3] = if cfg!(feature = "pg18") { [8, 12, 15] } else { [7, 11, 14] };
 
-fn is_validated(constraint: Oid) -> bool {
+/// What a foreign key does on a delete. `None` if it is not valid, or is only one partition's share of a key.
+fn delete_action(constraint: Oid) -> Option<u8> {
     let (cache, mut is_null) = (SysCacheIdentifier::CONSTROID as i32, false);
-    // SAFETY: the column is a boolean, and is read before the row is released.
+    // SAFETY: the three columns are passed by value, and are never NULL.
     unsafe {
-        let row = pg_sys::SearchSysCache1(cache, constraint.into());
-        let value = (!row.is_null())
-            .then(|| bool::from_datum(pg_sys::SysCacheGetAttr(cache, row, VALIDATED, &mut is_null)));
-        value.inspect(|_| pg_sys::ReleaseSysCache(row)) == Some(Ok(true))
+        let row = Some(pg_sys::SearchSysCache1(cache, constraint.into())).filter(|row| !row.is_null())?;
+        let [is_valid, parent, action] =
+            COLUMNS.map(|column| pg_sys::SysCacheGetAttr(cache, row, column, &mut is_null).value());
+        pg_sys::ReleaseSysCache(row);
+        (is_valid as u8 != 0 && parent as u32 == 0).then_some(action as u8)
     }
 }
 
@@ -39,7 +41,7 @@ impl Table {
         }
     }
 
-    /// The table and the column that each valid foreign key on `column` points at.
+    /// The table and the column that each foreign key on `column` points at, of those that can be relied on.
     pub fn references(self, column: i16) -> Vec<(Oid, i16)> {
         // SAFETY: the list holds such records. It is read at once, because a look-up may free it.
         let keys: Vec<_> = self.with_relation(|relation| unsafe {
@@ -50,7 +52,27 @@ impl Table {
                 .map(|key| (key.conoid, (key.confrelid, key.confkey[0])))
                 .collect()
         });
-        keys.into_iter().filter(|(key, _)| is_validated(*key)).map(|(_, target)| target).collect()
+        // A BEFORE trigger or a rule can skip what a key does to this table, as a soft delete does, and the key never notices.
+        // Any partition may have one of its own.
+        // SAFETY: the relation is open, and its triggers are null or described.
+        let [skips_deletes, skips_updates] = self.with_relation(|relation| unsafe {
+            let before = (*relation)
+                .trigdesc
+                .as_ref()
+                .map(|all| [all.trig_delete_before_row, all.trig_update_before_row]);
+            before
+                .unwrap_or_default()
+                .map(|has_trigger| has_trigger || !(*relation).rd_rules.is_null() || self.is_partitioned())
+        });
+        let holds = |action: u8| match action {
+            pg_sys::FKCONSTR_ACTION_NOACTION | pg_sys::FKCONSTR_ACTION_RESTRICT => true,
+            pg_sys::FKCONSTR_ACTION_CASCADE => !skips_deletes,
+            _ => !skips_updates,
+        };
+        keys.into_iter()
+            .filter(|(key, _)| delete_action(*key).is_some_and(holds))
+            .map(|(_, target)| target)
+            .collect()
     }
 
     /// From PostgreSQL 17 on, the planner removes a needless `IS NOT NULL` itself, so this always says true.

@@ -2,9 +2,18 @@
 
 use pgrx::pg_sys::{self, Node, NodeTag};
 
-use super::expr::{Conditions, Expr, list_of};
+use super::expr::{Conditions, Expr, all_in, list_of};
 use super::plan::Plan;
 use crate::pg::node;
+
+/// What one node asks of a row.
+pub struct Tests {
+    pub filter: Conditions,
+    /// What a bitmap has found rows by, which is tested again where the bitmap is unsure.
+    pub recheck: Option<Conditions>,
+    /// What a plain index scan finds rows by.
+    pub searched: Vec<Expr>,
+}
 
 impl Plan {
     pub(super) fn steps(self) -> Vec<*mut Node> {
@@ -36,21 +45,31 @@ impl Plan {
         }
     }
 
-    /// The conditions that are tested row by row.
-    pub fn filters(self) -> Vec<Conditions> {
-        let mut found = Vec::new();
+    /// A join comes twice, because it has two filters.
+    pub fn tests(self) -> Vec<Tests> {
+        let (mut found, only) =
+            (Vec::new(), |filter| Tests { filter: Conditions(filter), recheck: None, searched: Vec::new() });
         for step in self.steps() {
             // SAFETY: each node is read as its tag says.
             unsafe {
-                found.push(Conditions(&raw mut (*step.cast::<pg_sys::Plan>()).qual));
+                let mut tests = only(&raw mut (*step.cast::<pg_sys::Plan>()).qual);
                 match (*step).type_ {
-                    NodeTag::T_BitmapHeapScan => found
-                        .push(Conditions(&raw mut (*step.cast::<pg_sys::BitmapHeapScan>()).bitmapqualorig)),
+                    NodeTag::T_IndexScan => {
+                        tests.searched = all_in((*step.cast::<pg_sys::IndexScan>()).indexqualorig)
+                    }
+                    NodeTag::T_IndexOnlyScan => {
+                        tests.searched = all_in((*step.cast::<pg_sys::IndexOnlyScan>()).recheckqual)
+                    }
+                    NodeTag::T_BitmapHeapScan => {
+                        tests.recheck =
+                            Some(Conditions(&raw mut (*step.cast::<pg_sys::BitmapHeapScan>()).bitmapqualorig))
+                    }
                     NodeTag::T_NestLoop | NodeTag::T_MergeJoin | NodeTag::T_HashJoin => {
-                        found.push(Conditions(&raw mut (*step.cast::<pg_sys::Join>()).joinqual))
+                        found.push(only(&raw mut (*step.cast::<pg_sys::Join>()).joinqual))
                     }
                     _ => {}
                 }
+                found.push(tests);
             }
         }
         found
