@@ -84,7 +84,7 @@ scopes: {org: {id: bigint}, board: {id: bigint, parent: org}, uuid_org: {id: uui
 permissions: {data: [read, create, update, delete], tree: [read, create, update, delete]}
 roles:
   member: {permissions: ["*"]}
-  author: {permissions: [tree.read, {permission: "data.*", selector: author=self}]}');
+  author: {permissions: ["tree.*", {permission: "data.*", selector: author=self}]}');
 SELECT rbac.track_scopes('orgs', 'org'), rbac.track_scopes('boards', 'board', 'id', 'org_id'),
        rbac.track_scopes('uuid_orgs', 'uuid_org'), rbac.track_scopes('text_orgs', 'text_org');
 SELECT rbac.protect('orgs', 'tree', 'org', 'id'), rbac.protect('cards', 'data', 'board', 'board_id'),

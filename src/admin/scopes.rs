@@ -3,15 +3,18 @@
 use serde_json::{Value, json};
 
 use super::audit::MOST_BINDINGS;
+use super::host_table::HostTable;
 use super::{Among, Change, Edit, Holder, Standing, moves, outset, tracking};
 use crate::cache::{roles, tree};
 use crate::decide::delegation::{self, Delegate};
 use crate::error::{Result, error, listing};
 use crate::model::scope::{Chain, Gate, Scope};
 use crate::pg;
+use crate::pg::spi::Sees;
+use crate::store::attachments::{self, ScopeTracking};
 use crate::store::catalog::Rel;
 use crate::store::records::{Binding, Impersonation, Invitation, Key, StoredScope, TenantLock, User};
-use crate::store::{attachments, groups, locks, rows};
+use crate::store::{groups, locks, rows};
 
 pub(super) fn stored(chain: &Chain, incarnation: i64) -> StoredScope {
     let parent = chain.all().get(1).cloned().unwrap_or_else(Scope::global);
@@ -21,7 +24,18 @@ pub(super) fn stored(chain: &Chain, incarnation: i64) -> StoredScope {
 impl Change<'_> {
     /// A user who made a scope of a tracked type by hand would own the row that later takes its id.
     pub fn require_untracked(&self, scope: &Scope) -> Result<()> {
-        if self.is_system() || attachments::scopes_of_type(scope.type_name())?.is_none() {
+        let Some((id, tracking)) = attachments::scopes_of_type(scope.type_name())? else { return Ok(()) };
+        if self.is_system() {
+            // From here on its row may outlive it.
+            let table = HostTable::get(id)?;
+            let has_row = || {
+                table
+                    .column(&tracking.id_column)
+                    .map_or(Ok(true), |column| table.names(Sees::Latest, column, scope.id()))
+            };
+            if tracking.is_unbroken && has_row()? {
+                attachments::set(self.latest, id, Some(&ScopeTracking { is_unbroken: false, ..tracking }))?;
+            }
             return Ok(());
         }
         Err(error!(Denied, "permission denied to change scope {scope} by hand")

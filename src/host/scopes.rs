@@ -87,8 +87,12 @@ impl Change<'_> {
             .iter()
             .map(|name| self.parent_column(&table, kind, name))
             .collect::<Result<_>>()?;
-        let tracking =
-            ScopeTracking { scope_type: kind.name.clone(), id_column: id_column.to_owned(), parents };
+        let tracking = ScopeTracking {
+            scope_type: kind.name.clone(),
+            id_column: id_column.to_owned(),
+            parents,
+            is_unbroken: true,
+        };
         validate(&self.model, &table, &tracking)?;
         let (scopes, is_restart) = (Scopes { table, tracking }, self.is_restart(&kind.name, running)?);
         let (changed, places) = (self.track(&scopes)?, scopes.places(&self.model)?);

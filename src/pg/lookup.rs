@@ -158,3 +158,13 @@ pub fn column_collation(table: Oid, number: i16) -> Oid {
     unsafe { pg_sys::get_atttypetypmodcoll(table, number, &mut of, &mut modifier, &mut collation) };
     collation
 }
+
+pub fn is_range(of: Oid) -> bool {
+    // SAFETY: it takes any id.
+    unsafe { pg_sys::type_is_range(of) }
+}
+
+pub fn is_array(of: Oid) -> bool {
+    // SAFETY: it takes any id.
+    unsafe { pg_sys::get_element_type(of) != Oid::INVALID }
+}

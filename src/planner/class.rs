@@ -2,15 +2,18 @@
 
 use std::rc::Rc;
 
+use pgrx::pg_sys::Oid;
+
 use super::frequencies::{self, Frequencies};
+use super::proof;
 use super::variants::{Question, fingerprint};
-use crate::cache::{self, reach::Reach};
+use crate::cache;
+use crate::cache::reach::Reach;
 use crate::check::verdict::Verdict;
 use crate::error::{Kind, Result};
 use crate::identity::{self, Identity, running};
 use crate::model::scope::{Id, IdKind};
 use crate::pg::planner::statistics;
-use crate::pg::snapshot;
 
 /// A class is worked out as each statement starts, and reads no more scopes than this for it.
 const MOST_COUNTED: usize = 8192;
@@ -40,8 +43,8 @@ pub(super) struct Site {
     pub is_scope_named: bool,
     /// Whether the plan may do without the check, for a caller who passes it on every row.
     pub may_omit: bool,
-    /// Whether a constraint proves that every row's scope exists.
-    pub are_scopes_proven: bool,
+    /// The tracked table that has a row for every id in the column, if a constraint proves that.
+    pub tracked_table: Option<Oid>,
     pub pruning: Pruning,
     /// Whether the plan can have only the one restriction that suits all who have a list of scopes.
     pub is_coarse: bool,
@@ -193,8 +196,8 @@ impl Site {
                 }
             }
             Verdict::Within(reach) if reach.global.is_always() => {
-                // Within a transaction, a foreign key and the tracking can each lag behind the rows.
-                let all_exist = self.id.is_none() || self.are_scopes_proven && !snapshot::has_written();
+                let is_proven = |tracked| proof::has_every_scope(tracked, &reach);
+                let all_exist = self.id.is_none() || self.tracked_table.map_or(Ok(false), is_proven)?;
                 if self.may_omit && all_exist {
                     Class::Everything { in_scopes: self.id.is_some() }
                 } else {

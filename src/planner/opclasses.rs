@@ -23,7 +23,7 @@ const GIST: [&str; 8] = [
 ];
 const SPGIST: [&str; 3] = ["text_ops", "range_ops", "network_ops"];
 const EXTENSIONS: [&str; 4] = ["pg_trgm", "citext", "btree_gin", "btree_gist"];
-/// These run nothing but the operator, or a comparison, on the sample. That of ranges also subtracts bounds, which can fail.
+/// These run nothing but the operator, or a comparison, on the sample.
 const SAFE_ESTIMATORS: [u32; 11] = [
     pg_sys::F_EQSEL,
     pg_sys::F_SCALARLTSEL,
@@ -36,6 +36,14 @@ const SAFE_ESTIMATORS: [u32; 11] = [
     pg_sys::F_TSMATCHSEL,
     pg_sys::F_ARRAYCONTSEL,
     pg_sys::F_NETWORKSEL,
+];
+/// The estimator of ranges also subtracts their bounds. For other types, numeric among them, that can fail.
+const SAFE_RANGES: [Oid; 5] = [
+    pg_sys::INT4RANGEOID,
+    pg_sys::INT8RANGEOID,
+    pg_sys::DATERANGEOID,
+    pg_sys::TSRANGEOID,
+    pg_sys::TSTZRANGEOID,
 ];
 
 pub fn is_allowed(family: Oid) -> bool {
@@ -74,6 +82,19 @@ pub(super) fn may_estimate(operation: &Operation) -> bool {
         _ => false,
     };
     !can_fail
-        && SAFE_ESTIMATORS.contains(&operation.estimator().to_u32())
+        && has_safe_estimator(operation)
         && lookup::families_with(operation.operator).into_iter().any(is_allowed)
+}
+
+fn has_safe_estimator(operation: &Operation) -> bool {
+    // A range of ranges is compared with one of its elements.
+    let is_safe = |side: &Expr| SAFE_RANGES.contains(&side.compared_type());
+    let is_other_range = |side: &Expr| !is_safe(side) && lookup::is_range(side.compared_type());
+    let sides = [operation.left, operation.right];
+    match operation.estimator().to_u32() {
+        pg_sys::F_RANGESEL => sides.iter().any(is_safe) && !sides.iter().any(is_other_range),
+        // Not every type of element can be compared, and that is only noticed on a stored array.
+        other if other != pg_sys::F_ARRAYCONTSEL && lookup::is_array(operation.left.compared_type()) => false,
+        other => SAFE_ESTIMATORS.contains(&other),
+    }
 }

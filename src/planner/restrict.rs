@@ -57,7 +57,7 @@ fn check_on(table: Table, condition: Expr) -> Option<Check> {
 pub(super) fn is_protected(table: Table) -> bool {
     let has_check = |table: Table| {
         let mut conditions = table.policies().into_iter().flat_map(Conditions::get);
-        conditions.any(|condition| super::check::is_in(condition))
+        conditions.any(super::check::is_in)
     };
     table.lineage().any(has_check)
 }
@@ -144,7 +144,7 @@ impl Work {
             labels: labels.collect(),
             is_scope_named: table.column_number(check.id).is_some_and(|column| self.named.contains(&column)),
             may_omit: is_required && table.level.only_reads(),
-            are_scopes_proven: false,
+            tracked_table: None,
             pruning: match table.is_partition_key(check.id) {
                 true if variants::is_replanning() => Pruning::AtRunTime,
                 true => Pruning::AtPlanTime,
@@ -160,7 +160,7 @@ impl Work {
         let mut class = site.class()?;
         // Only a global role gains by the proof, and any other caller's plan is none of theirs either way.
         if site.may_omit && matches!(class, Class::Some { plain: Scopes::Unlisted, .. }) {
-            site.are_scopes_proven = proof::scopes_exist(self.table, check.id, &site.scope_type)?;
+            site.tracked_table = proof::tracked_table(self.table, check.id, &site.scope_type)?;
             class = site.class()?;
         }
         let writer = Writer { table: self.table, check };

@@ -241,7 +241,8 @@ record! {
         relation: Relation,
         settings: String,
     }
-    affects |_| []
+    // A global role's plans rest on how scopes are tracked.
+    affects |_| [Subject::Below(Scope::global())]
 }
 
 record! {

@@ -321,6 +321,10 @@ fn a_global_role_skips_the_check_only_while_a_key_proves_that_every_scope_exists
         "PREPARE q AS {COUNT}; SELECT rbac.act_as('gil'); EXECUTE q; SELECT rbac.act_as_system(); EXECUTE q"
     ));
     assert_eq!(rows, ["gil", "20000", "t", "20001"]);
+    t.root.run("SELECT rbac.drop_scope('org/200')");
+    assert_eq!(t.value("gil", "EXECUTE q"), "19900");
+    t.root.run("SELECT rbac.track_scopes('orgs', 'org')");
+    expect(&mut t, false);
     t.root.run("SELECT rbac.untrack('orgs')");
     expect(&mut t, true);
 }

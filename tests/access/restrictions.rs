@@ -36,6 +36,9 @@ fn a_value_that_changes_under_a_query_cannot_take_the_place_of_the_callers_org()
 fn a_global_role_sees_no_row_whose_scope_has_gone_from_under_a_key() {
     const KEEP: &str = "CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END'";
     let schemas = [
+        "CREATE TABLE t (id bigint REFERENCES orgs); INSERT INTO t VALUES (1), (2);
+         SELECT rbac.protect('t', 'note', 'org', 'id'); SELECT rbac.drop_scope('org/2')"
+            .to_owned(),
         // The scope goes with its parent's, and the row stays.
         "ALTER TABLE projects DROP CONSTRAINT projects_org_id_fkey;
          CREATE TABLE t (id bigint REFERENCES projects); INSERT INTO t VALUES (11), (21);

@@ -217,10 +217,14 @@ fn only_a_superuser_turns_it_on_and_it_opens_no_other_table_and_no_old_plan() {
 }
 
 #[test]
-fn estimating_a_range_does_no_arithmetic_on_hidden_bounds() {
+fn no_estimate_fails_on_a_hidden_range_or_array() {
     let mut t = searching();
-    create(&mut t, "SELECT 2::bigint org_id, numrange(n, n + 10) v FROM generate_series(1, 500) n");
+    create(
+        &mut t,
+        "SELECT 2::bigint org_id, numrange(n, n + 10) v, '{1}'::xid[] x FROM generate_series(1, 500) n",
+    );
     t.root.run("ANALYZE t");
+    assert_eq!(t.value("vic", "SELECT count(*) FROM t WHERE x < '{2}'"), "0");
     for operator in ["<@", "@>"] {
         assert_eq!(
             t.value("vic", &format!("SELECT count(*) FROM t WHERE v {operator} numrange(0, 1e310)")),

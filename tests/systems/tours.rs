@@ -42,7 +42,7 @@ fn tracevium_shows_rows_by_user_an_index_and_refused_writes() {
             "ORDER BY id;\n== 2.",
             "check_results_pkey",
             "actual rows=100",
-            "Index Cond: (org_id = ANY",
+            "Index Cond: (org_id = rbac_internal.scope_id(",
             "ERROR:  new row violates row-level security policy for table \"endpoints\"",
             "decision: DENY",
             "Checkout returns 502|t",
