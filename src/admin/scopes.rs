@@ -27,8 +27,8 @@ impl Change<'_> {
         let Some((id, tracking)) = attachments::scopes_of_type(scope.type_name())? else { return Ok(()) };
         if self.is_system() {
             // From here on its row may outlive it.
-            let table = HostTable::get(id)?;
             let has_row = || {
+                let table = HostTable::get(id)?;
                 table
                     .column(&tracking.id_column)
                     .map_or(Ok(true), |column| table.names(Sees::Latest, column, scope.id()))

@@ -33,15 +33,26 @@ pub fn function(schema: Oid, name: &CStr, arguments: &[Oid]) -> Option<Oid> {
     })
 }
 
-pub fn owner(relation: Oid) -> Option<Oid> {
-    // SAFETY: a row of this cache is a row of pg_class, and it is read before it is released.
+/// Reads one row of a catalog, by its id.
+///
+/// # Safety
+/// `Row` is the struct of that cache's catalog.
+unsafe fn by_id<Row, T>(cache: SysCacheIdentifier::Type, id: Oid, read: impl FnOnce(&Row) -> T) -> Option<T> {
+    // SAFETY: the caller's promise. The row is read before it is released.
     unsafe {
-        let tuple = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as i32, relation.into());
-        let owner = tuple
-            .as_ref()
-            .map(|_| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(tuple)).relowner);
-        owner.inspect(|_| pg_sys::ReleaseSysCache(tuple))
+        let tuple = pg_sys::SearchSysCache1(cache as i32, id.into());
+        let value = tuple.as_ref().map(|_| read(&*pg_sys::heap_tuple_get_struct::<Row>(tuple)));
+        value.inspect(|_| pg_sys::ReleaseSysCache(tuple))
     }
+}
+
+fn of_relation<T>(relation: Oid, read: impl FnOnce(&pg_sys::FormData_pg_class) -> T) -> Option<T> {
+    // SAFETY: a row of this cache is a row of pg_class.
+    unsafe { by_id(SysCacheIdentifier::RELOID, relation, read) }
+}
+
+pub fn owner(relation: Oid) -> Option<Oid> {
+    of_relation(relation, |row| row.relowner)
 }
 
 pub fn comment(relation: Oid) -> Option<String> {
@@ -62,13 +73,10 @@ pub fn base_type(of: Oid) -> Oid {
 }
 
 pub fn is_security_definer(function: Oid) -> bool {
-    // SAFETY: a row of this cache is a row of pg_proc, and it is read before it is released.
+    // SAFETY: a row of this cache is a row of pg_proc.
     unsafe {
-        let tuple = pg_sys::SearchSysCache1(SysCacheIdentifier::PROCOID as i32, function.into());
-        let is_definer = tuple
-            .as_ref()
-            .map(|_| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(tuple)).prosecdef);
-        is_definer.inspect(|_| pg_sys::ReleaseSysCache(tuple)) == Some(true)
+        by_id(SysCacheIdentifier::PROCOID, function, |row: &pg_sys::FormData_pg_proc| row.prosecdef)
+            == Some(true)
     }
 }
 
@@ -90,14 +98,7 @@ pub fn is_deterministic(collation: Oid) -> bool {
 
 /// As of the last VACUUM or ANALYZE.
 pub fn row_count(table: Oid) -> f64 {
-    // SAFETY: a row of this cache is a row of pg_class, and it is read before it is released.
-    unsafe {
-        let tuple = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as i32, table.into());
-        let rows = tuple
-            .as_ref()
-            .map(|_| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(tuple)).reltuples);
-        rows.inspect(|_| pg_sys::ReleaseSysCache(tuple)).map_or(0.0, |rows| rows.max(0.0).into())
-    }
+    of_relation(table, |row| row.reltuples.max(0.0).into()).unwrap_or(0.0)
 }
 
 pub struct OperatorFamily {
@@ -108,12 +109,9 @@ pub struct OperatorFamily {
 }
 
 pub fn operator_family(id: Oid) -> Option<OperatorFamily> {
-    // SAFETY: a row of this cache is a row of pg_opfamily, and it is read before it is released. Each name is a C string.
+    // SAFETY: a row of this cache is a row of pg_opfamily. Each name is a C string.
     unsafe {
-        let tuple = pg_sys::SearchSysCache1(SysCacheIdentifier::OPFAMILYOID as i32, id.into());
-        let row =
-            tuple.as_ref().map(|_| *pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_opfamily>(tuple))?;
-        pg_sys::ReleaseSysCache(tuple);
+        let row = by_id(SysCacheIdentifier::OPFAMILYOID, id, |row: &pg_sys::FormData_pg_opfamily| *row)?;
         let origin = match id.to_u32() < pg_sys::FirstNormalObjectId {
             true => Some("pg_catalog".to_owned()),
             false => found(pg_sys::getExtensionOfObject(pg_sys::OperatorFamilyRelationId, id))

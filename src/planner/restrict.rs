@@ -30,14 +30,12 @@ pub fn named_columns(table: Table) -> Vec<i16> {
     named.collect()
 }
 
-/// The checks in a condition that are about this table's rows.
-fn checks_in(table: Table, condition: Expr) -> Vec<Check> {
-    let (mut found, mut waiting) = (Vec::new(), vec![condition]);
-    while let Some(next) = waiting.pop() {
-        waiting.extend(next.junction().into_iter().flat_map(|(_, parts)| parts));
-        found.extend(check_on(table, next));
-    }
-    found
+/// Whether a condition has a check on this table's rows among its ANDs and ORs.
+fn has_check_on(table: Table, condition: Expr) -> bool {
+    check_on(table, condition).is_some()
+        || condition
+            .junction()
+            .is_some_and(|(_, parts)| parts.into_iter().any(|part| has_check_on(table, part)))
 }
 
 fn check_on(table: Table, condition: Expr) -> Option<Check> {
@@ -68,7 +66,7 @@ pub fn restrict(table: Table) -> Result<()> {
     let lists = [policies.clone(), table.clauses()].concat();
     let all = || lists.iter().flat_map(|list| list.get());
     let has_required = all().any(|condition| check_on(table, condition).is_some());
-    if !has_required && all().all(|condition| checks_in(table, condition).is_empty()) || !snapshot::is_set() {
+    if !has_required && !all().any(|condition| has_check_on(table, condition)) || !snapshot::is_set() {
         return Ok(());
     }
     let named = named_columns(table);
@@ -118,7 +116,7 @@ impl Work {
 
     fn alternatives(&mut self, condition: Expr) -> Result<Expr> {
         match (condition.junction(), check_on(self.table, condition)) {
-            (Some((by, parts)), _) if !checks_in(self.table, condition).is_empty() => Ok(Expr::join(
+            (Some((by, parts)), _) if has_check_on(self.table, condition) => Ok(Expr::join(
                 by,
                 parts.into_iter().map(|part| self.alternatives(part)).collect::<Result<Vec<_>>>()?,
             )),
