@@ -39,7 +39,7 @@ pub const KINDS: [(&str, usize); 38] = [
     ("drop_scope", 1),
     ("INSERT", 3),
     ("UPDATE", 2),
-    ("DELETE", 1),
+    ("DELETE", 2),
     ("sync_user", 1),
     ("INSERT DOC", 3),
     ("UPDATE DOC", 3),
@@ -374,7 +374,7 @@ impl Maker<'_> {
                     // A resent invitation has several tokens, of which the last works.
                     let order = self.dice.pick(&["DESC", "DESC", "ASC"]);
                     let token = format!(
-                        "(SELECT token FROM tokens WHERE name = '{}' ORDER BY ctid {order} LIMIT 1)",
+                        "(SELECT token FROM tokens WHERE name = '{}' ORDER BY serial {order} LIMIT 1)",
                         text(row, "email")
                     );
                     return self.select(&scope, &[], &[token]);

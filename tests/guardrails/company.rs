@@ -135,7 +135,7 @@ pub fn setup(rules: &Rules) -> String {
                 rbac.create_group('devs', 'org/' || n), rbac.create_scope('project/1' || n, 'org/' || n)
          FROM generate_series(1, 2) n;
          CREATE TABLE team_members (team_id bigint, user_id text, role text, PRIMARY KEY (team_id, user_id));
-         CREATE TABLE tokens (name text, token text);
+         CREATE TABLE tokens (name text, token text, serial int GENERATED ALWAYS AS IDENTITY);
          GRANT ALL ON team_members, tokens TO app, migrator;
          SELECT rbac.track_members('team_members', 'user_id', 'role', 'team', 'team_id');
          CREATE TABLE folders (id bigint PRIMARY KEY, parent text);

@@ -86,8 +86,10 @@ pub fn binding(row: &Json) -> Binding {
 impl State {
     /// Readies a superuser's connection for [`read`](Self::read).
     pub fn prepare(root: &mut Conn) {
+        // The dice pick by position, so the order leaves out what differs between two runs of one seed.
+        let order = "(to_jsonb(t) - '{id,hash,inviter_key,created_at,expires_at}'::text[])::text COLLATE \"C\", t::text";
         let lists = SOURCES.map(|(name, source)| {
-            format!("'{name}', (SELECT coalesce(jsonb_agg(t ORDER BY t::text), '[]') FROM {source} t)")
+            format!("'{name}', (SELECT coalesce(jsonb_agg(t ORDER BY {order}), '[]') FROM {source} t)")
         });
         root.run(&format!("SET jit = off; PREPARE state AS SELECT jsonb_build_object({})", lists.join(", ")));
     }
