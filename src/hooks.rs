@@ -15,7 +15,7 @@ use crate::cache::freshness;
 use crate::error::Result;
 use crate::host::ddl::{self, foreign_keys, repair};
 use crate::host::reading;
-use crate::identity::{running, state, workers};
+use crate::identity::{running, state};
 use crate::pg::analyzed::Analyzed;
 use crate::pg::executor::Execution;
 use crate::pg::planner::join::Join;
@@ -287,7 +287,7 @@ unsafe fn as_step(of: *mut QueryDesc, is_finishing: bool, step: impl FnOnce() + 
                 reading::check(execution)?;
             }
             if !is_finishing && execution.needs_parallel_mode() && !session::is_in_parallel_mode() {
-                workers::publish()?;
+                running::source().publish()?;
             }
             Ok(entered)
         });

@@ -103,10 +103,7 @@ pub fn impersonate(id: Uuid, seal: bool) -> Result<()> {
         }
         Some((record, false)) => {
             borrowed::impersonated(&model, &record)?;
-            identity::state::assert(
-                Identity::Impersonation { id, starter, user: record.user_id.into() },
-                seal,
-            )
+            identity::assert(Identity::Impersonation { id, starter, user: record.user_id.into() }, seal)
         }
     }
 }

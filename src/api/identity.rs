@@ -69,14 +69,14 @@ fn act_as(user_id: Option<&str>, seal: bool) -> Result<Option<&str>> {
     Trust::App.require(session::current_role(), "act_as")?;
     let user =
         user_id.filter(|user| !user.is_empty()).map(|user| names::opaque("user id", user)).transpose()?;
-    state::assert(user.map_or(Identity::Anonymous, |user| Identity::User(user.into())), seal)?;
+    identity::assert(user.map_or(Identity::Anonymous, |user| Identity::User(user.into())), seal)?;
     Ok(user)
 }
 
 fn act_as_key(token: Option<&str>, seal: bool) -> Result<String> {
     let key = rows::first::<Key>(Rel::KeysByHash, &[&token::hash(token.unwrap_or_default())])?;
     let key = key.filter(|key| key.expires_at > snapshot::statement_start()).ok_or_else(token::rejection)?;
-    state::assert(Identity::Key { id: key.id, user: key.user_id.as_str().into() }, seal)?;
+    identity::assert(Identity::Key { id: key.id, user: key.user_id.as_str().into() }, seal)?;
     Ok(key.user_id)
 }
 

@@ -1,11 +1,13 @@
 //! Who is calling. It is kept in the backend's own memory, where no SET reaches, and ends with the transaction.
 //!
-//! [`state`] has what the transaction has been told, and [`running`] holds each statement to one identity.
+//! [`state`] has what the transaction has been told, [`source`] works the identity out from that, and [`running`] holds
+//! each statement to one. Each uses only those before it.
 
 mod claims;
 pub mod running;
+pub mod source;
 pub mod state;
-pub mod workers;
+mod workers;
 
 use std::fmt;
 use std::rc::Rc;
@@ -93,6 +95,13 @@ impl Identity {
             _ => refusal,
         }
     }
+}
+
+/// The caller has checked that the session may take this identity.
+pub fn assert(asserted: Identity, is_sealed: bool) -> Result<()> {
+    state::require_unsealed()?;
+    running::asserting(&asserted);
+    state::assert(asserted, is_sealed)
 }
 
 /// Whom a check is about. A statement's own checks are all about the identity that it started with, or fail.

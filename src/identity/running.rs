@@ -13,7 +13,8 @@ use std::rc::Rc;
 use pgrx::pg_sys::Oid;
 
 use super::Identity;
-use super::state::{Source, State};
+use super::source::Source;
+use super::state::State;
 use crate::error::{Error, Result, error};
 use crate::pg::executor::{Execution, Portal};
 use crate::pg::{session, snapshot};

@@ -1,17 +1,13 @@
 //! What the transaction has been told about who is acting, and what ends that.
 
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
 
 use pgrx::pg_sys::Oid;
 
-use super::claims::{self, Claims};
-use super::{Identity, running, workers};
+use super::Identity;
 use crate::cache::freshness;
 use crate::error::{Result, error};
 use crate::pg::{lookup, session, snapshot};
-use crate::store::settings::{self, NoIdentity};
-use crate::store::trust::Trust;
 
 /// The system is refreshing a materialized view, whose query runs as its owner.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -31,13 +27,6 @@ pub(super) struct State {
     pub refresh: Option<Refresh>,
 }
 
-/// All that the identity is worked out from, but for the database role.
-#[derive(Clone, Default, PartialEq, Eq)]
-pub struct Source {
-    pub(super) state: State,
-    claims: Option<Rc<Claims>>,
-}
-
 /// A running function that is SECURITY DEFINER or has a SET clause.
 struct Call {
     /// `None` for the one that loaded the library.
@@ -54,82 +43,23 @@ thread_local! {
     static CALLS: RefCell<Vec<Call>> = const { RefCell::new(Vec::new()) };
     /// Whether the refresh has read something of another role's, which a check may be guarding from the view's owner.
     static IS_WITHHELD: Cell<bool> = const { Cell::new(false) };
-    static HAS_ADOPTED: Cell<bool> = const { Cell::new(false) };
 }
 
-impl Source {
-    #[inline]
-    pub(super) fn now() -> Self {
-        if session::is_parallel_worker() && !HAS_ADOPTED.replace(true) {
-            STATE.set(workers::from_leader());
-        }
-        Self::of(STATE.with_borrow(State::clone))
-    }
+#[inline]
+pub(super) fn get() -> State {
+    STATE.with_borrow(State::clone)
+}
 
-    #[inline]
-    pub(super) fn of(state: State) -> Self {
-        let claims = (settings::jwt_claims() && state.asserted == Identity::None).then(claims::read);
-        Self { state, claims }
-    }
-
-    #[inline]
-    pub(super) fn resolve(&self, role: Oid) -> Result<Identity> {
-        if self.state.system_within.is_some() && Trust::Admin.is_in(role)? {
-            return Ok(Identity::System);
-        }
-        // Another role's SECURITY DEFINER function may rely on a check to keep an untrusted owner out.
-        if let Some(Refresh { owner }) = self.state.refresh
-            && (role == owner || Trust::Admin.is_in(owner)?)
-        {
-            return Ok(Identity::Refresh);
-        }
-        match (&self.claims, &self.state.asserted) {
-            (Some(claims), _) if Trust::App.is_in(session::login_role())? => claims.identity.clone(),
-            (_, none @ Identity::None)
-                if settings::no_identity() == NoIdentity::System
-                    && self.state.refresh.is_none()
-                    && none.is_system_as(role)? =>
-            {
-                Ok(Identity::System)
-            }
-            (_, asserted) => Ok(asserted.clone()),
-        }
-    }
-
-    /// The identity in its claims, if those are in effect and are no longer the ones in the setting.
-    pub(super) fn outdated_claims(&self) -> Result<Option<Identity>> {
-        match self.claims.as_ref().filter(|claims| **claims != claims::read()) {
-            Some(claims) if Trust::App.is_in(session::login_role())? => claims.identity.clone().map(Some),
-            _ => Ok(None),
-        }
-    }
-
-    /// Whether a call has set the identity, as opposed to claims.
-    pub fn is_asserted(&self) -> bool {
-        self.state.asserted != Identity::None
-    }
-
-    /// Who started the impersonation, also while a function acts as the system over it.
-    pub fn impersonator(&self) -> Option<&str> {
-        if let Identity::Impersonation { starter, .. } = &self.state.asserted { Some(starter) } else { None }
-    }
-
-    /// Whether nothing has said who is acting yet.
-    pub fn is_blank(&self) -> bool {
-        let names_nobody = |claims: &Rc<Claims>| claims.identity == Ok(Identity::Anonymous);
-        self.state == State::default() && self.claims.as_ref().is_none_or(names_nobody)
-    }
-
-    pub fn refresh(&self) -> Option<Refresh> {
-        self.state.refresh
-    }
+/// A parallel worker takes over its leader's.
+pub(super) fn adopt(state: State) {
+    STATE.set(state);
 }
 
 pub fn is_sealed() -> bool {
     STATE.with_borrow(|state| state.is_sealed)
 }
 
-fn require_unsealed() -> Result<()> {
+pub(super) fn require_unsealed() -> Result<()> {
     if is_sealed() {
         return Err(error!(Denied, "permission denied to change the identity")
             .detail("The identity is sealed until the transaction ends."));
@@ -143,7 +73,7 @@ fn change(alter: impl FnOnce(&mut State)) -> Result<()> {
         return Err(error!(State, "the identity cannot change during a parallel operation")
             .hint("Mark the function that sets it PARALLEL UNSAFE."));
     }
-    let (old, subtransaction) = (STATE.with_borrow(State::clone), snapshot::subtransaction());
+    let (old, subtransaction) = (get(), snapshot::subtransaction());
     STATE.with_borrow_mut(alter);
     EARLIER.with_borrow_mut(|earlier| {
         if earlier.last().is_none_or(|(last, _)| *last != subtransaction) {
@@ -154,10 +84,7 @@ fn change(alter: impl FnOnce(&mut State)) -> Result<()> {
     Ok(())
 }
 
-/// The caller has checked that the session may take this identity.
-pub fn assert(asserted: Identity, is_sealed: bool) -> Result<()> {
-    require_unsealed()?;
-    running::asserting(&asserted);
+pub(super) fn assert(asserted: Identity, is_sealed: bool) -> Result<()> {
     let assertion = freshness::generation();
     change(|state| *state = State { asserted, assertion, is_sealed, ..State::default() })
 }

@@ -3,9 +3,8 @@
 use serde::Deserialize;
 use serde_json::json;
 
+use super::Identity;
 use super::state::{self, Refresh, State};
-use super::{Identity, running};
-use crate::error::Result;
 use crate::pg::datum::Uuid;
 use crate::store::settings;
 
@@ -25,14 +24,7 @@ struct Published {
     is_withheld: bool,
 }
 
-/// Runs just before a parallel plan does.
-pub fn publish() -> Result<()> {
-    let source = running::source();
-    // A worker reads the present claims by itself.
-    let state = match source.outdated_claims()? {
-        Some(asserted) => State { asserted, ..source.state },
-        None => source.state,
-    };
+pub(super) fn publish(state: &State) {
     let (kind, id, starter) = match &state.asserted {
         Identity::None | Identity::System | Identity::Refresh => ("none", 0, ""),
         Identity::Anonymous => ("anonymous", 0, ""),
@@ -46,7 +38,6 @@ pub fn publish() -> Result<()> {
     let published =
         json!([kind, user, id, starter, state.is_sealed, as_system, refreshing, state::is_withheld()]);
     settings::publish_for_workers(&published.to_string());
-    Ok(())
 }
 
 /// What cannot be read is no identity.

@@ -8,7 +8,7 @@ use super::{Members, Scopes, Users};
 use crate::admin::Change;
 use crate::admin::host_table::sql;
 use crate::error::{Result, error, quoted};
-use crate::identity::state::Source;
+use crate::identity::source::Source;
 use crate::identity::{self, Identity, running};
 use crate::model::names::fold;
 use crate::model::scope::Scope;
