@@ -7,10 +7,10 @@ use super::stranded::{self, Spent};
 use super::{Change, references, role_types};
 use crate::cache;
 use crate::error::{Result, error};
-use crate::model::{Model, diff, names};
+use crate::model::{Model, diff, names, stored};
 use crate::pg;
 use crate::pg::snapshot::Latest;
-use crate::store::catalog::Rel;
+use crate::store::catalog::{self, Rel};
 use crate::store::locks::Mode;
 use crate::store::records::StoredModel;
 use crate::store::rows;
@@ -70,12 +70,20 @@ pub fn apply<T: AsRef<str>>(text: impl FnOnce() -> Result<T>, dry_run: bool) -> 
     })
 }
 
+/// A smaller model is read in about a millisecond as it is.
+const PACKED_ABOVE_BYTES: usize = 100_000;
+
 impl Change<'_> {
     /// After this, `self.model` is out of date.
     fn store_model(&self, model: &Model) -> Result<()> {
-        let document = model.export().to_string();
+        let exported = model.export();
+        let mut document = exported.to_string();
         // What is stored is read by every check, so it has to be within the limits too.
         Model::parse(&document)?;
+        // The library of 0.1.0 cannot read a packed model, and may be put back until the database is updated.
+        if document.len() > PACKED_ABOVE_BYTES && catalog::is_updated()? {
+            document = stored::pack(exported).to_string();
+        }
         rows::delete_all::<StoredModel>(self.latest, Rel::ModelKey, &[])?;
         rows::insert(self.latest, &StoredModel { version: i64::from_ne_bytes(pg::random_bytes()?), document })
     }

@@ -15,7 +15,7 @@ pub mod role;
 pub mod scope;
 pub mod selector;
 pub mod settings;
-mod stored;
+pub mod stored;
 pub mod time;
 
 #[cfg(test)]

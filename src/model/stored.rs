@@ -1,11 +1,13 @@
-//! Reading the stored model, which each backend does before its first check.
+//! The stored model, which each backend reads before its first check.
 //!
 //! Nearly all of a large one is its roles' lists of permissions. Those are read straight into rules, and only the rest
-//! becomes a [`Document`].
+//! becomes a [`Document`]. A *packed* one has each distinct rule once, and its roles list their places among those.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::Model;
@@ -31,9 +33,11 @@ struct Top<'a> {
     administration: Option<&'a RawValue>,
     #[serde(borrow, skip_serializing_if = "Option::is_none")]
     rules: Option<&'a RawValue>,
+    #[serde(borrow, skip_serializing)]
+    distinct_rules: Option<&'a RawValue>,
 }
 
-fn damaged(cause: serde_json::Error) -> Error {
+fn damaged(cause: impl std::fmt::Display) -> Error {
     error!(State, "the stored model cannot be read: {cause}")
 }
 
@@ -52,8 +56,32 @@ fn read_rules(list: &RawValue, permissions: &Permissions, owner: &Owner<'_>) -> 
     Ok(rules)
 }
 
+fn unpack_rules(places: &RawValue, distinct: &[Rule]) -> Result<Vec<Rule>> {
+    let places: Vec<usize> = serde_json::from_str(places.get()).map_err(damaged)?;
+    let mut rules = Vec::with_capacity(places.len());
+    for place in places.into_iter().polling() {
+        rules.push(distinct.get(place).ok_or_else(|| damaged(format!("it has no rule {place}")))?.clone());
+    }
+    Ok(rules)
+}
+
+/// Packs what [`Model::export`] gave.
+pub fn pack(mut document: Value) -> Value {
+    let (mut distinct, mut places) = (Vec::new(), BTreeMap::new());
+    let roles = document["roles"].as_object_mut().into_iter().flat_map(|roles| roles.values_mut());
+    for rule in roles.filter_map(|role| role.get_mut("permissions")?.as_array_mut()).flatten().polling() {
+        let place = *places.entry(rule.to_string()).or_insert_with(|| {
+            distinct.push(rule.take());
+            distinct.len() - 1
+        });
+        *rule = place.into();
+    }
+    document["distinct_rules"] = distinct.into();
+    document
+}
+
 impl Model {
-    /// `text` is what [`Model::export`] gave, in this release or an earlier one.
+    /// `text` is what [`Model::export`] gave, in this release or an earlier one, packed or not.
     pub fn stored(text: &str) -> Result<Self> {
         let mut top: Top<'_> = serde_json::from_str(text).map_err(damaged)?;
         let lists = top
@@ -63,9 +91,13 @@ impl Model {
             .filter_map(|(name, fields)| Some((name.clone(), fields.remove("permissions")?)));
         let lists: BTreeMap<String, &RawValue> = lists.collect();
         let rest = serde_json::to_string(&top).map_err(damaged)?;
+        let (packed, distinct) = (top.distinct_rules, OnceCell::new());
         drop(top);
         Self::read_with(&Document::stored("model", &rest)?, &|role, permissions, owner| {
-            lists.get(role).map(|list| read_rules(list, permissions, owner))
+            let list = lists.get(role)?;
+            let Some(packed) = packed else { return Some(read_rules(list, permissions, owner)) };
+            let distinct = distinct.get_or_init(|| read_rules(packed, permissions, owner));
+            Some(distinct.as_ref().map_err(Error::clone).and_then(|distinct| unpack_rules(list, distinct)))
         })
     }
 }

@@ -4,7 +4,7 @@ use proptest::test_runner::{Config, RngSeed};
 use super::scope::{Id, IdKind};
 use super::selector::{Label, Operand, Selector, Term, Test};
 use super::time::{DAY, HOUR, Instant, Span};
-use super::{Model, diff, document, manifest};
+use super::{Model, diff, document, manifest, stored};
 use crate::error::{Error, Kind};
 
 pub fn seeded() -> Config {
@@ -298,4 +298,16 @@ proptest! {
         let as_manifest = document::Document::parse("manifest", &text).and_then(|nodes| manifest::read(&nodes, &Model::default()).map(|all| all.len()));
         prop_assert!(as_manifest.is_err());
     }
+}
+
+#[test]
+fn a_stored_model_is_the_same_packed_or_not() {
+    let exported = Model::parse(MODEL).unwrap().export();
+    let packed = stored::pack(exported.clone());
+    for text in [exported.to_string(), packed.to_string()] {
+        assert_eq!(Model::stored(&text).unwrap().export(), exported);
+    }
+    let mut damaged = packed;
+    damaged["distinct_rules"].as_array_mut().unwrap().pop();
+    assert_eq!(Model::stored(&damaged.to_string()).unwrap_err().kind, Kind::State);
 }

@@ -169,6 +169,11 @@ impl Rel {
     }
 }
 
+/// False for a database of 0.1.0, until `ALTER EXTENSION ... UPDATE` has run.
+pub fn is_updated() -> Result<bool> {
+    Rel::BindingsByRole.exists()
+}
+
 /// The library stays loaded after DROP EXTENSION, and may be preloaded into databases that never had it.
 pub fn is_installed() -> bool {
     lookup::schema(c"rbac_internal").is_some()

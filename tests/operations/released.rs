@@ -150,3 +150,31 @@ fn a_tracking_that_a_release_ended_restarts_from_the_rows() {
         }
     });
 }
+
+#[test]
+fn a_release_reads_a_large_model_until_the_update_and_this_one_reads_it_after() {
+    let apply = |level: i32| {
+        format!(
+            "SELECT count(*) FROM rbac.apply(jsonb_build_object(
+                 'permissions', (SELECT jsonb_object_agg('resource' || n, '[\"read\"]'::jsonb) FROM generate_series(1, 200) n),
+                 'roles', (SELECT jsonb_object_agg('role' || r, jsonb_build_object('level', {level}, 'permissions',
+                               ARRAY(SELECT 'resource' || n || '.read' FROM generate_series(r, 200) n)))
+                           FROM generate_series(1, 100) r)));
+             SELECT rbac.grant_role('ann', 'role7', 'global')"
+        )
+    };
+    let held = "SELECT min(n), count(*), (SELECT document ~ 'distinct_rules' FROM rbac_internal.model)
+                FROM generate_series(1, 200) n WHERE rbac.user_can('ann', 'resource' || n || '.read', 'global')";
+    for_each_release(|server, present| {
+        let (db, released) = (server.cluster.db(), server.package());
+        server.install(present);
+        db.root().run(&apply(1));
+        server.install(&released);
+        assert_eq!(db.root().rows(held), ["7|194|f"]);
+        server.install(present);
+        db.root().run(UPDATE);
+        assert_eq!(db.root().rows(held), ["7|194|f"]);
+        db.root().run(&apply(2));
+        assert_eq!(db.root().rows(held), ["7|194|t"]);
+    });
+}
