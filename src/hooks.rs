@@ -22,9 +22,9 @@ use crate::pg::planner::join::Join;
 use crate::pg::planner::plan::{Plan, Source, Start};
 use crate::pg::planner::table::Table;
 use crate::pg::report::boundary;
-use crate::pg::{session, spi};
+use crate::pg::{session, settings, spi};
 use crate::planner::{self, frequencies, joins, restrict, search, unforced, variants};
-use crate::store::{catalog, changes, locks, settings};
+use crate::store::{catalog, changes, locks};
 
 /// PostgreSQL's own steps, without pgrx's guard.
 mod standard {

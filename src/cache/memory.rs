@@ -6,7 +6,7 @@ use std::cell::{Cell, RefCell};
 use std::sync::OnceLock;
 use std::thread::LocalKey;
 
-use crate::store::settings;
+use crate::pg::settings;
 use crate::store::subject::Subject;
 
 /// Memory that counts against `rbac.cache_size` for as long as this lives.

@@ -5,6 +5,7 @@ pub mod borrowed;
 mod confinement;
 pub mod freshness;
 pub mod holdings;
+pub mod ids;
 pub mod memory;
 mod model;
 mod piecemeal;

@@ -20,7 +20,7 @@ use crate::model::Model;
 use crate::model::permission::Permission;
 use crate::model::scope::{Chain, Scope, ScopeType};
 use crate::model::time::Instant;
-use crate::store::settings;
+use crate::pg::settings;
 
 /// Past this many, the scopes that have been read are forgotten.
 const MOST_PARTS: usize = 256;

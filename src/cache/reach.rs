@@ -7,6 +7,7 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
+use super::ids::{ById, IdBits};
 use super::memory::{Charge, OVERHEAD};
 use super::stamp::Stamp;
 use super::tree;
@@ -17,101 +18,14 @@ use crate::interrupt::Polling;
 use crate::model::Model;
 use crate::model::permission::Permission;
 use crate::model::scope::{Chain, Id, Scope, ScopeType};
-use crate::store::settings;
+use crate::pg::scalar::RawId;
+use crate::pg::settings;
 use crate::store::subject::Subject;
 
 /// After this many look-ups of single scopes, listing them all is tried, and again each time the count quadruples.
 const FIRST_LISTING: usize = 64;
 /// A listed row costs about this much less than a look-up, so a listing that is given up wastes little.
 const ROWS_PER_LOOK_UP: usize = 32;
-
-/// A condition for each id. A reach fills only the map for its own kind of id.
-#[derive(Default)]
-struct ById {
-    bigints: FxHashMap<i64, Condition>,
-    uuids: FxHashMap<u128, Condition>,
-    /// By their bytes, so that a row's can be looked up as it is. Each is UTF-8.
-    texts: FxHashMap<Box<[u8]>, Condition>,
-    /// What the texts take, and the selectors that nothing else keeps.
-    other_bytes: usize,
-}
-
-impl ById {
-    #[inline(always)]
-    fn get(&self, id: Id<'_>) -> Option<&Condition> {
-        match id {
-            Id::Bigint(id) => self.bigints.get(&id),
-            Id::Uuid(id) => self.uuids.get(&id),
-            Id::Text(id) => self.texts.get(id.as_bytes()),
-        }
-    }
-
-    fn widen(&mut self, id: Id<'_>, condition: &Condition) {
-        let known = match id {
-            Id::Bigint(id) => self.bigints.entry(id).or_default(),
-            Id::Uuid(id) => self.uuids.entry(id).or_default(),
-            Id::Text(id) => {
-                self.other_bytes += 32 + id.len();
-                self.texts.entry(id.as_bytes().into()).or_default()
-            }
-        };
-        known.or(condition);
-    }
-
-    fn iter(&self) -> impl Iterator<Item = (Id<'_>, &Condition)> {
-        let bigints = self.bigints.iter().map(|(id, condition)| (Id::Bigint(*id), condition));
-        let uuids = self.uuids.iter().map(|(id, condition)| (Id::Uuid(*id), condition));
-        let texts = self
-            .texts
-            .iter()
-            .filter_map(|(id, condition)| Some((Id::Text(str::from_utf8(id).ok()?), condition)));
-        bigints.chain(uuids).chain(texts)
-    }
-
-    fn bytes(&self) -> usize {
-        30 * self.bigints.capacity() + 40 * (self.uuids.capacity() + self.texts.capacity()) + self.other_bytes
-    }
-}
-
-/// The whole-number ids on which a permission holds for every row, one bit each. Over a large table this stays in
-/// the processor's nearest cache, where a hash table does not.
-#[derive(Default)]
-pub struct IdBits {
-    first: i64,
-    words: Box<[u64]>,
-    _charge: Charge,
-}
-
-impl IdBits {
-    /// Empty if the ids lie too far apart.
-    fn new(known: &ById) -> Self {
-        let ids = || known.bigints.iter().filter(|(_, condition)| condition.is_always()).map(|(id, _)| *id);
-        let Some((first, last)) = ids().min().zip(ids().max()) else { return Self::default() };
-        let length = last.abs_diff(first) / 64 + 1;
-        if length > 1024 + 2 * known.bigints.len() as u64 {
-            return Self::default();
-        }
-        let mut words = vec![0; length as usize];
-        ids()
-            .map(|id| id.abs_diff(first))
-            .for_each(|offset| words[offset as usize / 64] |= 1 << (offset % 64));
-        Self { first, _charge: Charge::new(OVERHEAD + 8 * words.len()), words: words.into() }
-    }
-
-    #[inline(always)]
-    pub fn contains(&self, id: i64) -> bool {
-        let offset = id.wrapping_sub(self.first) as u64;
-        self.words.get((offset / 64) as usize).is_some_and(|word| word >> (offset % 64) & 1 != 0)
-    }
-}
-
-/// An id as a row has it. Text may not be UTF-8.
-#[derive(Clone, Copy)]
-pub enum RawId<'a> {
-    Bigint(i64),
-    Uuid(u128),
-    Text(&'a [u8]),
-}
 
 /// What kinds of grant there are, at scopes other than the global one.
 #[derive(Clone, Copy)]
@@ -329,7 +243,7 @@ impl Reach {
     /// Passes the condition for `id` to `then`, if it is known without reading anything.
     #[inline(always)]
     pub fn if_known<T>(&self, id: Id<'_>, then: impl FnOnce(&Condition) -> T) -> Option<T> {
-        match self.known.try_borrow().ok()?.get(id) {
+        match self.known.try_borrow().ok()?.get(id.into()) {
             Some(condition) => Some(then(condition)),
             None => self.is_complete.get().then(|| then(&Condition::Never)),
         }
@@ -338,13 +252,7 @@ impl Reach {
     /// The answer for a row, if it is known and does not depend on labels. It cannot fail.
     #[inline(always)]
     pub fn settled(&self, id: RawId<'_>) -> Option<bool> {
-        let known = self.known.try_borrow().ok()?;
-        let condition = match id {
-            RawId::Bigint(id) => known.bigints.get(&id),
-            RawId::Uuid(id) => known.uuids.get(&id),
-            RawId::Text(id) => known.texts.get(id),
-        };
-        match condition {
+        match self.known.try_borrow().ok()?.get(id) {
             Some(Condition::When(_)) => None,
             Some(settled) => Some(settled.is_always()),
             None => self.is_complete.get().then_some(false),

@@ -5,7 +5,7 @@
 
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
+use pgrx::pg_sys::{Datum, Oid};
 
 use super::verdict::Verdict;
 use crate::cache::freshness;
@@ -13,14 +13,12 @@ use crate::cache::reach::Reach;
 use crate::error::{Result, error};
 use crate::identity::running::changed;
 use crate::model::scope::{Id, IdKind};
-use crate::pg;
-use crate::pg::call::{Argument, entry_point, export};
+use crate::pg::call::export;
 use crate::pg::datum::{self, id_kind};
-use crate::pg::report::boundary;
+use crate::pg::invocation::{Invocation, KeptId, Slot, export_keeping};
 
 /// A call whose arguments start with a permission and a scope type, and end with a NULL of the column's type.
 struct Asked {
-    fcinfo: FunctionCallInfo,
     /// `None` for a caller with no rights.
     reach: Option<Rc<Reach>>,
     scope_kind: Option<IdKind>,
@@ -29,18 +27,10 @@ struct Asked {
 }
 
 impl Asked {
-    /// # Safety
-    /// `fcinfo` is such a call, and is current for as long as the result is used.
-    unsafe fn new(fcinfo: FunctionCallInfo) -> Result<Self> {
-        // SAFETY: the caller's promise.
-        let ((verdict, scope_kind), of) = unsafe {
-            let (permission, scope_type) =
-                (Argument::read(fcinfo, 0, "permission")?, Argument::read(fcinfo, 1, "scope_type")?);
-            (
-                Verdict::reach(permission, scope_type)?,
-                pg_sys::get_fn_expr_argtype((*fcinfo).flinfo, i32::from((*fcinfo).nargs) - 1),
-            )
-        };
+    fn new(call: Invocation<'_>) -> Result<Self> {
+        let (verdict, scope_kind) =
+            Verdict::reach(call.argument(0, "permission")?, call.argument(1, "scope_type")?)?;
+        let of = call.last_type();
         let kind =
             id_kind(of).ok_or_else(|| error!(Invalid, "ids must be of an integer type, uuid or text"))?;
         let reach = match verdict {
@@ -48,14 +38,7 @@ impl Asked {
             Verdict::Nothing => None,
             Verdict::Within(reach) => Some(reach),
         };
-        Ok(Self { fcinfo, reach, scope_kind, of, kind })
-    }
-
-    /// # Safety
-    /// The argument at `position` is declared as a `T`.
-    unsafe fn argument<'a, T: Argument<'a>>(&self, position: usize) -> Result<T> {
-        // SAFETY: the caller's promise.
-        unsafe { Argument::read(self.fcinfo, position, "") }
+        Ok(Self { reach, scope_kind, of, kind })
     }
 
     fn scopes<T>(&self, with_selectors: bool, then: impl FnOnce(Vec<Id<'_>>) -> T) -> Result<T> {
@@ -74,17 +57,12 @@ impl Asked {
         values.ok_or_else(changed)
     }
 
-    fn only(&self, ids: Vec<Id<'_>>) -> Result<Option<Datum>> {
-        if ids.len() > 1 { Err(changed()) } else { Ok(ids.first().and_then(|id| datum::id(*id, self.of))) }
-    }
-
     /// Where the permission holds on every row, or with selectors, on some.
     fn scope_ids(&self, with_selectors: bool) -> Result<Datum> {
-        let build = || self.scopes(with_selectors, |ids| datum::ids(ids, self.of));
-        let Some(reach) = &self.reach else { return build() };
+        let Some(reach) = &self.reach else { return Ok(datum::ids([], self.of)) };
         let key = u64::from(self.of.to_u32()) << 1 | u64::from(with_selectors);
-        // SAFETY: an array is a varlena with a full header, and its bytes are copied.
-        let bytes = reach.remember(key, || build().map(|array| unsafe { datum::whole(array) }.into()))?;
+        let bytes =
+            reach.remember(key, || self.scopes(with_selectors, |ids| datum::ids_as_bytes(ids, self.of)))?;
         Ok(datum::copy_of(&bytes))
     }
 
@@ -100,70 +78,59 @@ impl Asked {
     }
 }
 
-/// A single value, which a filter asks for again with each row.
-struct Kept {
+/// A single value, which a filter asks for again with each row. Its call's arguments are constants.
+#[derive(Default)]
+struct Only {
     /// The [`freshness::generation`] for which it stands.
     generation: u64,
-    value: Option<Datum>,
+    id: KeptId,
 }
 
-/// # Safety
-/// `fcinfo` is a current call whose arguments are constants, and the caller is its entry point.
-#[inline(always)]
-unsafe fn kept(fcinfo: FunctionCallInfo, work_out: unsafe fn(&Asked) -> Result<Option<Datum>>) -> Datum {
-    // SAFETY: `fn_extra` is null or what `keep` put there.
-    unsafe {
-        let value = match (*(*fcinfo).flinfo).fn_extra.cast::<Kept>().as_ref() {
-            Some(kept) if kept.generation == freshness::generation() => kept.value,
-            _ => keep(fcinfo, work_out),
-        };
-        (*fcinfo).isnull = value.is_none();
-        value.unwrap_or(Datum::null())
+impl Only {
+    #[inline(always)]
+    fn known(_: Invocation<'_>, kept: &mut Self) -> Option<Option<Datum>> {
+        (kept.generation == freshness::generation()).then(|| kept.id.get())
+    }
+
+    fn keep(call: Invocation<'_>, slot: Slot<'_, Self>, ids: &[Id<'_>]) -> Result<Option<Datum>> {
+        if ids.len() > 1 {
+            return Err(changed());
+        }
+        let kept = slot.get_or_make(|| Ok(Self::default()))?;
+        kept.id.set(call, ids.first().copied());
+        kept.generation = freshness::generation();
+        Ok(kept.id.get())
     }
 }
 
-/// # Safety
-/// As for [`kept`].
-#[inline(never)]
-unsafe fn keep(
-    fcinfo: FunctionCallInfo,
-    work_out: unsafe fn(&Asked) -> Result<Option<Datum>>,
-) -> Option<Datum> {
-    // SAFETY: the caller's promise. An earlier value is never freed, because an index scan may still be using it.
-    unsafe {
-        boundary(|| {
-            let (function, asked) = (&mut *(*fcinfo).flinfo, Asked::new(fcinfo)?);
-            let new = work_out(&asked)?;
-            if function.fn_extra.is_null() {
-                function.fn_extra =
-                    pg::tie_to_context(function.fn_mcxt, Kept { generation: 0, value: None }).cast();
-            }
-            let kept = &mut *function.fn_extra.cast::<Kept>();
-            let read = |value: Option<Datum>| datum::read_id(value?, asked.of);
-            if read(new) != read(kept.value) {
-                let working = pg_sys::MemoryContextSwitchTo(function.fn_mcxt);
-                kept.value = read(new).and_then(|id| datum::id(id, asked.of));
-                pg_sys::MemoryContextSwitchTo(working);
-            }
-            kept.generation = freshness::generation();
-            Ok(kept.value)
-        })
-    }
+fn scope_id(call: Invocation<'_>, slot: Slot<'_, Only>) -> Result<Option<Datum>> {
+    Asked::new(call)?.scopes(call.argument(2, "with_selectors")?, |ids| Only::keep(call, slot, &ids))?
 }
 
-entry_point!(scope_id, |fcinfo| kept(fcinfo, |asked| asked
-    .scopes(asked.argument(2)?, |ids| asked.only(ids))?));
-entry_point!(label_value, |fcinfo| kept(fcinfo, |asked| asked
-    .labels(asked.argument(2)?, |ids| asked.only(ids))?));
-entry_point!(scope_ids, |fcinfo| boundary(
-    || Asked::new(fcinfo).and_then(|asked| asked.scope_ids(asked.argument(2)?))
-));
-entry_point!(label_values, |fcinfo| boundary(
-    || Asked::new(fcinfo).and_then(|asked| asked.labels(asked.argument(2)?, |ids| datum::ids(ids, asked.of)))
-));
-entry_point!(scope_id_at, |fcinfo| boundary(
-    || Asked::new(fcinfo).and_then(|asked| asked.scope_id_at(asked.argument(2)?, asked.argument(3)?))
-));
+fn label_value(call: Invocation<'_>, slot: Slot<'_, Only>) -> Result<Option<Datum>> {
+    Asked::new(call)?.labels(call.argument(2, "key")?, |ids| Only::keep(call, slot, &ids))?
+}
+
+fn scope_ids(call: Invocation<'_>, _: Slot<'_, ()>) -> Result<Option<Datum>> {
+    Asked::new(call)?.scope_ids(call.argument(2, "with_selectors")?).map(Some)
+}
+
+fn label_values(call: Invocation<'_>, _: Slot<'_, ()>) -> Result<Option<Datum>> {
+    let asked = Asked::new(call)?;
+    asked.labels(call.argument(2, "key")?, |ids| Some(datum::ids(ids, asked.of)))
+}
+
+fn scope_id_at(call: Invocation<'_>, _: Slot<'_, ()>) -> Result<Option<Datum>> {
+    Asked::new(call)?.scope_id_at(call.argument(2, "place")?, call.argument(3, "places")?).map(Some)
+}
+
+export_keeping! {
+    scope_id: Only::known, scope_id;
+    label_value: Only::known, label_value;
+    scope_ids: |_, _| None, scope_ids;
+    label_values: |_, _| None, label_values;
+    scope_id_at: |_, _| None, scope_id_at;
+}
 
 /// It stands for the checks that a plan has left out. False would look like an empty table, so it fails instead.
 fn sees_all(permission: &str, scope_type: &str) -> Result<bool> {

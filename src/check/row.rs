@@ -2,11 +2,10 @@
 
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag};
-
-use super::labels::{JSON_POSITION, LabelArgument, RowLabels, Scalar};
+use super::labels::{JSON_POSITION, LabelArgument, RowLabels};
 use super::verdict::Verdict;
-use crate::cache::reach::{IdBits, Reach};
+use crate::cache::ids::IdBits;
+use crate::cache::reach::Reach;
 use crate::cache::rights::Rights;
 use crate::cache::{self, freshness, tree};
 use crate::decide::access::Grant;
@@ -16,9 +15,11 @@ use crate::error::{Result, error};
 use crate::identity::{self, Identity};
 use crate::model::Model;
 use crate::model::scope::{Chain, Id, IdKind, ScopeType};
-use crate::pg::call::{Argument, entry_point, export, raw_argument};
-use crate::pg::report::boundary;
-use crate::pg::{self, node};
+use crate::pg::call::export;
+use crate::pg::datum::IsStored;
+use crate::pg::invocation::{Invocation, ScalarArgument, Slot, export_keeping};
+use crate::pg::jsonb::Jsonb;
+use crate::pg::scalar::{Scalar, Value};
 
 pub const ID_POSITION: usize = 2;
 
@@ -31,7 +32,7 @@ struct Site {
     kind: Option<IdKind>,
     /// Whether the argument is not of that kind, and is read as text.
     converts: bool,
-    id: Scalar,
+    id: ScalarArgument,
     labels: Vec<LabelArgument>,
     /// Whether it is called for the rows of a table with a constant permission. Only then is it part of one
     /// run of the executor, in which a STABLE function's inputs stand still.
@@ -45,68 +46,45 @@ struct Site {
 const MANY_ROWS: usize = 128;
 
 impl Site {
-    /// # Safety
-    /// `fcinfo` is a current call of the check. With `has_columns`, key and value pairs follow the jsonb argument.
+    /// With `has_columns`, key and value pairs follow the jsonb argument.
     #[cold]
-    unsafe fn create(fcinfo: FunctionCallInfo, has_columns: bool) -> Result<*mut Self> {
-        // SAFETY: `fn_expr` is null or the call's expression, and its arguments are expressions.
-        unsafe {
-            let function = (*fcinfo).flinfo;
-            let call = node::cast::<pg_sys::FuncExpr>((*function).fn_expr, NodeTag::T_FuncExpr);
-            let arguments =
-                call.filter(|call| !call.funcvariadic).map(|call| node::items(call.args)).unwrap_or_default();
-            let unusable = || error!(Invalid, "a scope's id must be of an integer type, uuid or text");
-            let scalar = |position: usize| {
-                arguments
-                    .get(position)
-                    .and_then(|node| Scalar::of(pg_sys::exprType(*node)))
-                    .ok_or_else(unusable)
-            };
-            let mut labels = Vec::new();
-            for position in
-                (JSON_POSITION + 1..arguments.len().saturating_sub(1)).step_by(2).filter(|_| has_columns)
-            {
-                let key = node::constant_text(arguments[position])
-                    .ok_or_else(|| error!(Invalid, "a label's key must be a constant"))?;
-                let is_merged = (*arguments[JSON_POSITION]).type_ != NodeTag::T_Const;
-                labels.push(LabelArgument {
-                    key,
-                    position: position + 1,
-                    scalar: scalar(position + 1)?,
-                    is_merged,
-                });
-            }
-            let id = scalar(ID_POSITION)?;
-            let is_per_row =
-                arguments[..ID_POSITION].iter().all(|argument| (**argument).type_ == NodeTag::T_Const)
-                    && arguments[ID_POSITION..].iter().any(|argument| {
-                        (**argument).type_ == NodeTag::T_Var || pg_sys::contain_var_clause(*argument)
-                    });
-            let site = Self {
-                generation: 0,
-                verdict: Verdict::Nothing,
-                kind: None,
-                converts: false,
-                id,
-                labels,
-                is_per_row,
-                allowed: None,
-                probes: 0,
-            };
-            (*function).fn_extra = pg::tie_to_context((*function).fn_mcxt, site).cast();
-            Ok((*function).fn_extra.cast())
-        }
+    fn new(call: Invocation<'_>, has_columns: bool) -> Result<Self> {
+        let arguments = call.expressions();
+        let unusable = || error!(Invalid, "a scope's id must be of an integer type, uuid or text");
+        let scalar = |position: usize| call.scalar_argument(position).ok_or_else(unusable);
+        let label = |position: usize| {
+            let key = arguments[position]
+                .as_text()
+                .ok_or_else(|| error!(Invalid, "a label's key must be a constant"))?;
+            Ok(LabelArgument {
+                key,
+                value: scalar(position + 1)?,
+                is_merged: !arguments[JSON_POSITION].is_constant(),
+            })
+        };
+        let keys = (JSON_POSITION + 1..arguments.len().saturating_sub(1)).step_by(2).filter(|_| has_columns);
+        let (labels, id) = (keys.map(label).collect::<Result<_>>()?, scalar(ID_POSITION)?);
+        let (names, of_row) = arguments.split_at(ID_POSITION);
+        Ok(Self {
+            generation: 0,
+            verdict: Verdict::Nothing,
+            kind: None,
+            converts: false,
+            id,
+            labels,
+            is_per_row: names.iter().all(|name| name.is_constant())
+                && of_row.iter().any(|value| value.reads_a_column()),
+            allowed: None,
+            probes: 0,
+        })
     }
 
-    /// # Safety
-    /// `fcinfo` is a current call of this site.
-    unsafe fn refresh(&mut self, fcinfo: FunctionCallInfo) -> Result<()> {
-        // SAFETY: every form starts with these two text arguments.
+    fn refresh(&mut self, call: Invocation<'_>) -> Result<()> {
         let (permission, scope_type): (&str, &str) =
-            unsafe { (Argument::read(fcinfo, 0, "permission")?, Argument::read(fcinfo, 1, "scope_type")?) };
+            (call.argument(0, "permission")?, call.argument(1, "scope_type")?);
         (self.generation, self.allowed) = (0, None);
         (self.verdict, self.kind) = Verdict::reach(permission, scope_type)?;
-        self.converts = match (self.id, self.kind) {
+        self.converts = match (self.id.scalar(), self.kind) {
             (Scalar::Int2 | Scalar::Int4 | Scalar::Int8, Some(IdKind::Bigint)) => false,
             (Scalar::Uuid, Some(IdKind::Uuid)) | (Scalar::Text, Some(IdKind::Text)) => false,
             (Scalar::Text, _)
@@ -124,23 +102,15 @@ impl Site {
         Ok(())
     }
 
-    /// # Safety
-    /// As for [`Site::refresh`].
     #[inline(always)]
-    unsafe fn allows(&mut self, fcinfo: FunctionCallInfo) -> Result<bool> {
+    fn allows(&self, call: Invocation<'_>) -> Result<bool> {
         let reach = match &self.verdict {
             Verdict::Within(reach) => reach,
             other => return Ok(matches!(other, Verdict::Everything)),
         };
-        // SAFETY: the site was made from this call's own expression.
-        let (id, labels) = unsafe {
-            (raw_argument(fcinfo, ID_POSITION).and_then(|id| self.id.id(id)), || {
-                RowLabels::of(fcinfo, &self.labels)
-            })
-        };
-        let Some(id) = id else { return Ok(false) };
+        let Some(id) = call.value(self.id).and_then(Value::id) else { return Ok(false) };
         let judge = |condition: &Condition| match condition {
-            Condition::When(_) => condition.holds(labels().as_ref(), reach.actor()),
+            Condition::When(_) => condition.holds(RowLabels::of(call, &self.labels).as_ref(), reach.actor()),
             settled => settled.is_always(),
         };
         if self.converts {
@@ -150,11 +120,8 @@ impl Site {
     }
 
     /// The answer for an id that needs neither a look-up nor the row's labels.
-    ///
-    /// # Safety
-    /// `id` is the argument of a current call of this site.
     #[inline(never)]
-    unsafe fn probe(&mut self, id: Datum) -> Option<bool> {
+    fn probe(&mut self, id: Value<'_>) -> Option<bool> {
         let reach = match &self.verdict {
             Verdict::Within(reach) if !self.converts => reach,
             Verdict::Within(_) => return None,
@@ -164,8 +131,7 @@ impl Site {
         if self.allowed.is_none() && self.probes.is_multiple_of(MANY_ROWS) {
             self.allowed = reach.bits();
         }
-        // SAFETY: the caller's promise.
-        reach.settled(unsafe { self.id.raw_id(id) }?)
+        reach.settled(id.raw_id()?)
     }
 
     fn converted(&self, reach: &Reach, id: Id<'_>) -> Result<Condition> {
@@ -174,61 +140,30 @@ impl Site {
     }
 }
 
-/// # Safety
-/// As for [`Site::create`].
 #[inline(always)]
-unsafe fn check(fcinfo: FunctionCallInfo, has_columns: bool) -> Result<bool> {
-    // SAFETY: `fn_extra` is null or this call's site, and the check does not call itself.
-    unsafe {
-        let mut site = (*(*fcinfo).flinfo).fn_extra.cast::<Site>();
-        if site.is_null() {
-            site = Site::create(fcinfo, has_columns)?;
-        }
-        if (*site).generation != freshness::generation() {
-            (*site).refresh(fcinfo)?;
-        }
-        (*site).allows(fcinfo)
+fn check(call: Invocation<'_>, slot: Slot<'_, Site>, has_columns: bool) -> Result<bool> {
+    let site = slot.get_or_make(|| Site::new(call, has_columns))?;
+    if site.generation != freshness::generation() {
+        site.refresh(call)?;
     }
+    site.allows(call)
 }
 
-/// The answer for most rows of a long scan. It cannot fail, and calls nothing of PostgreSQL's.
-///
-/// # Safety
-/// `fcinfo` is a current call of the check.
+/// The answer for most rows of a long scan.
 #[inline(always)]
-unsafe fn known_answer(fcinfo: FunctionCallInfo) -> Option<bool> {
-    // SAFETY: `fn_extra` is null or this call's site, which was made from this call's own expression.
-    unsafe {
-        let site = (*(*fcinfo).flinfo)
-            .fn_extra
-            .cast::<Site>()
-            .as_mut()
-            .filter(|site| site.generation == freshness::generation())?;
-        let id = raw_argument(fcinfo, ID_POSITION)?;
-        if site.allowed.as_ref().zip(site.id.integer(id)).is_some_and(|(bits, id)| bits.contains(id)) {
-            return Some(true);
-        }
-        site.probe(id)
+fn known_answer(call: Invocation<'_>, site: &mut Site) -> Option<bool> {
+    let id = call.value(site.id).filter(|_| site.generation == freshness::generation())?;
+    if site.allowed.as_ref().zip(id.integer()).is_some_and(|(bits, id)| bits.contains(id)) {
+        return Some(true);
     }
+    site.probe(id)
 }
 
-/// # Safety
-/// As for [`Site::create`], and the caller is the entry point.
-#[inline(never)]
-unsafe fn check_in_full(fcinfo: FunctionCallInfo, has_columns: bool) -> bool {
-    // SAFETY: the caller's promise.
-    unsafe { boundary(|| check(fcinfo, has_columns)) }
+export_keeping! {
+    can_in: known_answer, |call, slot| check(call, slot, false);
+    can_in_columns: known_answer, |call, slot| check(call, slot, true);
+    can_in_tracked: |_, _| None, |call, slot| Ok(check(call, slot, false)? || allows_new_row(call)?);
 }
-
-entry_point!(can_in, |fcinfo| Datum::from(
-    known_answer(fcinfo).unwrap_or_else(|| check_in_full(fcinfo, false))
-));
-entry_point!(can_in_columns, |fcinfo| Datum::from(
-    known_answer(fcinfo).unwrap_or_else(|| check_in_full(fcinfo, true))
-));
-entry_point!(can_in_tracked, |fcinfo| Datum::from(boundary(|| Ok(
-    check(fcinfo, false)? || allows_new_row(fcinfo)?
-))));
 
 /// The parent of a new scope, if the user may create one of this type there.
 fn open_parent(
@@ -246,24 +181,13 @@ fn open_parent(
 
 /// A row that is being inserted has no address yet, and no stored row is without one. It is judged as the scope that
 /// it is about to be: under its parent, with its creator holding `creator_role`.
-///
-/// # Safety
-/// `fcinfo` is a current call of `can_in_tracked`.
-unsafe fn allows_new_row(fcinfo: FunctionCallInfo) -> Result<bool> {
-    // SAFETY: the arguments are read as they are declared.
-    let (permission, scope_type, parent, labels): (&str, &str, Option<&str>, _) = unsafe {
-        if raw_argument(fcinfo, 5)
-            .is_none_or(|address| (*address.cast_mut_ptr::<pg_sys::ItemPointerData>()).ip_posid != 0)
-        {
-            return Ok(false);
-        }
-        (
-            Argument::read(fcinfo, 0, "")?,
-            Argument::read(fcinfo, 1, "")?,
-            Argument::read(fcinfo, 4, "")?,
-            RowLabels::of(fcinfo, &[]),
-        )
-    };
+fn allows_new_row(call: Invocation<'_>) -> Result<bool> {
+    if !matches!(call.argument(5, "address")?, Some(IsStored(false))) {
+        return Ok(false);
+    }
+    let (permission, scope_type): (&str, &str) =
+        (call.argument(0, "permission")?, call.argument(1, "scope_type")?);
+    let (parent, labels): (Option<&str>, _) = (call.argument(4, "parent")?, RowLabels::of(call, &[]));
     let model = cache::model()?;
     let (permission, kind) = (model.permissions.get(permission)?, model.scopes.get(scope_type)?);
     let Some(rights) = identity::current()?.rights(&model)? else { return Ok(false) };
@@ -290,7 +214,7 @@ fn can_create(scope_type: &str, parent: Option<&str>) -> Result<bool> {
     }
 }
 
-fn can_globally(permission: &str, labels: Option<pg::jsonb::Jsonb<'_>>) -> Result<bool> {
+fn can_globally(permission: &str, labels: Option<Jsonb<'_>>) -> Result<bool> {
     Ok(match Verdict::reach(permission, crate::model::scope::GLOBAL)?.0 {
         Verdict::Within(reach) => reach.global.holds(labels.as_ref(), reach.actor()),
         other => matches!(other, Verdict::Everything),

@@ -7,8 +7,8 @@ use crate::error::{Result, error};
 use crate::identity::{self, Identity, running};
 use crate::pg::datum::Relation;
 use crate::pg::executor::Execution;
+use crate::pg::settings::{self, NoIdentity};
 use crate::store::catalog;
-use crate::store::settings::{self, NoIdentity};
 
 /// Runs before a statement makes its first row. It goes by the tables that are named, and not by the checks that
 /// happen to be evaluated, so the outcome does not depend on the plan or on there being rows.

@@ -10,7 +10,7 @@ use serde_json::value::RawValue;
 use super::Identity;
 use crate::error::{Result, error};
 use crate::pg::session;
-use crate::store::settings;
+use crate::pg::settings;
 
 #[derive(PartialEq, Eq)]
 pub struct Claims {

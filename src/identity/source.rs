@@ -10,7 +10,7 @@ use super::state::{self, Refresh, State};
 use super::{Identity, workers};
 use crate::error::Result;
 use crate::pg::session;
-use crate::store::settings::{self, NoIdentity};
+use crate::pg::settings::{self, NoIdentity};
 use crate::store::trust::Trust;
 
 thread_local! {

@@ -6,7 +6,7 @@ use serde_json::json;
 use super::Identity;
 use super::state::{self, Refresh, State};
 use crate::pg::datum::Uuid;
-use crate::store::settings;
+use crate::pg::settings;
 
 /// It is read from a JSON array, in this order.
 #[derive(Deserialize)]

@@ -107,6 +107,9 @@ pub struct Name<'a>(pub &'a str);
 /// An `interval` argument, in microseconds, with months of 30 days.
 pub struct Interval(pub i64);
 
+/// A `tid` argument: whether it is the address of a stored row.
+pub struct IsStored(pub bool);
+
 /// JSON text that is stored or returned as `jsonb`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Json(pub String);
@@ -174,6 +177,13 @@ impl<'a> FromSql<'a> for Name<'a> {
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
         // SAFETY: a name is a string that ends in NUL.
         utf8(unsafe { CStr::from_ptr(datum.cast_mut_ptr()) }.to_bytes()).map(Self)
+    }
+}
+
+impl FromSql<'_> for IsStored {
+    unsafe fn from_datum(datum: Datum) -> Result<Self> {
+        // SAFETY: the caller promises a tid.
+        Ok(Self(unsafe { (*datum.cast_mut_ptr::<pg_sys::ItemPointerData>()).ip_posid } != 0))
     }
 }
 
@@ -251,13 +261,11 @@ pub unsafe fn owned(text: *const std::ffi::c_char) -> String {
 /// `datum` is a varlena that lives for `'a`, as does the current memory context.
 #[inline]
 pub unsafe fn bytes<'a>(datum: Datum) -> &'a [u8] {
-    // SAFETY: a value that is neither external nor compressed can be read in place.
+    // SAFETY: the caller's promise.
     unsafe {
-        let mut value = datum.cast_mut_ptr::<pg_sys::varlena>();
-        if pgrx::varatt_is_1b_e(value) || pgrx::varatt_is_4b_c(value) {
-            value = pg_sys::pg_detoast_datum_packed(value);
-        }
-        pgrx::varlena_to_byte_slice(value)
+        bytes_in_place(datum).unwrap_or_else(|| {
+            pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(datum.cast_mut_ptr()))
+        })
     }
 }
 
@@ -297,15 +305,6 @@ pub fn uuid_datum(value: u128) -> Datum {
     }
 }
 
-/// A varlena with its header.
-///
-/// # Safety
-/// `datum` is a varlena that lives for `'a`.
-pub unsafe fn whole<'a>(datum: Datum) -> &'a [u8] {
-    // SAFETY: the caller's promise.
-    unsafe { std::slice::from_raw_parts(datum.cast_mut_ptr(), pgrx::varsize_any(datum.cast_mut_ptr())) }
-}
-
 /// The bytes in the current memory context, aligned for any type.
 pub fn copy_of(bytes: &[u8]) -> Datum {
     // SAFETY: the allocation has the length of what is copied.
@@ -334,21 +333,12 @@ pub fn ids<'a>(ids: impl IntoIterator<Item = Id<'a>>, of: Oid) -> Datum {
     unsafe { array(of, ids.into_iter().filter_map(|each| id(each, of)).collect()) }
 }
 
-/// `None` for a type that holds no ids, and for text that is not UTF-8.
-///
-/// # Safety
-/// `value` has the base type `of`, and lives for `'a`.
-pub unsafe fn read_id<'a>(value: Datum, of: Oid) -> Option<Id<'a>> {
-    match of {
-        pg_sys::INT2OID => Some(Id::Bigint((value.value() as i16).into())),
-        pg_sys::INT4OID => Some(Id::Bigint((value.value() as i32).into())),
-        pg_sys::INT8OID => Some(Id::Bigint(value.value() as i64)),
-        // SAFETY: the caller's promise.
-        pg_sys::UUIDOID => unsafe { Uuid::from_datum(value) }.ok().map(|uuid| Id::Uuid(uuid.0)),
-        // SAFETY: the caller's promise.
-        pg_sys::TEXTOID | pg_sys::VARCHAROID => unsafe { text(value) }.ok().map(Id::Text),
-        _ => None,
-    }
+/// The same as bytes, for [`copy_of`].
+pub fn ids_as_bytes<'a>(all: impl IntoIterator<Item = Id<'a>>, of: Oid) -> std::rc::Rc<[u8]> {
+    let array = ids(all, of);
+    // SAFETY: an array is a varlena with a full header, and its bytes are copied.
+    unsafe { std::slice::from_raw_parts(array.cast_mut_ptr(), pgrx::varsize_any(array.cast_mut_ptr())) }
+        .into()
 }
 
 /// The kind of id that values of a type are.

@@ -79,6 +79,5 @@ impl Check {
 
 /// Whether a condition has a check among its ANDs and ORs.
 pub fn is_in(condition: Expr) -> bool {
-    supported_call(condition).is_some()
-        || condition.junction().is_some_and(|(_, parts)| parts.into_iter().any(is_in))
+    condition.has_part(&|part| supported_call(part).is_some())
 }

@@ -38,8 +38,7 @@ pub fn finish(plan: Plan, source: Source, options: i32) {
 }
 
 fn has_tag(condition: Expr) -> bool {
-    Tag::of(condition).is_some()
-        || condition.junction().is_some_and(|(_, parts)| parts.into_iter().any(has_tag))
+    condition.has_part(&|part| Tag::of(part).is_some())
 }
 
 /// Takes out of a filter each check that the same step makes needless.

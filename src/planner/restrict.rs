@@ -13,11 +13,8 @@ use crate::pg::datum::id_kind;
 use crate::pg::planner::expr::{Conditions, Expr, Junction};
 use crate::pg::planner::table::Table;
 use crate::pg::{lookup, session, snapshot};
-use crate::store::catalog::Catalog;
+use crate::store::catalog;
 use crate::store::trust::Trust;
-
-/// The arguments of `sees_all`, which is the newest of the functions that plans call.
-const SEES_ALL: [Oid; 3] = [TEXTOID, TEXTOID, ANYOID];
 
 /// The columns of a table that the query sets equal to a value, or to one of a list, in a way that an index can use.
 pub fn named_columns(table: Table) -> Vec<i16> {
@@ -32,10 +29,7 @@ pub fn named_columns(table: Table) -> Vec<i16> {
 
 /// Whether a condition has a check on this table's rows among its ANDs and ORs.
 fn has_check_on(table: Table, condition: Expr) -> bool {
-    check_on(table, condition).is_some()
-        || condition
-            .junction()
-            .is_some_and(|(_, parts)| parts.into_iter().any(|part| has_check_on(table, part)))
+    condition.has_part(&|part| check_on(table, part).is_some())
 }
 
 fn check_on(table: Table, condition: Expr) -> Option<Check> {
@@ -74,7 +68,7 @@ pub fn restrict(table: Table) -> Result<()> {
     if named.iter().any(|column| table.is_unique(*column)) || may_outgrow()? {
         return Ok(());
     }
-    let is_coarse = !running::is_planning() || Catalog::get()?.function(c"sees_all", &SEES_ALL).is_err();
+    let is_coarse = !running::is_planning() || !catalog::is_updated()?;
     let mut work = Work { table, named, is_coarse, restricted: Vec::new(), is_in_policy: true };
     for (place, list) in lists.iter().enumerate().filter(|(_, list)| !list.get().is_empty()) {
         work.is_in_policy = place < policies.len();
@@ -283,7 +277,7 @@ impl Writer<'_> {
         // Without a column, it would become a step of its own in each partition's plan.
         let column = if table.has_members() || table.is_member() { id.copy() } else { Expr::null(BOOLOID) };
         let arguments = self.check.names.map(Expr::copy).into_iter().chain([column]);
-        let guard = Tag::Guard.on(calling(c"sees_all", &SEES_ALL, BOOLOID, arguments)?);
+        let guard = Tag::Guard.on(calling(c"sees_all", &[TEXTOID, TEXTOID, ANYOID], BOOLOID, arguments)?);
         Ok(Expr::join(Junction::And, [guard].into_iter().chain(hides_nulls.then(|| id.is_not_null()))))
     }
 

@@ -3,7 +3,7 @@
 use super::{opclasses, restrict};
 use crate::pg::planner::index::{Index, Path};
 use crate::pg::planner::table::{Restriction, Table};
-use crate::store::settings;
+use crate::pg::settings;
 
 fn held_back(restrictions: Vec<Restriction>) -> Vec<Restriction> {
     restrictions.into_iter().filter(|restriction| restriction.is_held_back()).collect()

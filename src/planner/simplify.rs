@@ -3,12 +3,13 @@
 use pgrx::pg_sys::{F_JSONB_BUILD_OBJECT_ANY, F_JSONB_CONCAT};
 
 use super::{check, estimates};
-use crate::check::labels::{JSON_POSITION, Scalar};
+use crate::check::labels::JSON_POSITION;
 use crate::error::Result;
 use crate::model::scope::GLOBAL;
 use crate::pg::planner::expr::Expr;
 use crate::pg::planner::support::{Support, export_support};
 use crate::pg::planner::table::Level;
+use crate::pg::scalar::Scalar;
 
 /// The function that a request is about.
 #[derive(Clone, Copy, PartialEq, Eq)]

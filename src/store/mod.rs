@@ -1,4 +1,4 @@
-//! The extension's own tables and settings, and the writers' locks.
+//! The extension's own tables, and the writers' locks.
 
 pub mod attachments;
 pub mod catalog;
@@ -7,7 +7,6 @@ pub mod groups;
 pub mod locks;
 pub mod records;
 pub mod rows;
-pub mod settings;
 pub mod subject;
 pub mod token;
 pub mod trust;

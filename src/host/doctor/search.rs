@@ -3,8 +3,8 @@
 use super::{Examination, INFO};
 use crate::admin::host_table::{HostTable, sql};
 use crate::error::{Result, quoted};
+use crate::pg::settings;
 use crate::planner::opclasses;
-use crate::store::settings;
 
 /// Each key column of a table's indexes: the index, the operator family, and whether a search of it is not LEAKPROOF.
 const KEYS: &str = "

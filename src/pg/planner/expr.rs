@@ -86,6 +86,22 @@ impl Expr {
         unsafe { all_in(list) }
     }
 
+    /// None for anything but a [`Expr::call`].
+    ///
+    /// # Safety
+    /// `node` is null or an expression.
+    pub(in crate::pg) unsafe fn arguments_of(node: *mut Node) -> Vec<Self> {
+        Self(node).call().map(|call| call.arguments).unwrap_or_default()
+    }
+
+    /// Whether `is_wanted` holds for it, or for a condition among its ANDs and ORs.
+    pub fn has_part(self, is_wanted: &impl Fn(Self) -> bool) -> bool {
+        is_wanted(self)
+            || self
+                .junction()
+                .is_some_and(|(_, parts)| parts.into_iter().any(|part| part.has_part(is_wanted)))
+    }
+
     pub fn junction(self) -> Option<(Junction, Vec<Self>)> {
         let both = self.view::<pg_sys::BoolExpr>(NodeTag::T_BoolExpr)?;
         let junction = match both.boolop {
@@ -193,8 +209,12 @@ impl Expr {
 
     /// Whether it has one value for a whole scan.
     pub fn is_fixed(self) -> bool {
+        self.is_constant() || !self.reads_a_column() && self.is_repeatable()
+    }
+
+    pub fn reads_a_column(self) -> bool {
         // SAFETY: this is an expression.
-        self.is_constant() || unsafe { !pg_sys::contain_var_clause(self.0) } && self.is_repeatable()
+        !self.is_constant() && unsafe { pg_sys::contain_var_clause(self.0) }
     }
 
     /// Where a call, an array or a constant keeps its place in the query's text. A negative one means "nowhere", and PostgreSQL

@@ -3,7 +3,8 @@
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
 use crate::model::scope::Id;
-use crate::pg::{self, datum, lookup};
+use crate::pg::scalar::Scalar;
+use crate::pg::{self, lookup};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Column {
@@ -39,11 +40,10 @@ pub fn read(column: Column, mut common: impl FnMut(Id<'_>, f64)) -> Option<Sprea
             Oid::INVALID,
             both as i32,
         ) {
-            let of = lookup::base_type(slot.valuetype);
+            let scalar = Scalar::of(slot.valuetype);
             for at in 0..slot.nvalues.min(slot.nnumbers) as usize {
-                datum::read_id(*slot.values.add(at), of)
-                    .into_iter()
-                    .for_each(|id| common(id, (*slot.numbers.add(at)).into()));
+                let id = scalar.and_then(|scalar| scalar.value(*slot.values.add(at)).id());
+                id.into_iter().for_each(|id| common(id, (*slot.numbers.add(at)).into()));
             }
         }
         pg_sys::ReleaseSysCache(row);
