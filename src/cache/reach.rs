@@ -19,11 +19,13 @@ use crate::model::Model;
 use crate::model::permission::Permission;
 use crate::model::scope::{Chain, Id, Scope, ScopeType};
 use crate::pg::scalar::RawId;
-use crate::pg::settings;
+use crate::pg::{session, settings};
 use crate::store::subject::Subject;
 
 /// After this many look-ups of single scopes, listing them all is tried, and again each time the count quadruples.
 const FIRST_LISTING: usize = 64;
+/// A parallel worker starts as if it had made this many, because it is there for a long scan.
+const WORKER_LISTING: usize = 1024;
 /// A listed row costs about this much less than a look-up, so a listing that is given up wastes little.
 const ROWS_PER_LOOK_UP: usize = 32;
 
@@ -142,7 +144,7 @@ impl Reach {
             tree: needs_tree.then(Stamp::now),
             known: RefCell::new(known),
             is_complete: Cell::new(!needs_tree),
-            look_ups: Cell::new(0),
+            look_ups: Cell::new(if session::is_parallel_worker() { WORKER_LISTING - 1 } else { 0 }),
             bits: OnceCell::new(),
             remembered: RefCell::default(),
             charge: Charge::default(),

@@ -1,9 +1,13 @@
 //! `rbac.index_search`: letting a condition that is not LEAKPROOF drive an index scan on a protected table.
 
+use super::tags::Tag;
 use super::{opclasses, restrict};
-use crate::pg::planner::index::{Index, Path};
+use crate::pg::planner::index::{Index, Path, Search};
 use crate::pg::planner::table::{Restriction, Table};
 use crate::pg::settings;
+
+/// Fetching a row takes about as long as unpacking this many from a GIN index.
+const ENTRIES_PER_FETCH: f64 = 128.0;
 
 fn held_back(restrictions: Vec<Restriction>) -> Vec<Restriction> {
     restrictions.into_iter().filter(|restriction| restriction.is_held_back()).collect()
@@ -44,6 +48,12 @@ pub fn add_paths(table: Table) {
     table.unguarded_paths(&indexes).into_iter().filter_map(made_safe).for_each(Path::offer);
 }
 
+/// GIN unpacks a large tenant's whole entry to narrow down a rare word's few rows, which PostgreSQL's costs leave out.
+fn is_costly(search: &Search) -> bool {
+    let scopes = Some(search.restriction()).filter(|own| search.is_gin && Tag::is_on_scopes(own.condition()));
+    scopes.and_then(Restriction::share).is_some_and(|share| share > ENTRIES_PER_FETCH * search.found / share)
+}
+
 /// `None` for a path that the planner has already, or that cannot be made safe.
 fn made_safe(path: Path) -> Option<Path> {
     let mut searches = path.searches();
@@ -53,9 +63,9 @@ fn made_safe(path: Path) -> Option<Path> {
         .all(|search| search.conditions().into_iter().all(|asked| opclasses::may_ask(search.family, asked)));
     match may_ask && !searches.is_empty() {
         // Without its recheck, a search guarantees nothing on a page where the bitmap is unsure.
-        true if path.is_bitmap() => {
-            path.without_rechecks().filter(|_| !searches.iter().any(|search| search.implies_a_policy()))
-        }
+        true if path.is_bitmap() => path
+            .without_rechecks(is_costly)
+            .filter(|_| !searches.iter().any(|search| search.implies_a_policy())),
         is_safe => is_safe.then_some(path),
     }
 }

@@ -51,6 +51,9 @@ pub struct Search {
     table: Table,
     clause: *mut IndexClause,
     pub family: Oid,
+    pub is_gin: bool,
+    /// The share of the table's rows that this index is expected to find, by all of its searches together.
+    pub found: f64,
 }
 
 impl Search {
@@ -168,18 +171,20 @@ impl Path {
                 table: self.table,
                 clause,
                 family: *(*path.indexinfo).opfamily.add((*clause).indexcol as usize),
+                is_gin: (*path.indexinfo).relam == pg_sys::GIN_AM_OID,
+                found: path.indexselectivity,
             };
             node::slice(path.indexclauses).iter().map(|clause| search(clause.cast())).collect()
         }
     }
 
     /// A bitmap path in which no condition that is held back is tested before the policies, if there can be one.
-    /// Paths share their parts, so it is a copy.
-    pub fn without_rechecks(self) -> Option<Self> {
+    /// Paths share their parts, so it is a copy. An index with such a condition leaves to the filter what `is_costly`.
+    pub fn without_rechecks(self, is_costly: fn(&Search) -> bool) -> Option<Self> {
         let parts = self
             .parts()
             .into_iter()
-            .map(|part| Some(part.without_rechecks()?.node))
+            .map(|part| Some(part.without_rechecks(is_costly)?.node))
             .collect::<Option<Vec<_>>>()?;
         // SAFETY: the node is read as its tag says, and each part is replaced by one of the same kind.
         Some(self.at(unsafe {
@@ -204,7 +209,11 @@ impl Path {
                         true => search.unchecked(),
                         false => Some(search.clause.cast()),
                     };
-                    let clauses = self.searches().into_iter().map(safe).collect::<Option<Vec<_>>>()?;
+                    let mut searches = self.searches();
+                    if searches.iter().any(|search| search.restriction().is_held_back()) {
+                        searches.retain(|search| search.restriction().is_held_back() || !is_costly(search));
+                    }
+                    let clauses = searches.into_iter().map(safe).collect::<Option<Vec<_>>>()?;
                     node::allocate(IndexPath { indexclauses: node::list(clauses), ..*self.node.cast() })
                         .cast()
                 }
