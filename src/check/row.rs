@@ -39,6 +39,8 @@ struct Site {
     is_per_row: bool,
     /// Whole-number ids that pass whatever the labels, under `verdict`, once many rows have been probed.
     allowed: Option<Rc<IdBits>>,
+    /// The last such id before that. A scan through an index meets one id many times.
+    last_allowed: Option<i64>,
     probes: usize,
 }
 
@@ -75,6 +77,7 @@ impl Site {
             is_per_row: names.iter().all(|name| name.is_constant())
                 && of_row.iter().any(|value| value.reads_a_column()),
             allowed: None,
+            last_allowed: None,
             probes: 0,
         })
     }
@@ -82,7 +85,7 @@ impl Site {
     fn refresh(&mut self, call: Invocation<'_>) -> Result<()> {
         let (permission, scope_type): (&str, &str) =
             (call.argument(0, "permission")?, call.argument(1, "scope_type")?);
-        (self.generation, self.allowed) = (0, None);
+        (self.generation, self.allowed, self.last_allowed) = (0, None, None);
         (self.verdict, self.kind) = Verdict::reach(permission, scope_type)?;
         self.converts = match (self.id.scalar(), self.kind) {
             (Scalar::Int2 | Scalar::Int4 | Scalar::Int8, Some(IdKind::Bigint)) => false,
@@ -131,7 +134,11 @@ impl Site {
         if self.allowed.is_none() && self.probes.is_multiple_of(MANY_ROWS) {
             self.allowed = reach.bits();
         }
-        reach.settled(id.raw_id()?)
+        let answer = reach.settled(id.raw_id()?)?;
+        if answer && self.allowed.is_none() {
+            self.last_allowed = id.integer();
+        }
+        Some(answer)
     }
 
     fn converted(&self, reach: &Reach, id: Id<'_>) -> Result<Condition> {
@@ -153,7 +160,9 @@ fn check(call: Invocation<'_>, slot: Slot<'_, Site>, has_columns: bool) -> Resul
 #[inline(always)]
 fn known_answer(call: Invocation<'_>, site: &mut Site) -> Option<bool> {
     let id = call.value(site.id).filter(|_| site.generation == freshness::generation())?;
-    if site.allowed.as_ref().zip(id.integer()).is_some_and(|(bits, id)| bits.contains(id)) {
+    let is_allowed =
+        |id| site.allowed.as_ref().map_or(site.last_allowed == Some(id), |bits| bits.contains(id));
+    if id.integer().is_some_and(is_allowed) {
         return Some(true);
     }
     site.probe(id)
