@@ -209,7 +209,10 @@ unsafe extern "C-unwind" fn paths_made(
             hook(root, table, index, entry);
         }
         boundary(|| {
-            Table::new(root, table).into_iter().for_each(search::add_paths);
+            if let Some(table) = Table::new(root, table) {
+                joins::correct_paths(table);
+                search::add_paths(table);
+            }
             Ok(())
         });
     }

@@ -351,3 +351,19 @@ fn a_plan_for_another_class_locks_and_follows_the_partitions_that_the_first_left
         assert_eq!(reader.join().unwrap(), "20");
     });
 }
+
+#[test]
+fn the_inner_side_of_a_join_within_a_tenant_does_not_search_for_the_list_with_each_row() {
+    let mut t = large();
+    t.root.run(
+        "DELETE FROM notes WHERE id > 1000;
+         CREATE TABLE replies AS SELECT id note_id, org_id, repeat('x', 300) body FROM generate_series(1, 20) n, notes ORDER BY n, id;
+         INSERT INTO replies VALUES (2, 1); CREATE INDEX ON replies (note_id); CREATE INDEX ON replies (org_id); ANALYZE;
+         ALTER TABLE replies OWNER TO migrator; GRANT SELECT ON replies TO app;
+         SELECT rbac.protect('replies', 'note', 'org', 'org_id')",
+    );
+    t.app.run("SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_material = off");
+    let query = "SELECT count(*) FROM notes n LEFT JOIN replies r ON r.note_id = n.id";
+    assert!(!plan_has(&mut t, "mia", query, "(note_id = n.id)").contains("BitmapAnd"));
+    assert_eq!(t.value("mia", query), "300", "without the reply to note 2 that is another org's");
+}

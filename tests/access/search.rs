@@ -263,3 +263,21 @@ fn a_join_keeps_a_condition_on_a_column_that_the_query_also_fixes() {
     let join = "SELECT amount FROM u JOIN t ON amount = column1 AND day = column2 WHERE day = timestamp '2020-01-01'";
     assert_eq!(t.value("vic", join), "1");
 }
+
+#[test]
+fn a_gin_index_is_asked_for_a_large_tenant_only_beside_a_common_word() {
+    let mut t = searching();
+    create(
+        &mut t,
+        "SELECT (n % 3 / 2 + 1)::bigint org_id, ARRAY[n / 3, -1 - n % 10] words FROM generate_series(0, 29999) n",
+    );
+    t.root
+        .run("CREATE INDEX ON t USING gin (org_id, words); SET default_statistics_target = 1000; ANALYZE t");
+    for (word, rows, has_org) in [(7, "2", false), (-1, "2000", true)] {
+        let query = format!("SELECT count(*) FROM t WHERE words @> ARRAY[{word}]");
+        let plan = t.rows("vic", &format!("EXPLAIN {query}"));
+        let asked = plan.iter().find(|line| line.contains("Index Cond") && line.contains("words"));
+        assert_eq!(asked.map(|line| line.contains("org_id")), Some(has_org), "{plan:#?}");
+        assert_eq!(t.value("vic", &query), rows);
+    }
+}

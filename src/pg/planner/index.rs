@@ -123,7 +123,7 @@ impl Search {
     }
 }
 
-/// A way to read a table that the planner has not been offered yet.
+/// A way to read a table.
 #[derive(Clone, Copy)]
 pub struct Path {
     table: Table,
@@ -159,6 +159,34 @@ impl Path {
             }
         };
         parts.into_iter().map(|part| self.at(part)).collect()
+    }
+
+    /// The searches whose bitmaps it intersects, if it does.
+    pub fn intersected(self) -> Vec<Self> {
+        // SAFETY: a plain field.
+        let is_and = |part: &Self| unsafe { (*part.node).type_ == NodeTag::T_BitmapAndPath };
+        self.parts().into_iter().filter(is_and).flat_map(Self::parts).collect()
+    }
+
+    /// Whether a part of a bitmap is also a whole way to read the table, with the same outer tables as `whole`.
+    pub fn can_replace(self, whole: Self) -> bool {
+        // SAFETY: the node is read as its tag says, and both are paths.
+        unsafe {
+            node::cast::<IndexPath>(self.node, NodeTag::T_IndexPath).is_some_and(|own| {
+                (*own.indexinfo).amhasgettuple
+                    && own.path.param_info == (*whole.node.cast::<pg_sys::Path>()).param_info
+                    && Index(own.indexinfo).is_btree()
+            })
+        }
+    }
+
+    /// Takes back one of [`Table::inner_bitmaps`].
+    pub fn withdraw(self) {
+        // SAFETY: the table's paths are still being collected, and nothing else has the list.
+        unsafe {
+            (*self.table.info).pathlist =
+                pg_sys::list_delete_ptr((*self.table.info).pathlist, self.node.cast())
+        }
     }
 
     pub fn searches(self) -> Vec<Search> {
@@ -237,6 +265,21 @@ impl Table {
     pub fn indexes(self) -> Vec<Index> {
         // SAFETY: the list holds such nodes.
         unsafe { node::slice(self.fields().indexlist) }.iter().map(|index| Index(index.cast())).collect()
+    }
+
+    /// The bitmap scans that the planner has kept for the inner side of a nested loop.
+    pub fn inner_bitmaps(self) -> Vec<Path> {
+        // SAFETY: the list holds paths.
+        unsafe {
+            let paths = node::slice(self.fields().pathlist).iter().map(|node| Path {
+                table: self,
+                node: *node,
+                is_partial: false,
+            });
+            paths
+                .filter(|path| path.is_bitmap() && !(*path.node.cast::<pg_sys::Path>()).param_info.is_null())
+                .collect()
+        }
     }
 
     /// Whether the planner has found that no row passes.
