@@ -22,8 +22,9 @@ pub(super) fn stored(chain: &Chain, incarnation: i64) -> StoredScope {
 }
 
 impl Change<'_> {
-    /// A user who made a scope of a tracked type by hand would own the row that later takes its id.
-    pub fn require_untracked(&self, scope: &Scope) -> Result<()> {
+    /// Only the system may change a scope of a tracked type by hand: a user who made one would own the row that later
+    /// takes its id.
+    pub fn admit_change_by_hand(&self, scope: &Scope) -> Result<()> {
         let Some((id, tracking)) = attachments::scopes_of_type(scope.type_name())? else { return Ok(()) };
         if self.is_system() {
             // From here on its row may outlive it.

@@ -12,7 +12,7 @@ fn by_hand(
 ) -> Result<bool> {
     admin::run(action, |change| {
         let scope = change.scope(scope)?;
-        change.require_untracked(&scope)?;
+        change.admit_change_by_hand(&scope)?;
         work(change, &scope)
     })
 }
