@@ -83,6 +83,17 @@ pub fn restrict(table: Table) -> Result<()> {
     Ok(())
 }
 
+/// Whether a condition may come to `key IS NOT NULL`, beside which a list of constants can prune too much.
+fn may_lose_default_partition(table: Table, key: Expr) -> bool {
+    let is_about_key_alone = |part: Expr| match &part.operands()[1..] {
+        [] => false,
+        operands => operands.iter().all(|operand| operand.column() == key.column()),
+    };
+    let mut conditions = [table.policies(), table.clauses()].concat().into_iter().flat_map(Conditions::get);
+    (table.is_member() || conditions.any(|condition| condition.has_part(&is_about_key_alone)))
+        && table.has_a_default_partition()
+}
+
 /// Whether the plan being made may have to serve the system, whom no list describes.
 ///
 /// That can only be the plan that loads the library: it began before the hook was set, so it cannot be replaced. And it
@@ -138,7 +149,9 @@ impl Work {
             may_omit: is_required && table.level.only_reads(),
             tracked_table: None,
             pruning: match table.is_partition_key(check.id) {
-                true if variants::is_replanning() => Pruning::AtRunTime,
+                true if variants::is_replanning() || may_lose_default_partition(table, check.id) => {
+                    Pruning::AtRunTime
+                }
                 true => Pruning::AtPlanTime,
                 false => Pruning::None,
             },

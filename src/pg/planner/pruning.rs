@@ -1,8 +1,10 @@
-//! Working around a fault in PostgreSQL's run-time partition pruning.
+//! Working around a fault in PostgreSQL's partition pruning.
 
-use pgrx::pg_sys::{self, Node, NodeTag};
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary as guarded;
+use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 
 use super::plan::Plan;
+use super::table::Table;
 use crate::pg::node;
 
 /// Takes each step for `key IS NOT NULL` out of a plan's run-time pruning.
@@ -26,6 +28,23 @@ pub fn keep_default_partitions(plan: Plan) {
                     }
                 }));
             }
+        }
+    }
+}
+
+impl Table {
+    /// The same fault is in pruning by constants, before PostgreSQL 15.19, where nothing can be done about it.
+    pub fn has_a_default_partition(self) -> bool {
+        unsafe extern "C-unwind" {
+            fn find_all_inheritors(top: Oid, mode: i32, parents: *mut *mut pg_sys::List)
+            -> *mut pg_sys::List;
+            fn get_default_partition_oid(table: Oid) -> Oid;
+        }
+        // SAFETY: catalog look-ups by id, which answer for any.
+        unsafe {
+            let family =
+                guarded(|| find_all_inheritors(self.id(), pg_sys::NoLock as i32, std::ptr::null_mut()));
+            node::ids(family).into_iter().any(|id| guarded(|| get_default_partition_oid(id)) != Oid::INVALID)
         }
     }
 }
