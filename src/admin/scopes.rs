@@ -3,14 +3,12 @@
 use serde_json::{Value, json};
 
 use super::audit::MOST_BINDINGS;
-use super::host_table::HostTable;
 use super::{Among, Change, Edit, Holder, Standing, moves, outset, tracking};
 use crate::cache::{roles, tree};
 use crate::decide::delegation::{self, Delegate};
 use crate::error::{Result, error, listing};
 use crate::model::scope::{Chain, Gate, Scope};
 use crate::pg;
-use crate::pg::spi::Sees;
 use crate::store::attachments::{self, ScopeTracking};
 use crate::store::catalog::Rel;
 use crate::store::records::{Binding, Impersonation, Invitation, Key, StoredScope, TenantLock, User};
@@ -25,23 +23,25 @@ impl Change<'_> {
     /// Only the system may change a scope of a tracked type by hand: a user who made one would own the row that later
     /// takes its id.
     pub fn admit_change_by_hand(&self, scope: &Scope) -> Result<()> {
-        let Some((id, tracking)) = attachments::scopes_of_type(scope.type_name())? else { return Ok(()) };
-        if self.is_system() {
-            // From here on its row may outlive it.
-            let has_row = || {
-                let table = HostTable::get(id)?;
-                table
-                    .column(&tracking.id_column)
-                    .map_or(Ok(true), |column| table.names(Sees::Latest, column, scope.id()))
-            };
-            if tracking.is_unbroken && has_row()? {
-                attachments::set(self.latest, id, Some(&ScopeTracking { is_unbroken: false, ..tracking }))?;
-            }
+        if self.is_system() || attachments::scopes_of_type(scope.type_name())?.is_none() {
             return Ok(());
         }
         Err(error!(Denied, "permission denied to change scope {scope} by hand")
             .detail(format!("Scopes of type {} follow a tracked table.", scope.type_name()))
             .hint("Insert, update or delete its row instead."))
+    }
+
+    /// Hears that a scope is about to be moved or dropped by hand, after which a tracked row may outlive it.
+    pub fn break_tracking(&self, scope: &Scope) -> Result<()> {
+        let unbroken =
+            || Ok(attachments::scopes_of_type(scope.type_name())?.filter(|(_, it)| it.is_unbroken));
+        if unbroken()?.is_some() {
+            locks::tenant(self.latest, &Scope::global())?;
+        }
+        unbroken()?.map_or(Ok(()), |(table, tracking)| {
+            attachments::set(self.latest, table, Some(&ScopeTracking { is_unbroken: false, ..tracking }))
+                .map(drop)
+        })
     }
 
     pub fn require_fit(&self, scope: &Scope, parent: &Scope) -> Result<()> {

@@ -22,11 +22,16 @@ fn create_scope(scope: &str, parent: &str) -> Result<bool> {
 }
 
 fn move_scope(scope: &str, parent: &str) -> Result<bool> {
-    by_hand("move_scope", scope, |change, scope| change.move_scope(scope, &change.scope(parent)?))
+    by_hand("move_scope", scope, |change, scope| {
+        change.break_tracking(scope)?;
+        change.move_scope(scope, &change.scope(parent)?)
+    })
 }
 
 fn drop_scope(scope: &str) -> Result<bool> {
-    by_hand("drop_scope", scope, |change, scope| change.drop_scope(scope))
+    by_hand("drop_scope", scope, |change, scope| {
+        change.break_tracking(scope).and_then(|()| change.drop_scope(scope))
+    })
 }
 
 export! {

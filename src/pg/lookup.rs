@@ -166,3 +166,17 @@ pub fn is_array(of: Oid) -> bool {
     // SAFETY: it takes any id.
     unsafe { pg_sys::get_element_type(of) != Oid::INVALID }
 }
+
+pub fn is_not_null(table: Oid, number: i16) -> bool {
+    // SAFETY: the keys are those of this cache, and the row is read before it is released.
+    unsafe {
+        let row =
+            pg_sys::SearchSysCache2(pg_sys::SysCacheIdentifier::ATTNUM as i32, table.into(), number.into());
+        if row.is_null() {
+            return false;
+        }
+        let is_not_null = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_attribute>(row)).attnotnull;
+        pg_sys::ReleaseSysCache(row);
+        is_not_null
+    }
+}

@@ -206,3 +206,10 @@ pub fn has_written() -> bool {
     // SAFETY: it only reads a variable.
     unsafe { pg_sys::GetTopTransactionIdIfAny() != pg_sys::InvalidTransactionId }
 }
+
+/// Whether the active snapshot was taken after this transaction had ended.
+pub fn is_after(xid: u32) -> Result<bool> {
+    let snapshot = active()?;
+    // SAFETY: the snapshot is active, and any id may be asked about.
+    Ok(!unsafe { pg_sys::XidInMVCCSnapshot(xid.into(), snapshot) })
+}

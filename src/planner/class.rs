@@ -2,10 +2,8 @@
 
 use std::rc::Rc;
 
-use pgrx::pg_sys::Oid;
-
 use super::frequencies::{self, Frequencies};
-use super::proof;
+use super::proof::{self, Proof};
 use super::variants::{Question, fingerprint};
 use crate::cache;
 use crate::cache::reach::Reach;
@@ -44,7 +42,7 @@ pub(super) struct Site {
     /// Whether the plan may do without the check, for a caller who passes it on every row.
     pub may_omit: bool,
     /// The tracked table that has a row for every id in the column, if a constraint proves that.
-    pub tracked_table: Option<Oid>,
+    pub tracked_table: Option<Proof>,
     pub pruning: Pruning,
     /// Whether the plan can have only the one restriction that suits all who have a list of scopes.
     pub is_coarse: bool,

@@ -101,7 +101,7 @@ pub struct ScopeTracking {
     pub id_column: String,
     /// The first that is not NULL names the parent. With none, the parent is `global`.
     pub parents: Vec<ParentColumn>,
-    /// Whether every row was given its scope when tracking started, and none has been changed by hand since. 0.1.0 did
+    /// Whether every row was given its scope when tracking started, and none has been moved or dropped by hand since. 0.1.0 did
     /// not keep this.
     #[serde(default)]
     pub is_unbroken: bool,

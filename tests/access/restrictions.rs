@@ -49,6 +49,13 @@ fn a_global_role_sees_no_row_whose_scope_has_gone_from_under_a_key() {
              CREATE TRIGGER keep BEFORE DELETE ON t FOR EACH ROW EXECUTE FUNCTION keep();
              SELECT rbac.protect('t', 'note', 'org', 'id'); DELETE FROM orgs WHERE id = 2"
         ),
+        format!(
+            "CREATE TABLE units (id bigint UNIQUE); INSERT INTO units VALUES (1), (2); SELECT rbac.untrack('orgs');
+             SELECT rbac.track_scopes('units', 'org'); CREATE TABLE t (id bigint REFERENCES units (id) ON UPDATE CASCADE);
+             INSERT INTO t VALUES (1), (2); {KEEP};
+             CREATE TRIGGER keep BEFORE UPDATE ON t FOR EACH ROW EXECUTE FUNCTION keep();
+             SELECT rbac.protect('t', 'note', 'org', 'id'); UPDATE units SET id = NULL WHERE id = 2"
+        ),
         "CREATE TABLE units (id bigint PRIMARY KEY) PARTITION BY LIST (id); CREATE TABLE others PARTITION OF units DEFAULT;
          CREATE TABLE tracked PARTITION OF units FOR VALUES IN (1, 2); INSERT INTO units VALUES (1), (2), (3);
          SELECT rbac.untrack('orgs'), rbac.track_scopes('tracked', 'org');
@@ -77,4 +84,23 @@ fn a_check_in_the_query_refuses_the_nulls_of_an_outer_join() {
     );
     let query = "SELECT n FROM generate_series(1, 2) n LEFT JOIN open ON id = n WHERE rbac.can_in('note.read', 'org', org_id)";
     assert_eq!(["gil", "vic", "zoe"].map(|user| t.value(user, query)), ["1", "1", ""]);
+}
+
+#[test]
+fn a_key_proves_nothing_to_a_snapshot_from_before_it_or_after_a_drop_that_raced_an_insert() {
+    let mut t = App::new();
+    t.root.run(
+        "CREATE TABLE t (id bigint); INSERT INTO t VALUES (1), (99); GRANT SELECT ON t TO app;
+         SELECT rbac.protect('t', 'note', 'org', 'id'), rbac.grant_role('gil', 'viewer', 'global'), rbac.create_scope('org/5')",
+    );
+    t.app.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT rbac.act_as('gil')");
+    t.root.run("DELETE FROM t WHERE id = 99; ALTER TABLE t ADD FOREIGN KEY (id) REFERENCES orgs");
+    assert_eq!(t.app.rows("TABLE t"), ["1"]);
+    t.app.run("COMMIT");
+    assert!(t.rows("gil", "EXPLAIN TABLE t").concat().contains("sees_all"));
+
+    t.root.run("BEGIN; INSERT INTO orgs VALUES (5); INSERT INTO t VALUES (5)");
+    t.db.root().run("SELECT rbac.drop_scope('org/5')");
+    t.root.run("COMMIT");
+    assert_eq!(t.rows("gil", "TABLE t"), ["1"]);
 }

@@ -3,22 +3,31 @@
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
 use super::table::Table;
-use crate::pg::datum;
-use crate::pg::node;
+use crate::pg::{datum, lookup, node};
 
-/// The positions of `convalidated`, `conparentid` and `confdeltype` in `pg_constraint`.
-const COLUMNS: [i16; 3] = if cfg!(feature = "pg18") { [8, 12, 15] } else { [7, 11, 14] };
+/// The positions of `convalidated`, `conparentid`, `confupdtype` and `confdeltype` in `pg_constraint`.
+const COLUMNS: [i16; 4] = if cfg!(feature = "pg18") { [8, 12, 14, 15] } else { [7, 11, 13, 14] };
 
-/// What a foreign key does on a delete. `None` if it is not valid, or is only one partition's share of a key.
-fn delete_action(constraint: Oid) -> Option<u8> {
+/// A foreign key that can be relied on.
+pub struct Reference {
+    pub table: Oid,
+    pub column: i16,
+    /// The transaction that last changed it. An earlier snapshot may have rows that it was never checked against.
+    pub since: u32,
+}
+
+/// What a foreign key does on an update and on a delete, and since when. `None` if it is not valid, or is only one
+/// partition's share of a key.
+fn actions(constraint: Oid) -> Option<([u8; 2], u32)> {
     let (cache, mut is_null) = (SysCacheIdentifier::CONSTROID as i32, false);
-    // SAFETY: the three columns are passed by value, and are never NULL.
+    // SAFETY: the four columns are passed by value, and are never NULL.
     unsafe {
         let row = Some(pg_sys::SearchSysCache1(cache, constraint.into())).filter(|row| !row.is_null())?;
-        let [is_valid, parent, action] =
+        let [is_valid, parent, on_update, on_delete] =
             COLUMNS.map(|column| pg_sys::SysCacheGetAttr(cache, row, column, &mut is_null).value());
+        let since = pg_sys::HeapTupleHeaderGetXmin((*row).t_data).into_inner();
         pg_sys::ReleaseSysCache(row);
-        (is_valid as u8 != 0 && parent as u32 == 0).then_some(action as u8)
+        (is_valid as u8 != 0 && parent as u32 == 0).then_some(([on_update as u8, on_delete as u8], since))
     }
 }
 
@@ -41,8 +50,7 @@ impl Table {
         }
     }
 
-    /// The table and the column that each foreign key on `column` points at, of those that can be relied on.
-    pub fn references(self, column: i16) -> Vec<(Oid, i16)> {
+    pub fn references(self, column: i16) -> Vec<Reference> {
         // SAFETY: the list holds such records. It is read at once, because a look-up may free it.
         let keys: Vec<_> = self.with_relation(|relation| unsafe {
             let keys = node::slice(pg_sys::RelationGetFKeyList(relation)).iter();
@@ -64,24 +72,23 @@ impl Table {
                 .unwrap_or_default()
                 .map(|has_trigger| has_trigger || !(*relation).rd_rules.is_null() || self.is_partitioned())
         });
-        let holds = |action: u8| match action {
+        let holds = |action: u8, skips_cascade: bool| match action {
             pg_sys::FKCONSTR_ACTION_NOACTION | pg_sys::FKCONSTR_ACTION_RESTRICT => true,
-            pg_sys::FKCONSTR_ACTION_CASCADE => !skips_deletes,
+            pg_sys::FKCONSTR_ACTION_CASCADE => !skips_cascade,
             _ => !skips_updates,
         };
-        keys.into_iter()
-            .filter(|(key, _)| delete_action(*key).is_some_and(holds))
-            .map(|(_, target)| target)
-            .collect()
+        let reference = |(key, (table, column))| {
+            let ([on_update, on_delete], since) = actions(key)?;
+            // An id that becomes NULL ends its scope. Any other change to it is refused.
+            let never_updated = lookup::is_not_null(table, column);
+            (holds(on_delete, skips_deletes) && (never_updated || holds(on_update, skips_updates)))
+                .then_some(Reference { table, column, since })
+        };
+        keys.into_iter().filter_map(reference).collect()
     }
 
     /// From PostgreSQL 17 on, the planner removes a needless `IS NOT NULL` itself, so this always says true.
     pub fn may_be_null(self, column: i16) -> bool {
-        let is_not_null = |relation: pg_sys::Relation| {
-            // SAFETY: the relation is open.
-            let columns = unsafe { pgrx::PgTupleDesc::from_pg_unchecked((*relation).rd_att) };
-            columns.get(column as usize - 1).is_some_and(|column| column.attnotnull)
-        };
-        cfg!(any(feature = "pg17", feature = "pg18")) || !self.with_relation(is_not_null)
+        cfg!(any(feature = "pg17", feature = "pg18")) || !lookup::is_not_null(self.id(), column)
     }
 }
