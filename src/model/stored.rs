@@ -1,7 +1,7 @@
 //! The stored model, which each backend reads before its first check.
 //!
 //! Nearly all of a large one is its roles' lists of permissions. Those are read straight into rules, and only the rest
-//! becomes a [`Document`]. A *packed* one has each distinct rule once, and its roles list their places among those.
+//! becomes a [`Document`]. A *packed* one has each distinct rule once, and its roles list runs of those.
 
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
@@ -56,27 +56,41 @@ fn read_rules(list: &RawValue, permissions: &Permissions, owner: &Owner<'_>) -> 
     Ok(rules)
 }
 
-fn unpack_rules(places: &RawValue, distinct: &[Rule]) -> Result<Vec<Rule>> {
-    let places: Vec<usize> = serde_json::from_str(places.get()).map_err(damaged)?;
-    let mut rules = Vec::with_capacity(places.len());
-    for place in places.into_iter().polling() {
-        rules.push(distinct.get(place).ok_or_else(|| damaged(format!("it has no rule {place}")))?.clone());
+/// `runs` is text such as `0-6 9-9`.
+fn unpack_rules(runs: &RawValue, distinct: &[Rule]) -> Result<Vec<Rule>> {
+    let (runs, mut rules): (&str, _) = (serde_json::from_str(runs.get()).map_err(damaged)?, Vec::new());
+    for run in runs.split_ascii_whitespace().polling() {
+        let found = run
+            .split_once('-')
+            .and_then(|(first, last)| distinct.get(first.parse().ok()?..=last.parse().ok()?));
+        rules.extend_from_slice(found.ok_or_else(|| damaged(format!("it has no rules {run}")))?);
     }
     Ok(rules)
 }
 
 /// Packs what [`Model::export`] gave.
 pub fn pack(mut document: Value) -> Value {
-    let (mut distinct, mut places) = (Vec::new(), BTreeMap::new());
     let roles = document["roles"].as_object_mut().into_iter().flat_map(|roles| roles.values_mut());
-    for rule in roles.filter_map(|role| role.get_mut("permissions")?.as_array_mut()).flatten().polling() {
-        let place = *places.entry(rule.to_string()).or_insert_with(|| {
-            distinct.push(rule.take());
-            distinct.len() - 1
-        });
-        *rule = place.into();
+    let lists: Vec<&mut Value> = roles.filter_map(|role| role.get_mut("permissions")).collect();
+    let rules_of = |list: &Value| {
+        list.as_array().into_iter().flatten().polling().map(Value::to_string).collect::<Vec<_>>()
+    };
+    let mut distinct = BTreeMap::new();
+    for list in &lists {
+        distinct.extend(
+            rules_of(list)
+                .into_iter()
+                .zip(list.as_array().into_iter().flatten().map(|rule| (0, rule.clone()))),
+        );
     }
-    document["distinct_rules"] = distinct.into();
+    distinct.values_mut().zip(0..).for_each(|((place, _), number)| *place = number);
+    for list in lists {
+        let places: Vec<usize> = rules_of(list).iter().map(|rule| distinct[rule].0).collect();
+        let runs =
+            places.chunk_by(|a, b| a + 1 == *b).map(|run| format!("{}-{}", run[0], run[run.len() - 1]));
+        *list = runs.collect::<Vec<_>>().join(" ").into();
+    }
+    document["distinct_rules"] = distinct.into_values().map(|(_, rule)| rule).collect();
     document
 }
 
