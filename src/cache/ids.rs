@@ -1,6 +1,8 @@
 //! Finding what holds for an id, as often as once for each row of a scan.
 
-use rustc_hash::FxHashMap;
+use std::hash::{Hash, Hasher};
+
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::memory::{Charge, OVERHEAD};
 use crate::decide::condition::Condition;
@@ -55,12 +57,35 @@ impl ById {
     }
 }
 
+/// A text of 8 to 40 bytes, as words that may overlap. Two compare without a call or a pointer to follow.
+#[derive(PartialEq, Eq)]
+struct ShortText([u64; 5], usize);
+
+impl ShortText {
+    #[inline(always)]
+    fn new(text: &[u8]) -> Option<Self> {
+        let last = text.len().checked_sub(8).filter(|last| *last <= 32)?;
+        let word =
+            |at: usize| text[at.min(last)..].first_chunk().map_or(0, |bytes| u64::from_ne_bytes(*bytes));
+        Some(Self([word(0), word(8), word(16), word(24), word(32)], last))
+    }
+}
+
+impl Hash for ShortText {
+    #[inline(always)]
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        let [a, b, c, d, e] = self.0;
+        hasher.write_u64(a ^ b.rotate_left(13) ^ c.rotate_left(27) ^ d.rotate_left(41) ^ e.rotate_left(53));
+    }
+}
+
 /// The whole-number ids on which a permission holds for every row, one bit each. Over a large table this stays in
-/// the processor's nearest cache, where a hash table does not.
+/// the processor's nearest cache, where a hash table does not. Texts of 8 to 40 bytes are beside them.
 #[derive(Default)]
 pub struct IdBits {
     first: i64,
     words: Box<[u64]>,
+    texts: FxHashSet<ShortText>,
     _charge: Charge,
 }
 
@@ -68,7 +93,11 @@ impl IdBits {
     /// Empty if the ids lie too far apart.
     pub(super) fn new(known: &ById) -> Self {
         let ids = || known.bigints.iter().filter(|(_, condition)| condition.is_always()).map(|(id, _)| *id);
-        let Some((first, last)) = ids().min().zip(ids().max()) else { return Self::default() };
+        let Some((first, last)) = ids().min().zip(ids().max()) else {
+            let allowed = known.texts.iter().filter(|(_, condition)| condition.is_always());
+            let texts: FxHashSet<_> = allowed.filter_map(|(id, _)| ShortText::new(id)).collect();
+            return Self { _charge: Charge::new(OVERHEAD + 50 * texts.capacity()), texts, ..Self::default() };
+        };
         let length = last.abs_diff(first) / 64 + 1;
         if length > 1024 + 2 * known.bigints.len() as u64 {
             return Self::default();
@@ -77,7 +106,17 @@ impl IdBits {
         ids()
             .map(|id| id.abs_diff(first))
             .for_each(|offset| words[offset as usize / 64] |= 1 << (offset % 64));
-        Self { first, _charge: Charge::new(OVERHEAD + 8 * words.len()), words: words.into() }
+        Self {
+            first,
+            _charge: Charge::new(OVERHEAD + 8 * words.len()),
+            words: words.into(),
+            ..Self::default()
+        }
+    }
+
+    #[inline(always)]
+    pub fn contains_text(&self, id: &[u8]) -> bool {
+        ShortText::new(id).is_some_and(|id| self.texts.contains(&id))
     }
 
     #[inline(always)]

@@ -19,7 +19,7 @@ use crate::pg::call::export;
 use crate::pg::datum::IsStored;
 use crate::pg::invocation::{Invocation, ScalarArgument, Slot, export_keeping};
 use crate::pg::jsonb::Jsonb;
-use crate::pg::scalar::{Scalar, Value};
+use crate::pg::scalar::{RawId, Scalar, Value};
 
 pub const ID_POSITION: usize = 2;
 
@@ -37,9 +37,9 @@ struct Site {
     /// Whether it is called for the rows of a table with a constant permission. Only then is it part of one
     /// run of the executor, in which a STABLE function's inputs stand still.
     is_per_row: bool,
-    /// Whole-number ids that pass whatever the labels, under `verdict`, once many rows have been probed.
+    /// Ids that pass whatever the labels, under `verdict`, once many rows have been probed.
     allowed: Option<Rc<IdBits>>,
-    /// The last such id before that. A scan through an index meets one id many times.
+    /// The last whole number to pass before that. A scan through an index meets one id many times.
     last_allowed: Option<i64>,
     probes: usize,
 }
@@ -125,6 +125,10 @@ impl Site {
     /// The answer for an id that needs neither a look-up nor the row's labels.
     #[inline(never)]
     fn probe(&mut self, id: Value<'_>) -> Option<bool> {
+        let raw = id.raw_id()?;
+        if matches!((raw, &self.allowed), (RawId::Text(text), Some(allowed)) if allowed.contains_text(text)) {
+            return Some(true);
+        }
         let reach = match &self.verdict {
             Verdict::Within(reach) if !self.converts => reach,
             Verdict::Within(_) => return None,
@@ -134,7 +138,7 @@ impl Site {
         if self.allowed.is_none() && self.probes.is_multiple_of(MANY_ROWS) {
             self.allowed = reach.bits();
         }
-        let answer = reach.settled(id.raw_id()?)?;
+        let answer = reach.settled(raw)?;
         if answer && self.allowed.is_none() {
             self.last_allowed = id.integer();
         }

@@ -367,3 +367,16 @@ fn the_inner_side_of_a_join_within_a_tenant_does_not_search_for_the_list_with_ea
     assert!(!plan_has(&mut t, "mia", query, "(note_id = n.id)").contains("BitmapAnd"));
     assert_eq!(t.value("mia", query), "300", "without the reply to note 2 that is another org's");
 }
+
+#[test]
+fn a_long_scan_tells_text_ids_apart_by_every_byte_and_by_length() {
+    let mut t = App::with_model(&crate::fixture::model_with("scopes:", "scopes:\n  team: {id: text}"));
+    t.root.run(
+        "CREATE TABLE t AS SELECT overlay(repeat('a', size) PLACING letter FROM at) team, letter = 'a' AND size % 2 = 0 AS is_own
+         FROM generate_series(1, 48) size, generate_series(1, size) at, unnest('{a,b}'::text[]) letter ORDER BY at, size;
+         SELECT count(rbac.create_scope('team/' || team)) FROM t; GRANT SELECT ON t TO app;
+         SELECT count(rbac.grant_role('ann', 'viewer', 'team/' || team)) FROM t WHERE is_own;
+         SELECT rbac.protect('t', 'note', 'team', 'team')",
+    );
+    assert_eq!(t.value("ann", "SELECT bool_and(is_own), count(*) FROM t"), "t|600");
+}
