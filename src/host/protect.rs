@@ -11,6 +11,7 @@ use crate::admin::host_table::{HostTable, sql};
 use crate::error::{Result, error, quoted};
 use crate::model::Model;
 use crate::model::document::Document;
+use crate::model::permission::SEPARATORS;
 use crate::model::scope::GLOBAL;
 use crate::pg::datum::Relation;
 use crate::pg::report;
@@ -102,7 +103,8 @@ impl Change<'_> {
                 Some(place) => place.text()?,
                 None => default,
             };
-            let name = if action.contains('.') { action.to_owned() } else { format!("{resource}.{action}") };
+            let name =
+                if action.contains(SEPARATORS) { action.to_owned() } else { format!("{resource}.{action}") };
             match permissions.get(&name) {
                 Ok(permission) => Ok(Some(permissions.name(permission).to_owned())),
                 // A model that declares an action of this name keeps its meaning.

@@ -76,9 +76,13 @@ impl Model {
 
 fn read_permissions(place: &Place<'_>) -> Result<Permissions> {
     let mut permissions = Permissions::default();
+    if let Ok(mut names) = place.list() {
+        return names
+            .try_for_each(|name| name.parse(|name| permissions.declare_whole(name)))
+            .map(|()| permissions);
+    }
     for (name, key, actions) in place.entries()? {
-        let resource =
-            permissions.declare_resource(&names::name("resource", name).map_err(|e| key.reject(e))?);
+        let resource = permissions.declare_resource(&names::resource_name(name).map_err(|e| key.reject(e))?);
         for action in actions.list()? {
             action.parse(|name| permissions.declare(resource, &names::name("action", name)?))?;
         }

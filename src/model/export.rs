@@ -48,10 +48,21 @@ impl Model {
     fn permissions_json(&self) -> Value {
         let mut actions: BTreeMap<&str, Vec<&str>> =
             self.permissions.resources().map(|r| (r, Vec::new())).collect();
-        for permission in self.permissions.all().iter().polling() {
-            if let Some((resource, action)) = self.permissions.name(*permission).split_once('.') {
-                actions.entry(resource).or_default().push(action);
-            }
+        let all = || self.permissions.all().iter().polling();
+        for permission in all() {
+            let resource = self.permissions.resource_name(permission.resource);
+            let action = self
+                .permissions
+                .name(*permission)
+                .strip_prefix(resource)
+                .and_then(|rest| rest.strip_prefix('.'));
+            let Some(action) = action else {
+                // Only a list can spell this one.
+                return json!(
+                    all().map(|permission| self.permissions.name(*permission)).collect::<BTreeSet<_>>()
+                );
+            };
+            actions.entry(resource).or_default().push(action);
         }
         actions.values_mut().for_each(|list| list.sort_unstable());
         json!(actions)

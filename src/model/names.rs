@@ -43,22 +43,53 @@ pub fn syntax_error(what: &str, text: &str, offset: usize, problem: &str) -> Err
     error!(Syntax, "invalid {what} {} at position {position}: {problem}", quoted(text))
 }
 
+/// What a name may be made of.
+#[derive(Clone, Copy)]
+pub enum Alphabet {
+    Plain,
+    /// Plain words, with `.`, `:` or `/` between them.
+    Resource,
+    Printable,
+}
+
+impl Alphabet {
+    fn allows(self, c: char, is_between_words: bool) -> bool {
+        let is_plain = c.is_alphanumeric() || is_combining_mark(c) || c == '_' || c == '-';
+        // The two joiners are part of some scripts' spelling.
+        let is_invisible = matches!(c, '\u{ad}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{206f}' | '\u{feff}');
+        match self {
+            Self::Plain => is_plain,
+            Self::Resource => is_plain || is_between_words && WORD_BREAKS.contains(&c),
+            Self::Printable => c == ' ' || !(c.is_control() || c.is_whitespace() || is_invisible),
+        }
+    }
+
+    fn hint(self) -> &'static str {
+        match self {
+            Self::Plain => "Names are made of letters, digits, \"_\" and \"-\".",
+            Self::Resource => {
+                "A resource is made of letters, digits, \"_\" and \"-\", with \".\", \":\" or \"/\" between its words."
+            }
+            Self::Printable => "A role's name is any printable text.",
+        }
+    }
+}
+
+const WORD_BREAKS: [char; 3] = ['.', ':', '/'];
+
 /// Validates `part`, which starts at byte `offset` of `text`, and returns it as it is to be printed.
-pub fn name_within(what: &str, text: &str, offset: usize, part: &str, spaces: bool) -> Result<String> {
+pub fn name_within(what: &str, text: &str, offset: usize, part: &str, alphabet: Alphabet) -> Result<String> {
     let offset = offset + (part.len() - part.trim_start().len());
     let name = part.trim();
     if name.is_empty() {
         return Err(syntax_error(what, text, offset, "expected a name"));
     }
     limits::NAME_BYTES.check(name.len())?;
-    let allowed = |(at, c): &(usize, char)| match c {
-        '_' | '-' => true,
-        ' ' => spaces && !name[..*at].ends_with(' '),
-        _ => c.is_alphanumeric() || is_combining_mark(*c),
-    };
-    match name.char_indices().find(|found| !allowed(found)) {
-        Some((at, c)) => Err(syntax_error(what, text, offset + at, &format!("unexpected {c:?}"))
-            .hint("Names are made of letters, digits, \"_\" and \"-\".")),
+    let is_between_words = |at: usize| at > 0 && at + 1 < name.len() && !name[..at].ends_with(WORD_BREAKS);
+    match name.char_indices().find(|(at, c)| !alphabet.allows(*c, is_between_words(*at))) {
+        Some((at, c)) => {
+            Err(syntax_error(what, text, offset + at, &format!("unexpected {c:?}")).hint(alphabet.hint()))
+        }
         None if name.is_ascii() => Ok(name.to_owned()),
         None => {
             // This form is what is stored, and it can be longer.
@@ -68,14 +99,17 @@ pub fn name_within(what: &str, text: &str, offset: usize, part: &str, spaces: bo
     }
 }
 
-/// A resource, action or scope type name.
+/// An action's or a scope type's name.
 pub fn name(what: &str, text: &str) -> Result<String> {
-    name_within(what, text, 0, text, false)
+    name_within(what, text, 0, text, Alphabet::Plain)
 }
 
-/// A role name, which may also hold single spaces.
+pub fn resource_name(text: &str) -> Result<String> {
+    name_within("resource", text, 0, text, Alphabet::Resource)
+}
+
 pub fn role_name(text: &str) -> Result<String> {
-    name_within("role name", text, 0, text, true)
+    name_within("role name", text, 0, text, Alphabet::Printable)
 }
 
 /// Text that is kept exactly as given: a user id, or the name of a group or key.

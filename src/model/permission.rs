@@ -6,7 +6,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::limits;
-use super::names::{self, fold};
+use super::names::{self, Alphabet, fold};
 use crate::error::{Result, error, quoted};
 
 /// A place in a list, counted from 1 so that an absent one takes no more room. A model can have a million patterns.
@@ -126,19 +126,22 @@ pub struct Permissions {
     by_parts: FxHashMap<(Resource, Action), Number>,
 }
 
+/// The last of these in a permission's name sets off the action. Either names the same permission.
+pub const SEPARATORS: [char; 2] = ['.', ':'];
+
 /// Checks the syntax of `resource.action`, and returns the two names. `None` is a wildcard.
 pub fn split(text: &str, wildcards: bool) -> Result<(Option<String>, Option<String>)> {
     if wildcards && text.trim() == "*" {
         return Ok((None, None));
     }
-    let Some((resource, action)) = text.split_once('.') else {
+    let Some((resource, action)) = text.rsplit_once(SEPARATORS) else {
         return Err(names::syntax_error("permission", text, text.len(), "expected resource.action"));
     };
-    let part = |offset: usize, part: &str| match part.trim() {
+    let part = |offset: usize, part: &str, alphabet| match part.trim() {
         "*" if wildcards => Ok(None),
-        _ => names::name_within("permission", text, offset, part, false).map(Some),
+        _ => names::name_within("permission", text, offset, part, alphabet).map(Some),
     };
-    Ok((part(0, resource)?, part(resource.len() + 1, action)?))
+    Ok((part(0, resource, Alphabet::Resource)?, part(resource.len() + 1, action, Alphabet::Plain)?))
 }
 
 impl Permissions {
@@ -147,14 +150,31 @@ impl Permissions {
     }
 
     pub(super) fn declare(&mut self, resource: Resource, action_name: &str) -> Result<()> {
+        self.declare_as(resource, action_name, &format!("{}.{action_name}", self.resource_name(resource)))
+    }
+
+    /// Declares a permission by its whole name, which it then prints as.
+    pub(super) fn declare_whole(&mut self, text: &str) -> Result<()> {
+        let (resource, action) = split(text, false)?;
+        let (resource, action) = (resource.unwrap_or_default(), action.unwrap_or_default());
+        let name = format!("{resource}{}{action}", text.rmatches(SEPARATORS).next().unwrap_or("."));
+        if let Some(earlier) = self.find(&name) {
+            let earlier = self.name(earlier).replace(':', ".");
+            return Err(names::repeated("permission", &name.replace(':', "."), &earlier));
+        }
+        let resource = self.declare_resource(&resource);
+        self.declare_as(resource, &action, &name)
+    }
+
+    fn declare_as(&mut self, resource: Resource, action_name: &str, whole_name: &str) -> Result<()> {
         limits::PERMISSIONS.check(self.all.len() + 1)?;
         let (action, index) =
             (Action(self.actions.add(action_name)), Number::MIN.saturating_add(self.all.len() as u32));
         if let Some(earlier) = self.by_parts.insert((resource, action), index) {
-            let earlier = self.names.name(earlier).rsplit('.').next().unwrap_or_default();
+            let earlier = self.names.name(earlier).rsplit(SEPARATORS).next().unwrap_or_default();
             return Err(names::repeated("action", action_name, earlier));
         }
-        self.names.add(&format!("{}.{action_name}", self.resource_name(resource)));
+        self.names.add(whole_name);
         self.all.push(Permission { index, resource, action, delegable: true, is_global_only: false });
         Ok(())
     }
@@ -175,7 +195,15 @@ impl Permissions {
 
     #[inline]
     pub fn find(&self, name: &str) -> Option<Permission> {
-        self.all.get(place(self.names.get(name)?)).copied()
+        self.all.get(place(self.names.get(name).or_else(|| self.by_other_separator(name))?)).copied()
+    }
+
+    #[cold]
+    fn by_other_separator(&self, name: &str) -> Option<Number> {
+        let (resource, action) = name.rsplit_once(SEPARATORS)?;
+        self.by_parts
+            .get(&(Resource(self.resources.get(resource)?), Action(self.actions.get(action)?)))
+            .copied()
     }
 
     /// As [`Permissions::find`]. In a sorted list, a name is often one of the next few after `earlier`, and trying those
@@ -201,7 +229,7 @@ impl Permissions {
     }
 
     pub fn resource(&self, name: &str) -> Result<Resource> {
-        self.resources.require("resource", &names::name("resource", name)?).map(Resource)
+        self.resources.require("resource", &names::resource_name(name)?).map(Resource)
     }
 
     /// Reads a permission or a wildcard. Every name in it must be declared.

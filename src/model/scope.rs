@@ -187,7 +187,7 @@ pub fn split(text: &str) -> Result<(&str, &str)> {
             Err(invalid(text.len(), "expected \"/\""))
         };
     };
-    if fold(&names::name_within("scope", text, 0, type_name, false)?) == GLOBAL {
+    if fold(&names::name_within("scope", text, 0, type_name, names::Alphabet::Plain)?) == GLOBAL {
         return Err(invalid(type_name.len(), "the global scope has no id"));
     }
     if id.is_empty() {

@@ -24,6 +24,7 @@ mod members_table;
 mod messages;
 mod migrations;
 mod model;
+mod names;
 mod plans;
 mod protect;
 mod restrictions;

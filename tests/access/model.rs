@@ -119,8 +119,8 @@ fn the_domains_check_syntax_only() {
     let db = Db::new();
     let mut app = db.connect("stranger");
     for (domain, good, bad) in [
-        ("role", "Status Viewer", "a;b"),
-        ("permission", "a.b", "a.b.c"),
+        ("role", "Status Viewer", "a\tb"),
+        ("permission", "a.b", "a..c"),
         ("scope", "x/a/b", "x"),
         ("selector", "a in (b)", "a in"),
     ] {

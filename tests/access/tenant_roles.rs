@@ -27,7 +27,7 @@ fn a_tenants_role_lives_only_inside_its_scope() {
         ("create_role('boss', 'org/1', '[]', '{owner}')", "22023"),
         ("create_role('x', 'org/1', '{}')", "22023"),
         ("create_role('x', 'org/1', '[\"note.nope\"]')", "42704"),
-        ("create_role('a/b', 'org/1', '[]')", "22P02"),
+        ("create_role(E'a\\tb', 'org/1', '[]')", "22P02"),
         ("create_role('x', 'org/1', to_jsonb(array_fill('note.read'::text, '{20001}')))", "54000"),
         ("alter_role('viewer', 'org/1', '[]')", "42704"),
         ("alter_role('note taker', 'org/1', '[]', '{note taker}')", "22023"),

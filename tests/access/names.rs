@@ -1,0 +1,81 @@
+//! Names as products spell them.
+
+use crate::fixture::{App, apply, model_with, says};
+use crate::support::Db;
+
+const LISTED: &str = r#"
+permissions: ["posts:read", "posts:create", "s3:GetObject", storage.objects.get, storage.objects.list, iam.example.com/pools.get]
+roles:
+  "org:admin": {permissions: ["posts.*", "storage.objects:*"]}
+  roles/storage.objectViewer.v1: {permissions: [storage.objects.get, "*:read"]}
+  R&D: {permissions: [s3.getobject]}"#;
+
+#[test]
+fn either_separator_names_a_permission_which_prints_as_declared() {
+    let db = Db::new();
+    let mut root = db.root();
+    root.run(&apply(LISTED));
+    root.run(
+        "SELECT rbac.grant_role(who, role, 'global')
+         FROM (VALUES ('ann', 'ORG:ADMIN'), ('bob', 'roles/storage.objectViewer.v1'), ('cat', 'r&d')) v(who, role)",
+    );
+    let held = |user| {
+        format!("SELECT rbac.act_as('{user}'); SELECT string_agg(p, ' ') FROM rbac.my_permissions() p")
+    };
+    for (user, expected) in [
+        ("ann", "posts:create posts:read storage.objects.get storage.objects.list"),
+        ("bob", "posts:read storage.objects.get"),
+        ("cat", "s3:GetObject"),
+    ] {
+        assert_eq!(root.rows(&held(user)).last().unwrap(), expected);
+    }
+    let asked = "SELECT rbac.user_can('bob', p) FROM unnest('{posts.read,posts:read,storage.objects:get,posts.create}'::text[]) p";
+    assert_eq!(root.rows(asked), ["t", "t", "t", "f"]);
+    root.fails("SELECT rbac.can('storage:objects.get')", "42704");
+    assert_eq!(root.rows("SELECT rbac.apply(rbac.export())"), [""; 0]);
+    root.run(
+        r#"CREATE TABLE posts (); SELECT rbac.protect('posts', 'posts', actions => '{"update": "s3:GetObject", "delete": null}')"#,
+    );
+    let refusal = root.fails(&apply(&LISTED.replace(r#""posts:create", "#, "")), "2BP01");
+    says(refusal, "posts:create");
+}
+
+#[test]
+fn a_name_that_is_declared_twice_or_is_not_one_is_refused() {
+    let db = Db::new();
+    let mut root = db.root();
+    for (names, problem) in [
+        ("[a.b, 'a:b']", "repeated permission"),
+        ("[net.httpFilters.get, net.httpfilters.get]", "only in case"),
+        ("[a..b.c]", "unexpected '.'"),
+        ("['/a.b']", "unexpected '/'"),
+        ("[a.b/c]", "unexpected '/'"),
+        ("[plain]", "expected resource.action"),
+        ("['a.*']", "unexpected '*'"),
+    ] {
+        says(root.fails(&apply(&format!("{{permissions: {names}, roles: {{}}}}")), "22023"), problem);
+    }
+    for role in ["E'a\\nb'", "U&'ad\\200Bmin'", "U&'a\\00A0b'", "' '"] {
+        assert!(root.try_run(&format!("SELECT {role}::rbac.role")).is_err(), "{role}");
+    }
+}
+
+#[test]
+fn a_role_name_stays_text_in_a_table_an_enum_and_a_tenants_role() {
+    let mut t = App::with_model(&model_with(
+        "  pinner:",
+        r#"  "x'); --\"": {level: 1}
+  pinner:"#,
+    ));
+    t.root.run(
+        r#"SELECT rbac.create_role_type('rank'); CREATE TABLE members (project_id bigint, user_id text, role rank);
+           SELECT rbac.track_members('members', 'user_id', 'role', 'project', 'project_id');
+           SELECT rbac.grant_role('ann', $$x'); --"$$, 'project/11'); SELECT rbac.rename_role($$x'); --"$$, '$1 & \')"#,
+    );
+    assert_eq!(t.root.rows("SELECT role FROM members"), ["$1 & \\"]);
+    t.run(
+        "adam",
+        r#"SELECT rbac.create_role('R&D', 'org/1', '["note:read"]'), rbac.grant_role('bob', 'R&D', 'org/1')"#,
+    );
+    assert_eq!([t.notes("bob"), t.notes("ann")], ["1 2 3", ""]);
+}
