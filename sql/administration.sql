@@ -28,6 +28,19 @@ CREATE FUNCTION rbac.revoke_role(
 COMMENT ON FUNCTION rbac.revoke_role(text, text, text, text, text, text) IS
     'Takes a role at a scope from a user. With a resource or a selector it takes that one variant, and without them every variant.';
 
+CREATE FUNCTION rbac.grant_audience_role(
+    audience text, role text, scope text, resource text DEFAULT NULL, selector text DEFAULT NULL,
+    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_grant_audience_role';
+COMMENT ON FUNCTION rbac.grant_audience_role(text, text, text, text, text, timestamptz, text) IS
+    'Publishes a role at a scope to anyone, to all users, or to the tenant''s members.';
+
+CREATE FUNCTION rbac.revoke_audience_role(
+    audience text, role text, scope text, reason text DEFAULT NULL, resource text DEFAULT NULL, selector text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_audience_role';
+COMMENT ON FUNCTION rbac.revoke_audience_role(text, text, text, text, text, text) IS
+    'Takes a role at a scope from an audience.';
+
 CREATE FUNCTION rbac.set_role(user_id text, role text, scope text, reason text DEFAULT NULL)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_set_role';
 COMMENT ON FUNCTION rbac.set_role(text, text, text, text) IS
@@ -127,6 +140,12 @@ CREATE FUNCTION rbac.revoke_invitation(id uuid)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_invitation';
 COMMENT ON FUNCTION rbac.revoke_invitation(uuid) IS
     'Withdraws an invitation.';
+
+CREATE FUNCTION rbac.invitation(token text)
+    RETURNS TABLE (scope text, role text, inviter text, expires_at timestamptz) LANGUAGE c STABLE PARALLEL SAFE ROWS 1
+    AS 'MODULE_PATHNAME', 'rbac_invitation';
+COMMENT ON FUNCTION rbac.invitation(text) IS
+    'What an invitation''s token is for. Anyone who has the token may ask.';
 
 CREATE FUNCTION rbac.accept_invitation(token text)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_accept_invitation';

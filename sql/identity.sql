@@ -10,11 +10,21 @@ CREATE FUNCTION rbac.distrust(db_role regrole)
 COMMENT ON FUNCTION rbac.distrust(regrole) IS
     'Takes away the trust that was given to a database role.';
 
-CREATE FUNCTION rbac.act_as(user_id text, seal boolean DEFAULT false)
+CREATE FUNCTION rbac.act_as(user_id text, seal boolean DEFAULT false, scope text DEFAULT NULL)
     RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as';
-COMMENT ON FUNCTION rbac.act_as(text, boolean) IS
+COMMENT ON FUNCTION rbac.act_as(text, boolean, text) IS
     'Sets the identity for this transaction, and returns it. NULL or empty is anonymous. A sealed identity cannot'
-    ' change.';
+    ' change. With a scope, it has no rights outside that.';
+
+CREATE FUNCTION rbac.act_as(user_id uuid, seal boolean DEFAULT false, scope text DEFAULT NULL)
+    RETURNS text RETURN rbac.act_as(user_id::text, seal, scope);
+COMMENT ON FUNCTION rbac.act_as(uuid, boolean, text) IS
+    'The same, for an id of this type.';
+
+CREATE FUNCTION rbac.act_as(user_id bigint, seal boolean DEFAULT false, scope text DEFAULT NULL)
+    RETURNS text RETURN rbac.act_as(user_id::text, seal, scope);
+COMMENT ON FUNCTION rbac.act_as(bigint, boolean, text) IS
+    'The same, for an id of this type.';
 
 CREATE FUNCTION rbac.act_as_key(token text, seal boolean DEFAULT false)
     RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as_key';

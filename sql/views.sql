@@ -52,12 +52,12 @@ FROM (SELECT * FROM rbac_internal.bindings WHERE (SELECT rbac_internal.sees_ever
 CREATE VIEW rbac.bindings WITH (security_barrier) AS
 SELECT *
 FROM (SELECT holder AS user_id, NULL AS group_name, NULL AS group_scope, role, scope, resource, selector,
-             expiry AS expires_at, manifest, by_system, is_bootstrap, reason, created_at
+             expiry AS expires_at, manifest, by_system, is_bootstrap, reason, created_at, NULL AS audience
       FROM rbac_internal.visible_bindings WHERE NOT is_group
       UNION ALL
       SELECT NULL, g.name, g.scope, role, b.scope, resource, selector,
-             expiry, manifest, by_system, is_bootstrap, reason, created_at
-      FROM rbac_internal.visible_bindings b JOIN rbac_internal.groups g ON g.id = holder WHERE is_group) b;
+             expiry, manifest, by_system, is_bootstrap, reason, created_at, substring(holder FROM '^@([a-z]+)') COLLATE "default"
+      FROM rbac_internal.visible_bindings b LEFT JOIN rbac_internal.groups g ON g.id = holder WHERE is_group) b;
 COMMENT ON VIEW rbac.bindings IS 'The caller''s own bindings, and all in the scopes that they may inspect. Expired ones too.';
 
 CREATE VIEW rbac.groups WITH (security_barrier) AS

@@ -20,6 +20,8 @@ CREATE FUNCTION rbac_internal.revoke_group_role(
     group_name text, role text, scope text, reason text DEFAULT NULL, resource text DEFAULT NULL,
     selector text DEFAULT NULL)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_group_role';
+CREATE FUNCTION rbac_internal.act_as(user_id text, seal boolean DEFAULT false, scope text DEFAULT NULL)
+    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as';
 CREATE FUNCTION rbac_internal.sync_user(
     user_id text, home text, groups text[] DEFAULT NULL, provider text DEFAULT NULL, evict boolean DEFAULT false)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_sync_user';
@@ -32,7 +34,8 @@ BEGIN
         SET (pronargs, pronargdefaults, proargtypes, proargnames, proargdefaults)
             = (wider.pronargs, wider.pronargdefaults, wider.proargtypes, wider.proargnames, wider.proargdefaults)
         FROM pg_proc wider
-        WHERE kept.oid = ANY (ARRAY['rbac.revoke_role(text, text, text, text)',
+        WHERE kept.oid = ANY (ARRAY['rbac.act_as(text, boolean)',
+                                    'rbac.revoke_role(text, text, text, text)',
                                     'rbac.revoke_group_role(text, text, text, text)',
                                     'rbac.sync_user(text, text, text[], text)']::regprocedure[])
           AND (wider.pronamespace, wider.proname) = ('rbac_internal'::regnamespace, kept.proname)
@@ -46,6 +49,9 @@ COMMENT ON FUNCTION rbac.revoke_role(text, text, text, text, text, text) IS
     'Takes a role at a scope from a user. With a resource or a selector it takes that one variant, and without them every variant.';
 COMMENT ON FUNCTION rbac.revoke_group_role(text, text, text, text, text, text) IS
     'Takes a role at a scope from a group. With a resource or a selector it takes that one variant, and without them every variant.';
+COMMENT ON FUNCTION rbac.act_as(text, boolean, text) IS
+    'Sets the identity for this transaction, and returns it. NULL or empty is anonymous. A sealed identity cannot'
+    ' change. With a scope, it has no rights outside that.';
 COMMENT ON FUNCTION rbac.sync_user(text, text, text[], text, boolean) IS
     'At sign-in, stores a user''s home scope and replaces their memberships of external groups. NULL is no '
     'groups. With evict, it removes what they hold outside that home.';
@@ -102,6 +108,45 @@ COMMENT ON EVENT TRIGGER pg_rbac_before_ddl IS 'Prepares for a change to a prote
 COMMENT ON EVENT TRIGGER pg_rbac_after_ddl IS 'Keeps protection and tracking in step with a changed table.';
 COMMENT ON EVENT TRIGGER pg_rbac_after_drop IS 'Follows dropped tables, columns, policies, triggers and role types.';
 
+CREATE FUNCTION rbac.invitation(token text)
+    RETURNS TABLE (scope text, role text, inviter text, expires_at timestamptz) LANGUAGE c STABLE PARALLEL SAFE ROWS 1
+    AS 'MODULE_PATHNAME', 'rbac_invitation';
+COMMENT ON FUNCTION rbac.invitation(text) IS
+    'What an invitation''s token is for. Anyone who has the token may ask.';
+
+CREATE FUNCTION rbac.grant_audience_role(
+    audience text, role text, scope text, resource text DEFAULT NULL, selector text DEFAULT NULL,
+    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_grant_audience_role';
+COMMENT ON FUNCTION rbac.grant_audience_role(text, text, text, text, text, timestamptz, text) IS
+    'Publishes a role at a scope to anyone, to all users, or to the tenant''s members.';
+
+CREATE FUNCTION rbac.revoke_audience_role(
+    audience text, role text, scope text, reason text DEFAULT NULL, resource text DEFAULT NULL, selector text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_audience_role';
+COMMENT ON FUNCTION rbac.revoke_audience_role(text, text, text, text, text, text) IS
+    'Takes a role at a scope from an audience.';
+
+CREATE FUNCTION rbac.act_as(user_id uuid, seal boolean DEFAULT false, scope text DEFAULT NULL)
+    RETURNS text RETURN rbac.act_as(user_id::text, seal, scope);
+COMMENT ON FUNCTION rbac.act_as(uuid, boolean, text) IS
+    'The same, for an id of this type.';
+
+CREATE FUNCTION rbac.act_as(user_id bigint, seal boolean DEFAULT false, scope text DEFAULT NULL)
+    RETURNS text RETURN rbac.act_as(user_id::text, seal, scope);
+COMMENT ON FUNCTION rbac.act_as(bigint, boolean, text) IS
+    'The same, for an id of this type.';
+
+CREATE OR REPLACE VIEW rbac.bindings WITH (security_barrier) AS
+SELECT *
+FROM (SELECT holder AS user_id, NULL AS group_name, NULL AS group_scope, role, scope, resource, selector,
+             expiry AS expires_at, manifest, by_system, is_bootstrap, reason, created_at, NULL AS audience
+      FROM rbac_internal.visible_bindings WHERE NOT is_group
+      UNION ALL
+      SELECT NULL, g.name, g.scope, role, b.scope, resource, selector,
+             expiry, manifest, by_system, is_bootstrap, reason, created_at, substring(holder FROM '^@([a-z]+)') COLLATE "default"
+      FROM rbac_internal.visible_bindings b LEFT JOIN rbac_internal.groups g ON g.id = holder WHERE is_group) b;
+
 -- New functions get the grants of a fresh install, whatever the default privileges are. Older ones keep theirs.
 DO $$
 DECLARE
@@ -109,6 +154,11 @@ DECLARE
     grantee text;
 BEGIN
     FOREACH added IN ARRAY ARRAY[
+        'rbac.act_as(bigint, boolean, text)',
+        'rbac.act_as(uuid, boolean, text)',
+        'rbac.revoke_audience_role(text, text, text, text, text, text)',
+        'rbac.grant_audience_role(text, text, text, text, text, timestamptz, text)',
+        'rbac.invitation(text)',
         'rbac.act_as_system(boolean)', 'rbac_internal.outranks_caller(text, text)',
         'rbac_internal.scope_id(text, text, boolean, anyelement)', 'rbac_internal.label_value(text, text, text, anyelement)',
         'rbac_internal.plan_sees_all(internal)', 'rbac_internal.sees_all(text, text, "any")']::regprocedure[]

@@ -26,7 +26,7 @@ use crate::store::rows;
 use crate::store::trust::Trust;
 
 /// Every action that the extension logs. `log_event` cannot use them, nor any name that starts with `rbac.`.
-const OWN_ACTIONS: [&str; 45] = [
+const OWN_ACTIONS: &[&str] = &[
     "accept_invitation",
     "add_to_group",
     "alter_role",
@@ -43,6 +43,7 @@ const OWN_ACTIONS: [&str; 45] = [
     "drop_role",
     "drop_scope",
     "end_impersonation",
+    "grant_audience_role",
     "grant_group_role",
     "grant_role",
     "invite",
@@ -56,6 +57,7 @@ const OWN_ACTIONS: [&str; 45] = [
     "remove_member",
     "rename_role",
     "resend_invitation",
+    "revoke_audience_role",
     "revoke_group_role",
     "revoke_invitation",
     "revoke_key",

@@ -16,9 +16,11 @@ use crate::decide::delegation::Touch;
 use crate::error::{Result, error, listing, quoted};
 use crate::interrupt::Polling;
 use crate::model::Model;
+use crate::model::audience::Audience;
 use crate::model::names::{self, fold};
 use crate::model::permission::Resource;
 use crate::model::role::Role;
+use crate::model::scope::Scope;
 use crate::model::selector::Selector;
 use crate::model::time::Instant;
 use crate::pg::table::Manner;
@@ -47,15 +49,21 @@ impl Holder {
         Self { id: group.id.clone(), is_group: true, name: group.name.clone() }
     }
 
+    pub fn audience(audience: Audience, tenant: &Scope) -> Self {
+        Self { id: audience.holder(tenant), is_group: true, name: audience.name().to_owned() }
+    }
+
     pub fn of(binding: &Binding) -> Result<Self> {
-        if binding.is_group {
+        if let Some(audience) = binding.audience() {
+            Ok(Self { id: binding.holder.clone(), is_group: true, name: audience.name().to_owned() })
+        } else if binding.is_group {
             Ok(Self::group(&groups::by_id(&binding.holder)?))
         } else {
             Self::user(&binding.holder)
         }
     }
 
-    /// The user, or every user in the group.
+    /// The user, or every user in the group. An audience lists none: what it has gives nobody a rank.
     pub fn users(&self) -> Result<BTreeSet<String>> {
         if self.is_group { groups::users(&self.id) } else { Ok(BTreeSet::from([self.id.clone()])) }
     }
@@ -72,7 +80,11 @@ impl Holder {
     }
 
     pub fn kind(&self) -> &'static str {
-        if self.is_group { "group" } else { "user" }
+        match self.is_group {
+            true if Audience::of_group(&self.id).is_some() => "audience",
+            true => "group",
+            false => "user",
+        }
     }
 }
 
@@ -190,8 +202,13 @@ impl Change<'_> {
     pub fn binding(&self, at: &Standing, holder: &Holder, role: &Role, terms: &Terms) -> Result<Binding> {
         require_bindable(role, at)?;
         if holder.is_group && (role.max_holders.is_some() || !role.requires.is_empty()) {
-            return Err(error!(Invariant, "a group cannot hold role \"{}\"", role.name)
-                .detail("A role with max_holders or requires is held by users directly."));
+            return Err(error!(
+                Invariant,
+                "{} cannot hold role \"{}\"",
+                if holder.kind() == "group" { "a group" } else { "an audience" },
+                role.name
+            )
+            .detail("A role with max_holders or requires is held by users directly."));
         }
         let resource = terms.resource.map(|resource| self.model.permissions.resource_name(resource));
         Ok(Binding {

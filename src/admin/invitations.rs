@@ -15,6 +15,7 @@ use crate::model::scope::Scope;
 use crate::model::settings::Operation;
 use crate::model::time::Instant;
 use crate::pg::datum::Uuid;
+use crate::pg::snapshot;
 use crate::store::catalog::Rel;
 use crate::store::records::{Binding, Invitation};
 use crate::store::{rows, token};
@@ -27,6 +28,13 @@ fn describe(invitation: &Invitation) -> Value {
         "inviter": invitation.inviter,
         "expires_at": invitation.expires_at.to_string(),
     })
+}
+
+pub fn by_token(token: &str) -> Result<Invitation> {
+    let found = rows::first::<Invitation>(Rel::InvitationsByHash, &[&token::hash(token)])?;
+    found
+        .filter(|invitation| invitation.expires_at > snapshot::statement_start())
+        .ok_or_else(token::rejection)
 }
 
 impl Change<'_> {
@@ -103,12 +111,7 @@ impl Change<'_> {
     }
 
     pub fn accept_invitation(&self, token: &str) -> Result<bool> {
-        let (holder, hash) = (Holder::user(self.user()?)?, token::hash(token));
-        let find = || {
-            let found = rows::first::<Invitation>(Rel::InvitationsByHash, &[&hash])?;
-            found.filter(|invitation| invitation.expires_at > self.now()).ok_or_else(token::rejection)
-        };
-        let invitation = find()?;
+        let (holder, invitation) = (Holder::user(self.user()?)?, by_token(token)?);
         let inviter = match (&invitation.inviter, invitation.inviter_key) {
             (Some(user), Some(id)) => Identity::Key { id, user: user.as_str().into() },
             (Some(user), None) => Identity::User(user.as_str().into()),
@@ -122,7 +125,7 @@ impl Change<'_> {
             _ => cause,
         };
         let entered = Change { actor: inviter, ..self.clone() }.enter(&invitation.scope, Operation::Invite);
-        let invitation = find()?;
+        let invitation = by_token(token)?;
         let at = entered.map_err(lapsed)?;
         let role = self.role(&at, &invitation.role)?;
         let terms =

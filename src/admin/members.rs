@@ -6,11 +6,13 @@ use super::tracking::Users;
 use super::{Among, Change, Edit, Holder, Standing, Terms};
 use crate::cache::roles;
 use crate::error::{Result, error, quoted};
+use crate::model::audience::{Audience, IN_USE};
 use crate::model::role::Role;
 use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
 use crate::store::catalog::Rel;
 use crate::store::records::Binding;
+use crate::store::records::Membership;
 use crate::store::{groups, locks, rows};
 
 /// Whom a call names.
@@ -19,6 +21,13 @@ pub enum Who<'a> {
     User(&'a str),
     /// The nearest group of this name, at or above the scope.
     Group(&'a str),
+    Audience(Audience),
+}
+
+impl Who<'_> {
+    fn operation(self) -> Operation {
+        if matches!(self, Self::Audience(_)) { Operation::Publish } else { Operation::Grant }
+    }
 }
 
 /// The oldest holder of `role`, or else of any. Where all ids are numbers, the lowest is the oldest account.
@@ -38,6 +47,10 @@ impl Change<'_> {
     pub fn holder(&self, at: &Standing, who: Who<'_>) -> Result<Holder> {
         match who {
             Who::User(id) => Holder::user(id),
+            Who::Audience(Audience::Members) if at.scope().is_global() => {
+                Err(error!(Invalid, "the global scope has no members").hint("Use the audience users."))
+            }
+            Who::Audience(audience) => Ok(Holder::audience(audience, at.chain.tenant())),
             Who::Group(name) => {
                 // A global group's members are of every tenant, so it takes an administrator there to name one.
                 let global = Chain::global();
@@ -63,17 +76,29 @@ impl Change<'_> {
     }
 
     pub fn grant(&self, who: Who<'_>, role: &str, scope: &Scope, terms: &Terms) -> Result<bool> {
-        let at = self.enter(scope, Operation::Grant)?;
+        let at = self.enter(scope, who.operation())?;
         let holder = self.holder(&at, who)?;
+        if let Who::Audience(audience) = who {
+            self.take_into_use(audience)?;
+        }
         let binding = self.binding(&at, &holder, &*self.role(&at, role)?, terms)?;
         self.edit(&at, &holder, (Edit::ChangeRole, Among::Keys(&[binding.key()])), |held| {
             binding.add_to(held)
         })
     }
 
+    fn take_into_use(&self, audience: Audience) -> Result<()> {
+        let mark = Membership { member: IN_USE.to_owned(), is_group: true, group_id: audience.id() };
+        let is_marked = || Ok(rows::get::<Membership>(&[&mark.member, &true, &mark.group_id])?.is_some());
+        if !is_marked()? {
+            locks::tenant(self.latest, &Scope::global())?;
+        }
+        if is_marked()? { Ok(()) } else { rows::insert(self.latest, &mark) }
+    }
+
     /// With a resource or a selector in `only`, it takes just the binding that is narrowed in that way.
     pub fn revoke(&self, who: Who<'_>, role: &str, scope: &Scope, only: &Terms) -> Result<bool> {
-        let at = self.enter(scope, Operation::Grant)?;
+        let at = self.enter(scope, who.operation())?;
         let role = &self.role(&at, role)?.name;
         // It is taken from every group of that name that has it here, wherever the group belongs.
         let mut holders = Vec::new();

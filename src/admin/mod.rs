@@ -100,7 +100,7 @@ fn caller() -> Result<Identity> {
 }
 
 fn is_user_or_key(actor: &Identity) -> bool {
-    matches!(actor, Identity::User(_) | Identity::Key { .. })
+    matches!(actor, Identity::User(_) | Identity::Key { .. } | Identity::Confined { user: Some(_), .. })
 }
 
 /// The actor, if `admits` it or it is the system.
@@ -109,10 +109,11 @@ fn admit(action: &str, actor: Identity, admits: fn(&Identity) -> bool) -> Result
     match actor {
         Identity::System => Ok(actor),
         _ if admits(&actor) => Ok(actor),
-        Identity::None | Identity::Anonymous | Identity::Refresh => {
+        Identity::None | Identity::Anonymous | Identity::Refresh | Identity::Confined { user: None, .. } => {
             Err(actor.explain_refusal(denied(action)))
         }
         Identity::Impersonation { .. } => refusal("An impersonation cannot change access."),
+        Identity::Confined { .. } => refusal("A transaction that is confined to a scope cannot do this."),
         Identity::Key { .. } => refusal("An API key cannot do this."),
         Identity::User(_) => refusal("Only the system may do this, and an identity is set."),
     }

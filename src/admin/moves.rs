@@ -16,6 +16,7 @@ use crate::decide::access::Grant;
 use crate::decide::delegation::Touch;
 use crate::error::{Error, Result, error, quoted};
 use crate::model::scope::{Chain, Scope};
+use crate::model::settings::Operation;
 use crate::pg::{self, snapshot};
 use crate::store::catalog::Rel;
 use crate::store::records::{Binding, Group, Invitation, StoredScope};
@@ -105,6 +106,9 @@ impl Change<'_> {
             return Ok(());
         }
         let arriving = only_above(&to.chain, from)?;
+        if arriving.iter().any(|binding| binding.audience().is_some()) {
+            self.ask(to, |delegate| delegate.may(Operation::Publish, &to.chain))?;
+        }
         let homes = to.chain.all().iter().filter(|above| !from.is_within(above));
         let implicit = homes.flat_map(|home| holdings::implicit_grants(&self.model, Some(home)));
         for grant in
@@ -180,7 +184,17 @@ impl Change<'_> {
         let stays_at_home =
             |user: String, scope: Scope| self.check_holder(&user.clone(), Check::Member { user, scope });
         for binding in tree::records_within::<Binding>(scope, Rel::BindingsByScope)? {
-            let group = binding.is_group.then(|| groups::by_id(&binding.holder)).transpose()?;
+            if binding.audience().is_some_and(|audience| audience.holder(moved.tenant()) != binding.holder) {
+                if binding.is_live() {
+                    let role = &binding.role;
+                    return Err(error!(Invariant, "scope {scope} cannot leave its tenant, because role \"{role}\" is published to that tenant's members")
+                        .hint("Revoke that first."));
+                }
+                self.discard(&binding)?;
+                continue;
+            }
+            let is_group = binding.is_group && binding.audience().is_none();
+            let group = is_group.then(|| groups::by_id(&binding.holder)).transpose()?;
             let of_role = left(binding.role_owner.clone())?
                 .map(|owner| uses(format!("role \"{}\"", binding.role), owner));
             let of_group = left(group.as_ref().map(|group| group.scope.clone()))?.zip(group);

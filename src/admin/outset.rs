@@ -124,6 +124,9 @@ impl Change<'_> {
         match who {
             Identity::User(user) => Reader::new(&self.model).for_rank(least_level).along(user, chain),
             Identity::Key { id, .. } => borrowed::key_along(&self.model, *id, chain),
+            Identity::Confined { user: Some(user), scope } => {
+                borrowed::confined_along(&self.model, user, scope, chain)
+            }
             other => match other.rights(&self.model)? {
                 Some(rights) => rights.along(&self.model, chain).map(Rc::unwrap_or_clone),
                 None => Ok(Access::default()),

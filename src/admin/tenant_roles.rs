@@ -11,6 +11,7 @@ use super::{Change, Holder, Standing, renaming};
 use crate::cache::holdings::Reader;
 use crate::cache::roles;
 use crate::cache::traces::Region;
+use crate::cache::tree;
 use crate::decide::access::Grant;
 use crate::error::{Error, Result, error, listing};
 use crate::model::limits;
@@ -260,6 +261,10 @@ impl Change<'_> {
             let offers = invitations_to(&family)?;
             proposal.hands_out.extend(offers.iter().map(|offer| Grant::plain(role, &offer.scope)));
             for binding in &bindings {
+                if binding.audience().is_some() {
+                    let chain = tree::existing(&binding.scope)?;
+                    self.ask_at(at, &chain, |delegate| delegate.may(Operation::Publish, &chain))?;
+                }
                 proposal
                     .hands_out
                     .push(Grant { role: role.clone(), ..Reader::new(&self.model).grant(binding)? });

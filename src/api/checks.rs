@@ -1,4 +1,4 @@
-//! Checks about the caller. `can_in` is in `planner::row`.
+//! Checks about the caller. `can_in` is in `check::row`.
 
 use std::rc::Rc;
 
@@ -46,7 +46,7 @@ impl<'a> Target<'a> {
     fn allows_caller(&self, permission: Permission) -> Result<bool> {
         let caller = identity::current()?;
         caller
-            .rights(self.model)?
+            .rights_in_checks(self.model)?
             .map_or(Ok(caller.passes_every_check()), |rights| self.allows(&rights, permission))
     }
 }
@@ -87,7 +87,7 @@ fn require(permission: &str, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> 
 
 /// What the caller holds at a scope, if they are a user's identity and the scope exists.
 fn held_at(model: &Model, caller: &Identity, chain: Option<&Chain>) -> Result<Option<Rc<Access>>> {
-    caller.rights(model)?.zip(chain).map(|(rights, chain)| rights.along(model, chain)).transpose()
+    caller.rights_in_checks(model)?.zip(chain).map(|(rights, chain)| rights.along(model, chain)).transpose()
 }
 
 fn has_role(role: &str, scope: Option<&str>) -> Result<bool> {
@@ -132,7 +132,7 @@ fn my_scopes(permission: &str, scope_type: &str) -> Result<SetOf<String>> {
     let (model, caller) = (cache::model()?, identity::current()?);
     let (name, permission, kind) =
         (permission, model.permissions.get(permission)?, model.scopes.get(scope_type)?);
-    let scopes = match caller.rights(&model)? {
+    let scopes = match caller.rights_in_checks(&model)? {
         _ if kind.is_global() => {
             can(name, Some(&kind.name), None)?.then(|| kind.name.clone()).into_iter().collect()
         }

@@ -1,9 +1,12 @@
 //! API keys, invitations and impersonation.
 
 use crate::admin;
+use crate::admin::tracking::Users;
 use crate::error::Result;
 use crate::identity::Identity;
+use crate::model::scope::Scope;
 use crate::model::time::{Instant, Span};
+use crate::pg::call::SetOf;
 use crate::pg::call::export;
 use crate::pg::datum::{Interval, Uuid};
 
@@ -42,10 +45,18 @@ fn accept_invitation(token: Option<&str>) -> Result<bool> {
     admin::run_if("accept_invitation", is_user, |change| change.accept_invitation(token.unwrap_or_default()))
 }
 
+/// A scope, a role, the inviter and the expiry.
+type Offer = (Scope, String, Option<String>, Instant);
+
+fn invitation(token: Option<&str>) -> Result<SetOf<Offer>> {
+    let found = admin::invitations::by_token(token.unwrap_or_default())?;
+    Ok(SetOf::new([(found.scope, found.role, found.inviter, found.expires_at)]))
+}
+
 fn start_impersonation(user_id: &str, reason: &str, duration: Interval, scope: &str) -> Result<Uuid> {
     admin::run_if("start_impersonation", is_user, |change| {
         change.with_reason(Some(reason))?.start_impersonation(
-            user_id,
+            &Users::spelling(user_id)?,
             Span(duration.0),
             &change.scope(scope)?,
         )
@@ -68,6 +79,7 @@ export! {
     resend_invitation(id);
     revoke_invitation(id);
     accept_invitation(token);
+    invitation(token);
     start_impersonation(user_id, reason, duration, scope);
     impersonate(id, seal);
     end_impersonation(id);

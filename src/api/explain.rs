@@ -4,12 +4,14 @@ use std::collections::{BTreeSet, VecDeque};
 
 use super::reviews::{Inspector, is_caller};
 use crate::admin::audit;
+use crate::admin::tracking::Users;
 use crate::cache::rights::{self, Rights};
 use crate::cache::traces::Region;
 use crate::cache::{self, tree};
 use crate::decide::explain::{Directory, Explanation, Membership, NearMiss, Question, Removal};
 use crate::error::Result;
 use crate::identity::{self, Identity};
+use crate::model::audience::ANONYMOUS;
 use crate::model::scope::{Chain, Scope};
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::Json;
@@ -21,6 +23,9 @@ use crate::store::{groups, rows};
 /// Of someone who holds very much, it has only the groups that count at the chain's scope.
 fn directory(rights: &Rights, chain: &Chain, reveals: &dyn Fn(&Scope) -> bool) -> Result<Directory> {
     let (user, global, mut directory) = (rights.user(), Scope::global(), Directory::default());
+    if user == ANONYMOUS {
+        return Ok(directory);
+    }
     let stored = rows::get::<User>(&[&user])?;
     let provider =
         stored.as_ref().and_then(|user| user.provider.clone()).unwrap_or("the identity provider".to_owned());
@@ -74,7 +79,11 @@ fn without_user(question: &Question<'_>, caller: &Identity) -> Explanation {
                        or rbac.act_as_system() for a backfill";
             question.settled(false, "no identity is set", miss("no_identity", problem, fix))
         }
-        Identity::Anonymous => {
+        Identity::Confined { user: Some(_), scope } => {
+            let problem = format!("the transaction is limited to {scope}, which does not exist");
+            question.settled(false, &problem, miss("limit", &problem, "give rbac.act_as another scope"))
+        }
+        Identity::Anonymous | Identity::Confined { .. } => {
             let problem = "the identity is anonymous: the user id was null or empty";
             question.settled(
                 false,
@@ -100,8 +109,9 @@ fn explanation(
     let (permission, labels) =
         (model.permissions.get(permission)?, labels.map(Jsonb::flat_labels).transpose()?);
     let parsed = scope.map(|scope| model.scopes.parse(scope)).transpose()?;
-    let other = user_id.filter(|user| !is_caller(&caller, user));
-    let own = caller.rights(&model)?;
+    let user_id = user_id.map(Users::spelling).transpose()?;
+    let other = user_id.as_deref().filter(|user| !is_caller(&caller, user));
+    let own = caller.rights_in_checks(&model)?;
     let (inspector, rights) = match other {
         Some(user) => {
             (Some(Inspector::at(&model, &caller, "explain", scope)?), Some(rights::user(&model, user)?))

@@ -1,6 +1,7 @@
 //! Groups and their members.
 
 use crate::admin;
+use crate::admin::tracking::Users;
 use crate::error::Result;
 use crate::pg::call::export;
 
@@ -13,12 +14,14 @@ fn drop_group(group_name: &str, scope: &str) -> Result<bool> {
 }
 
 fn add_to_group(user_id: &str, group_name: &str, scope: &str) -> Result<bool> {
-    admin::run("add_to_group", |change| change.add_to_group(user_id, group_name, &change.scope(scope)?))
+    admin::run("add_to_group", |change| {
+        change.add_to_group(&Users::spelling(user_id)?, group_name, &change.scope(scope)?)
+    })
 }
 
 fn remove_from_group(user_id: &str, group_name: &str, scope: &str) -> Result<bool> {
     admin::run("remove_from_group", |change| {
-        change.remove_from_group(user_id, group_name, &change.scope(scope)?)
+        change.remove_from_group(&Users::spelling(user_id)?, group_name, &change.scope(scope)?)
     })
 }
 

@@ -1,10 +1,13 @@
 //! Trust, and saying who is acting.
 
+use std::rc::Rc;
+
 use pgrx::pg_sys::Oid;
 use serde_json::json;
 
 use crate::admin;
 use crate::admin::host_table::sql;
+use crate::admin::tracking::Users;
 use crate::cache;
 use crate::error::{Result, error, quoted};
 use crate::identity::{self, Identity, running, state};
@@ -65,12 +68,16 @@ fn distrust(db_role: Oid) -> Result<bool> {
     set_trust("distrust", db_role, None)
 }
 
-fn act_as(user_id: Option<&str>, seal: bool) -> Result<Option<&str>> {
+fn act_as(user_id: Option<&str>, seal: bool, scope: Option<&str>) -> Result<Option<String>> {
     Trust::App.require(session::current_role(), "act_as")?;
     let user =
         user_id.filter(|user| !user.is_empty()).map(|user| names::opaque("user id", user)).transpose()?;
-    identity::assert(user.map_or(Identity::Anonymous, |user| Identity::User(user.into())), seal)?;
-    Ok(user)
+    let user: Option<Rc<str>> = user.map(Users::spelling).transpose()?.map(Rc::from);
+    let asserted = match scope {
+        Some(scope) => Identity::Confined { user: user.clone(), scope: cache::model()?.scopes.parse(scope)? },
+        None => user.clone().map_or(Identity::Anonymous, Identity::User),
+    };
+    identity::assert(asserted, seal).map(|()| user.map(|user| user.to_string()))
 }
 
 fn act_as_key(token: Option<&str>, seal: bool) -> Result<String> {
@@ -92,7 +99,7 @@ fn act_as_system_under_seal(despite_seal: bool) -> Result<bool> {
 /// A key or an impersonation that has ended is nobody.
 fn current_user_id() -> Result<Option<String>> {
     match identity::current()? {
-        Identity::User(user) => Ok(Some(user.to_string())),
+        Identity::User(user) | Identity::Confined { user: Some(user), .. } => Ok(Some(user.to_string())),
         other => Ok(other
             .rights(&*cache::model()?)?
             .map(|rights| rights.user().to_owned())
@@ -104,13 +111,13 @@ fn whoami() -> Result<Json> {
     let (caller, role) = (identity::current()?, session::current_role());
     let (kind, key, impersonator) = match &caller {
         Identity::None => ("none", None, None),
-        Identity::Anonymous => ("anonymous", None, None),
+        Identity::Anonymous | Identity::Confined { user: None, .. } => ("anonymous", None, None),
         Identity::System | Identity::Refresh => ("system", None, None),
-        Identity::User(_) => ("user", None, None),
+        Identity::User(_) | Identity::Confined { .. } => ("user", None, None),
         Identity::Key { id, .. } => ("key", Some(id.to_string()), None),
         Identity::Impersonation { starter, .. } => ("impersonation", None, Some(starter.as_ref())),
     };
-    Ok(Json::from(json!({
+    let mut described = json!({
         "kind": kind,
         "user_id": current_user_id()?,
         "key_id": key,
@@ -120,7 +127,11 @@ fn whoami() -> Result<Json> {
         "db_role": session::role_name(role),
         "trust": Trust::of(role)?.map(Trust::name),
         "skips_rls": session::skips_row_security(role),
-    })))
+    });
+    if let Identity::Confined { scope, .. } = &caller {
+        described["scope"] = scope.as_str().into();
+    }
+    Ok(described.into())
 }
 
 fn sync_user(
@@ -140,7 +151,7 @@ fn sync_user(
     }
     admin::run_as("sync_user", Identity::System, Mode::Shared, |change| {
         change.sync_user(
-            user_id,
+            &Users::spelling(user_id)?,
             change.scope(home)?,
             groups.unwrap_or_default(),
             provider,
@@ -152,7 +163,7 @@ fn sync_user(
 export! {
     trust(db_role, trust_level);
     distrust(db_role);
-    act_as(user_id, seal);
+    act_as(user_id, seal, scope);
     act_as_key(token, seal);
     act_as_system();
     act_as_system_under_seal(despite_seal);

@@ -2,9 +2,11 @@
 
 use crate::admin::members::Who;
 use crate::admin::tenant_roles::Expect;
+use crate::admin::tracking::Users;
 use crate::admin::{self, Change, Terms};
 use crate::cache::roles;
 use crate::error::Result;
+use crate::model::audience::Audience;
 use crate::model::document::Document;
 use crate::model::limits;
 use crate::model::selector::Selector;
@@ -51,7 +53,13 @@ fn grant_role(
     expires_at: Option<Instant>,
     reason: Option<&str>,
 ) -> Result<bool> {
-    grant("grant_role", Who::User(user_id), role, scope, (resource, selector, expires_at, reason))
+    grant(
+        "grant_role",
+        Who::User(&Users::spelling(user_id)?),
+        role,
+        scope,
+        (resource, selector, expires_at, reason),
+    )
 }
 
 fn grant_group_role(
@@ -74,7 +82,13 @@ fn revoke_role(
     resource: Option<&str>,
     selector: Option<&str>,
 ) -> Result<bool> {
-    revoke("revoke_role", Who::User(user_id), role, scope, (resource, selector, None, reason))
+    revoke(
+        "revoke_role",
+        Who::User(&Users::spelling(user_id)?),
+        role,
+        scope,
+        (resource, selector, None, reason),
+    )
 }
 
 fn revoke_group_role(
@@ -88,24 +102,54 @@ fn revoke_group_role(
     revoke("revoke_group_role", Who::Group(group_name), role, scope, (resource, selector, None, reason))
 }
 
+fn grant_audience_role(
+    audience: &str,
+    role: &str,
+    scope: &str,
+    resource: Option<&str>,
+    selector: Option<&str>,
+    expires_at: Option<Instant>,
+    reason: Option<&str>,
+) -> Result<bool> {
+    let who = Who::Audience(Audience::parse(audience)?);
+    grant("grant_audience_role", who, role, scope, (resource, selector, expires_at, reason))
+}
+
+fn revoke_audience_role(
+    audience: &str,
+    role: &str,
+    scope: &str,
+    reason: Option<&str>,
+    resource: Option<&str>,
+    selector: Option<&str>,
+) -> Result<bool> {
+    let who = Who::Audience(Audience::parse(audience)?);
+    revoke("revoke_audience_role", who, role, scope, (resource, selector, None, reason))
+}
+
 fn set_role(user_id: &str, role: &str, scope: &str, reason: Option<&str>) -> Result<bool> {
     admin::run("set_role", |change| {
-        change.with_reason(reason)?.set_role(user_id, role, &change.scope(scope)?)
+        change.with_reason(reason)?.set_role(&Users::spelling(user_id)?, role, &change.scope(scope)?)
     })
 }
 
 fn remove_member(user_id: &str, scope: &str, reason: Option<&str>) -> Result<bool> {
     admin::run("remove_member", |change| {
-        change.with_reason(reason)?.remove_member(user_id, &change.scope(scope)?)
+        change.with_reason(reason)?.remove_member(&Users::spelling(user_id)?, &change.scope(scope)?)
     })
 }
 
 fn transfer_role(role: &str, to_user: &str, scope: &str, keep_role: Option<&str>) -> Result<bool> {
-    admin::run("transfer_role", |change| change.transfer(role, to_user, &change.scope(scope)?, keep_role))
+    admin::run("transfer_role", |change| {
+        change.transfer(role, &Users::spelling(to_user)?, &change.scope(scope)?, keep_role)
+    })
 }
 
 fn bootstrap(user_id: Option<&str>, role: &str, scope: &str) -> Result<bool> {
-    admin::migrate("bootstrap", Mode::Shared, |change| change.bootstrap(user_id, role, &change.scope(scope)?))
+    let user = user_id.map(Users::spelling).transpose()?;
+    admin::migrate("bootstrap", Mode::Shared, |change| {
+        change.bootstrap(user.as_deref(), role, &change.scope(scope)?)
+    })
 }
 
 fn define_role(
@@ -160,6 +204,8 @@ export! {
     grant_group_role(group_name, role, scope, resource, selector, expires_at, reason);
     revoke_role(user_id, role, scope, reason, resource, selector);
     revoke_group_role(group_name, role, scope, reason, resource, selector);
+    grant_audience_role(audience, role, scope, resource, selector, expires_at, reason);
+    revoke_audience_role(audience, role, scope, reason, resource, selector);
     set_role(user_id, role, scope, reason);
     remove_member(user_id, scope, reason);
     transfer_role(role, to_user, scope, keep_role);

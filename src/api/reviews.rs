@@ -71,6 +71,8 @@ fn user_can(
 ) -> Result<bool> {
     let (model, caller) = (cache::model()?, identity::current()?);
     let (permission, target) = (model.permissions.get(permission)?, Target::read(&model, scope, labels)?);
+    let user_id = user_id.map(Users::spelling).transpose()?;
+    let user_id = user_id.as_deref();
     if !user_id.is_some_and(|user| is_caller(&caller, user)) {
         Inspector::at(&model, &caller, "user_can", scope)?;
     }
@@ -99,11 +101,12 @@ fn who_can(permission: &str, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> 
     // Candidates come from the grants that could give it. Each is then put through the check itself.
     let could_give = |grant: &Grant| !grant.condition(permission).is_never();
     let everyone_might = holdings::implicit_grants(&model, Some(&Scope::global())).iter().any(could_give);
-    let mut users = BTreeSet::new();
+    let (mut users, mut is_published) = (BTreeSet::new(), false);
     for scope in chain.iter().flat_map(Chain::all) {
         for binding in rows::find::<Binding>(Rel::BindingsByScope, &[scope])? {
             if (everyone_might && !scope.is_global()) || could_give(&Reader::new(&model).grant(&binding)?) {
                 users.extend(Holder::of(&binding)?.users()?);
+                is_published |= binding.audience().is_some();
             }
         }
         // Those whom only a global implicit role allows are every tenant's users.
@@ -112,6 +115,17 @@ fn who_can(permission: &str, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> 
         {
             users
                 .extend(rows::find::<User>(Rel::UsersByHome, &[scope])?.into_iter().map(|user| user.user_id));
+        }
+    }
+    // An audience may be everyone, and a tenant's inspector is shown only that tenant's users.
+    if let Some(chain) = chain.as_ref().filter(|_| is_published) {
+        let top = if sees_everyone { Scope::global() } else { chain.tenant().clone() };
+        users.append(&mut Holder::users_of(&tree::records_within(&top, Rel::BindingsByScope)?)?);
+        users.extend(
+            tree::records_within::<User>(&top, Rel::UsersByHome)?.into_iter().map(|user| user.user_id),
+        );
+        if sees_everyone {
+            known_users(&mut users)?;
         }
     }
     for grant in

@@ -36,7 +36,7 @@ impl Basis {
 
     /// Makes it rest also on all that a reading went through.
     pub fn include(&mut self, reader: &Reader<'_>, read: &Access) {
-        read.grants.iter().chain(&read.lapsed).for_each(|grant| self.end_at(grant.expires));
+        read.usable().chain(&read.lapsed).for_each(|grant| self.end_at(grant.expires));
         self.sources.include(reader.sources());
     }
 

@@ -1,4 +1,4 @@
-//! The rights of a key or an impersonation, which are cut from a user's.
+//! The rights of a key, an impersonation or a confined transaction, which are cut from a user's.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -28,19 +28,30 @@ use crate::store::subject::Subject;
 /// What a key or an impersonation that has ended holds: not even what any user may do.
 fn nothing() -> Access {
     let description = "ended key or impersonation".to_owned();
-    let limit =
-        Confinement { description, scope: Scope::global(), patterns: Some(Vec::new()), whole: Rc::default() };
+    let limit = Confinement {
+        description,
+        scope: Scope::global(),
+        patterns: Some(Vec::new()),
+        is_in_person: false,
+        whole: Rc::default(),
+    };
     Access { confinement: Some(limit), ..Access::default() }
 }
 
+#[derive(PartialEq, Eq, Hash)]
+enum Borrower {
+    Stored(Uuid),
+    Confined(Box<str>, Scope),
+}
+
 thread_local! {
-    static BORROWED: RefCell<FxHashMap<Uuid, Rc<Rights>>> = RefCell::default();
+    static BORROWED: RefCell<FxHashMap<Borrower, Rc<Rights>>> = RefCell::default();
 }
 
 pub(super) const SHELF: Shelf = Shelf {
     forget: |subject| {
         if let Subject::Borrowed(id) = subject {
-            BORROWED.with_borrow_mut(|entries| entries.remove(id));
+            BORROWED.with_borrow_mut(|entries| entries.remove(&Borrower::Stored(*id)));
         }
     },
     clear: || drop(BORROWED.take()),
@@ -48,7 +59,7 @@ pub(super) const SHELF: Shelf = Shelf {
     is_shared: false,
 };
 
-fn borrowed(id: Uuid, load: impl FnOnce() -> Result<Option<Rights>>) -> Result<Rc<Rights>> {
+fn borrowed(id: Borrower, load: impl FnOnce() -> Result<Option<Rights>>) -> Result<Rc<Rights>> {
     freshness::catch_up()?;
     if let Some(rights) =
         memory::look_up(&BORROWED, |entries| entries.get(&id).filter(|r| r.is_current()).cloned())
@@ -66,31 +77,48 @@ fn borrowed(id: Uuid, load: impl FnOnce() -> Result<Option<Rights>>) -> Result<R
 
 /// The creator's current rights, cut to the key's limits.
 pub fn key(model: &Model, id: Uuid) -> Result<Rc<Rights>> {
-    borrowed(id, || {
+    borrowed(Borrower::Stored(id), || {
         let Some(key) = rows::get::<Key>(&[&id])? else { return Ok(None) };
-        let mut basis = Basis::until(key.expires_at);
-        let creator = user(model, &key.user_id)?;
-        basis.sources.add(Subject::Scope(key.scope.clone()));
-        let rights = match (Limits::of_key(model, &key)?, creator.at_hand()) {
-            (None, _) => Rights::whole(nothing(), basis),
-            (Some(limits), Some(whole)) => {
-                Rights::whole(limits.cut(whole.clone(), &mut basis.sources)?, basis)
-            }
-            (limits, None) => {
-                // It never reads the grants outside its scope, so it has to hear of any scope that moves in.
-                basis.sources.add(Subject::Below(key.scope.clone()));
-                Rights::piecemeal(model, Piecemeal::new(&key.user_id, limits), basis)?
-            }
-        };
-        Ok(Some(rights.cut_from(creator)))
+        cut(model, &key.user_id, &key.scope, Limits::of_key(model, &key)?, key.expires_at).map(Some)
     })
 }
 
-/// The same at one scope, read afresh.
+/// A user's rights inside one scope.
+pub fn confined(model: &Model, user: &str, scope: &Scope) -> Result<Rc<Rights>> {
+    borrowed(Borrower::Confined(user.into(), scope.clone()), || {
+        cut(model, user, scope, Limits::of_transaction(scope)?, Instant::NEVER).map(Some)
+    })
+}
+
+fn cut(model: &Model, id: &str, scope: &Scope, limits: Option<Limits>, until: Instant) -> Result<Rights> {
+    let (mut basis, owner) = (Basis::until(until), user(model, id)?);
+    basis.sources.add(Subject::Scope(scope.clone()));
+    let rights = match (limits, owner.at_hand()) {
+        (None, _) => Rights::whole(nothing(), basis),
+        (Some(limits), Some(whole)) => Rights::whole(limits.cut(whole.clone(), &mut basis.sources)?, basis),
+        (limits, None) => {
+            // It never reads the grants outside its scope, so it has to hear of any scope that moves in.
+            basis.sources.add(Subject::Below(scope.clone()));
+            Rights::piecemeal(model, Piecemeal::new(id, limits), basis)?
+        }
+    };
+    Ok(rights.cut_from(owner))
+}
+
+/// A key's rights at one scope, read afresh.
 pub fn key_along(model: &Model, id: Uuid, chain: &Chain) -> Result<Access> {
     let Some(key) = rows::get::<Key>(&[&id])? else { return Ok(nothing()) };
-    let Some(limits) = Limits::of_key(model, &key)? else { return Ok(nothing()) };
-    limits.cut(Rc::new(Reader::new(model).along(&key.user_id, chain)?), &mut Sources::none())
+    cut_along(model, &key.user_id, Limits::of_key(model, &key)?, chain)
+}
+
+/// The same for a confined transaction.
+pub fn confined_along(model: &Model, user: &str, scope: &Scope, chain: &Chain) -> Result<Access> {
+    cut_along(model, user, Limits::of_transaction(scope)?, chain)
+}
+
+fn cut_along(model: &Model, user: &str, limits: Option<Limits>, chain: &Chain) -> Result<Access> {
+    let Some(limits) = limits else { return Ok(nothing()) };
+    limits.cut(Rc::new(Reader::new(model).along(user, chain)?), &mut Sources::none())
 }
 
 /// The target's rights in the impersonation's scope, if its starter may have them now.
@@ -107,7 +135,7 @@ pub fn impersonated(model: &Model, record: &Impersonation) -> Result<Access> {
 }
 
 pub fn impersonation(model: &Model, id: Uuid) -> Result<Rc<Rights>> {
-    borrowed(id, || {
+    borrowed(Borrower::Stored(id), || {
         let Some(record) = rows::get::<Impersonation>(&[&id])? else { return Ok(None) };
         let access = match impersonated(model, &record) {
             Err(refusal) if refusal.kind == Kind::Denied => nothing(),

@@ -1,4 +1,4 @@
-//! Cutting a user's rights down to a key's or an impersonation's.
+//! Cutting a user's rights down to a key's, an impersonation's or one scope's.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -21,6 +21,7 @@ pub(super) struct Limits {
     pub chain: Chain,
     patterns: Option<Vec<Pattern>>,
     until: Instant,
+    is_in_person: bool,
 }
 
 impl Limits {
@@ -32,7 +33,12 @@ impl Limits {
         until: Instant,
     ) -> Result<Option<Self>> {
         let chain = tree::chain(scope)?.filter(|_| until > snapshot::statement_start());
-        Ok(chain.map(|chain| Self { description, chain, patterns, until }))
+        Ok(chain.map(|chain| Self { description, chain, patterns, until, is_in_person: false }))
+    }
+
+    pub fn of_transaction(scope: &Scope) -> Result<Option<Self>> {
+        let limits = Self::new("transaction".to_owned(), scope, None, Instant::NEVER)?;
+        Ok(limits.map(|limits| Self { is_in_person: true, ..limits }))
     }
 
     pub fn of_key(model: &Model, key: &Key) -> Result<Option<Self>> {
@@ -44,7 +50,13 @@ impl Limits {
     /// Adds to `sources` the scopes whose place in the tree it went by.
     pub fn cut(&self, whole: Rc<Access>, sources: &mut Sources) -> Result<Access> {
         let (description, patterns) = (self.description.clone(), self.patterns.clone());
-        let confinement = Confinement { description, scope: self.chain.scope().clone(), patterns, whole };
+        let confinement = Confinement {
+            description,
+            scope: self.chain.scope().clone(),
+            patterns,
+            is_in_person: self.is_in_person,
+            whole,
+        };
         let sources = RefCell::new(sources);
         Access::confined(confinement, &self.chain, self.until, &|scope| {
             sources.borrow_mut().add(Subject::Scope(scope.clone()));

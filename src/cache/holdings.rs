@@ -16,6 +16,7 @@ use crate::decide::access::{Access, Grant, Source};
 use crate::error::Result;
 use crate::interrupt::Polling;
 use crate::model::Model;
+use crate::model::audience::{ANONYMOUS, Audience};
 use crate::model::role::Role;
 use crate::model::scope::{Chain, GLOBAL, Scope};
 use crate::model::selector::Selector;
@@ -29,9 +30,9 @@ use crate::store::rows;
 use crate::store::subject::Subject;
 
 /// The bindings of one group, and the groups that it is nested in.
-struct GroupRights {
-    grants: Vec<Grant>,
-    parents: Vec<String>,
+pub(super) struct GroupRights {
+    pub grants: Vec<Grant>,
+    pub parents: Vec<String>,
     /// What reading it took of a reader's room.
     weight: usize,
     /// The tenants' roles that it holds.
@@ -58,12 +59,15 @@ pub(super) const SHELF: Shelf = Shelf {
 const MEMBERSHIP_BYTES: usize = 512;
 
 fn source(holder: &str, is_group: bool, by_system: bool) -> Source {
-    if is_group { Source::Group(holder.into()) } else { Source::Direct { by_system } }
+    match is_group {
+        true => Audience::of_group(holder).map_or_else(|| Source::Group(holder.into()), Source::Audience),
+        false => Source::Direct { by_system },
+    }
 }
 
 /// One reading. It fails with a limit's error if what it reads does not fit in its room.
 pub struct Reader<'a> {
-    roles: Roles<'a>,
+    pub(super) roles: Roles<'a>,
     /// Roles below this level are left out, unless another requires them.
     least_level: i32,
 }
@@ -146,7 +150,13 @@ impl<'a> Reader<'a> {
     }
 
     /// A holder's own grants at the chain's scopes, and with `is_deep` at all below it.
-    fn near_grants(&mut self, id: &str, is_group: bool, chain: &Chain, is_deep: bool) -> Result<Vec<Grant>> {
+    pub(super) fn near_grants(
+        &mut self,
+        id: &str,
+        is_group: bool,
+        chain: &Chain,
+        is_deep: bool,
+    ) -> Result<Vec<Grant>> {
         let mut scopes: BTreeSet<Scope> = chain.all().iter().cloned().collect();
         if is_deep {
             scopes.append(&mut Region::Within(chain.scope()).bound_scopes(id, is_group)?);
@@ -175,7 +185,7 @@ impl<'a> Reader<'a> {
         Ok(parents)
     }
 
-    fn group(&mut self, id: &str) -> Result<Rc<GroupRights>> {
+    pub(super) fn group(&mut self, id: &str) -> Result<Rc<GroupRights>> {
         let cached =
             memory::look_up(&GROUPS, |entries| entries.get(id).filter(|group| group.sources.hold()).cloned());
         if let Some(group) = cached {
@@ -271,7 +281,7 @@ impl<'a> Reader<'a> {
 
     fn finish(&mut self, user: &str, mut grants: Vec<Grant>) -> Result<Access> {
         let model = self.roles.model;
-        if !model.implicit.is_empty() {
+        if !model.implicit.is_empty() && user != ANONYMOUS {
             match rows::get::<User>(&[&user])? {
                 Some(user) if user.is_removed => {}
                 user => grants.extend(implicit_grants(model, user.as_ref().map(|user| &user.home))),

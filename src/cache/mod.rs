@@ -1,5 +1,6 @@
 //! The per-backend cache. `README.md` in this directory has its invariants.
 
+mod audiences;
 mod basis;
 pub mod borrowed;
 mod confinement;

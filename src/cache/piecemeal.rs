@@ -9,6 +9,7 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
+use super::audiences::Extent;
 use super::basis::Basis;
 use super::confinement::Limits;
 use super::holdings::Reader;
@@ -71,10 +72,8 @@ impl Piecemeal {
         let mut reader = Reader::within(model, room).without_caching();
         let chain =
             self.limits.as_ref().filter(|_| chain.scope().is_global()).map_or(chain, |limits| &limits.chain);
-        let read = match chain.scope().is_global() {
-            true => reader.everything(&self.user),
-            false => reader.around(&self.user, chain),
-        }?;
+        let extent = if chain.scope().is_global() { Extent::Everywhere } else { Extent::Around(chain) };
+        let read = reader.usable(&self.user, extent)?;
         self.finish(&reader, read)
     }
 
@@ -102,7 +101,7 @@ impl Rest for Piecemeal {
             return Ok(access.clone());
         }
         let mut reader = Reader::new(model);
-        let read = reader.along(&self.user, chain)?;
+        let read = reader.usable(&self.user, Extent::Along(chain))?;
         let (access, mut parts) = (self.finish(&reader, read)?, self.parts.borrow_mut());
         if parts.len() >= MOST_PARTS {
             parts.clear();

@@ -7,6 +7,7 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
+use super::audiences::Extent;
 use super::basis::Basis;
 use super::freshness;
 use super::holdings::Reader;
@@ -181,7 +182,7 @@ pub fn user(model: &Model, id: &str) -> Result<Rc<Rights>> {
 fn load_user(model: &Model, id: &str) -> Result<Rc<Rights>> {
     let (losses, mut basis) = (memory::losses(), Basis::until(Instant::NEVER));
     let mut reader = Reader::within(model, WHOLE_BYTES);
-    let rights = match reader.everything(id) {
+    let rights = match reader.usable(id, Extent::Everywhere) {
         Err(cause) if cause.kind == Kind::Limit => Rights::piecemeal(model, Piecemeal::new(id, None), basis)?,
         read => {
             let access = read?;

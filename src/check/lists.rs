@@ -14,7 +14,7 @@ use crate::error::{Result, error};
 use crate::identity::running::changed;
 use crate::model::scope::{Id, IdKind};
 use crate::pg::call::export;
-use crate::pg::datum::{self, id_kind};
+use crate::pg::datum::{self, label_kind};
 use crate::pg::invocation::{Invocation, KeptId, Slot, export_keeping};
 
 /// A call whose arguments start with a permission and a scope type, and end with a NULL of the column's type.
@@ -32,7 +32,7 @@ impl Asked {
             Verdict::reach(call.argument(0, "permission")?, call.argument(1, "scope_type")?)?;
         let of = call.last_type();
         let kind =
-            id_kind(of).ok_or_else(|| error!(Invalid, "ids must be of an integer type, uuid or text"))?;
+            label_kind(of).ok_or_else(|| error!(Invalid, "ids must be of an integer type, uuid or text"))?;
         let reach = match verdict {
             Verdict::Everything => return Err(changed()),
             Verdict::Nothing => None,

@@ -22,7 +22,7 @@ impl Verdict {
         let verdict = match identity::current()? {
             caller if caller.passes_every_check() => Self::Everything,
             other => other
-                .rights(&model)?
+                .rights_in_checks(&model)?
                 .map_or(Self::Nothing, |rights| Self::Within(rights.reach(&model, permission, kind))),
         };
         Ok((verdict, (!kind.is_global()).then_some(kind.id)))

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use super::condition::{Condition, Labels, Narrowing};
 use crate::error::Result;
 use crate::interrupt::Polling;
+use crate::model::audience::Audience;
 use crate::model::permission::{Pattern, Permission, Resource};
 use crate::model::role::{Role, Way};
 use crate::model::scope::{Chain, Scope};
@@ -38,6 +39,7 @@ pub enum Source {
     /// Bound to the group with this id.
     Group(Rc<str>),
     Implicit,
+    Audience(Audience),
 }
 
 impl Grant {
@@ -80,6 +82,8 @@ impl Grant {
             Some(Obstacle::NotDelegable)
         } else if permission.is_global_only && !self.is_global {
             Some(Obstacle::NotGlobal)
+        } else if permission.administers && matches!(self.source, Source::Audience(_)) {
+            Some(Obstacle::Published)
         } else {
             None
         }
@@ -112,9 +116,10 @@ pub enum Obstacle {
     OtherResource,
     NotDelegable,
     NotGlobal,
+    Published,
 }
 
-/// What cuts borrowed rights down: an API key's limits, or an impersonation's scope.
+/// What cuts rights down: an API key's limits, an impersonation's scope, or the scope that `act_as` was given.
 #[derive(Clone, Debug)]
 pub struct Confinement {
     /// "API key "ci"" or "impersonation", for explanations.
@@ -122,6 +127,8 @@ pub struct Confinement {
     pub scope: Scope,
     /// `None` leaves every delegable permission.
     pub patterns: Option<Vec<Pattern>>,
+    /// Whether the user acts in person, and so keeps what is non-delegable.
+    pub is_in_person: bool,
     /// The rights before they were cut.
     pub whole: Rc<Access>,
 }
@@ -131,6 +138,8 @@ pub struct Access {
     /// Whom `self` stands for.
     pub user: String,
     pub grants: Vec<Grant>,
+    /// What they have as one of an audience. It passes checks, and gives no rank, no role and nothing to hand out.
+    pub published: Vec<Grant>,
     /// Expired grants, which only explanations read.
     pub lapsed: Vec<Grant>,
     pub confinement: Option<Confinement>,
@@ -139,7 +148,7 @@ pub struct Access {
 impl Access {
     pub fn new(user: &str, grants: Vec<Grant>, now: Instant) -> Self {
         let (grants, lapsed) = grants.into_iter().partition(|grant| grant.expires > now);
-        Self { user: user.to_owned(), grants, lapsed, confinement: None }
+        Self { user: user.to_owned(), grants, lapsed, ..Self::default() }
     }
 
     /// The rights of `confinement.whole` inside its scope, whose chain is `chain`, and no longer than `until`.
@@ -149,21 +158,39 @@ impl Access {
         until: Instant,
         chain_of: &dyn Fn(&Scope) -> Result<Option<Chain>>,
     ) -> Result<Self> {
-        let mut grants = Vec::new();
-        for grant in confinement.whole.grants.iter().polling() {
-            let scope = if chain.is_within(&grant.scope) {
-                chain.scope()
-            } else if chain.scope().is_global()
-                || chain_of(&grant.scope)?.is_some_and(|below| below.is_within(chain.scope()))
-            {
-                &grant.scope
-            } else {
-                continue;
-            };
-            grants.push(Grant { scope: scope.clone(), expires: grant.expires.min(until), ..grant.clone() });
-        }
-        let (user, lapsed) = (confinement.whole.user.clone(), confinement.whole.lapsed.clone());
-        Ok(Self { user, grants, lapsed, confinement: Some(confinement) })
+        let inside = |all: &[Grant]| {
+            let mut grants = Vec::new();
+            for grant in all.iter().polling() {
+                let scope = if chain.is_within(&grant.scope) {
+                    chain.scope()
+                } else if chain.scope().is_global()
+                    || chain_of(&grant.scope)?.is_some_and(|below| below.is_within(chain.scope()))
+                {
+                    &grant.scope
+                } else {
+                    continue;
+                };
+                grants.push(Grant {
+                    scope: scope.clone(),
+                    expires: grant.expires.min(until),
+                    ..grant.clone()
+                });
+            }
+            Ok(grants)
+        };
+        let whole = confinement.whole.clone();
+        Ok(Self {
+            user: whole.user.clone(),
+            grants: inside(&whole.grants)?,
+            published: inside(&whole.published)?,
+            lapsed: whole.lapsed.clone(),
+            confinement: Some(confinement),
+        })
+    }
+
+    /// Every grant that can pass a check.
+    pub fn usable(&self) -> impl Iterator<Item = &Grant> {
+        self.grants.iter().chain(&self.published).polling()
     }
 
     /// Whether a key's permission list, if there is one, covers `pattern`.
@@ -173,14 +200,16 @@ impl Access {
 
     /// Whether the confinement, if there is one, lets `permission` through.
     pub fn admits(&self, permission: Permission) -> bool {
-        self.confinement.is_none() || (permission.delegable && self.admits_pattern(permission.pattern()))
+        self.confinement.as_ref().is_none_or(|limit| {
+            limit.is_in_person || permission.delegable && self.admits_pattern(permission.pattern())
+        })
     }
 
     pub fn permission_limits(&self) -> Option<&[Pattern]> {
         self.confinement.as_ref()?.patterns.as_deref()
     }
 
-    /// The grants that apply at the chain's scope.
+    /// Their own grants that apply at the chain's scope.
     pub fn at<'a>(&'a self, chain: &'a Chain) -> impl Iterator<Item = &'a Grant> {
         self.grants.iter().polling().filter(|grant| chain.is_within(&grant.scope))
     }
@@ -196,8 +225,8 @@ impl Access {
         permission: Permission,
         counts: impl Fn(&Scope) -> bool,
     ) -> impl Iterator<Item = (&Grant, Condition)> {
-        let grants = if self.admits(permission) { self.grants.as_slice() } else { &[] };
-        let counted = grants.iter().polling().filter(move |grant| counts(&grant.scope));
+        let grants = self.admits(permission).then(|| self.usable()).into_iter().flatten();
+        let counted = grants.filter(move |grant| counts(&grant.scope));
         counted.map(move |grant| (grant, grant.condition(permission))).filter(|(_, on)| !on.is_never())
     }
 
@@ -212,12 +241,12 @@ impl Access {
     pub fn bytes(&self) -> usize {
         size_of::<Self>()
             + self.user.len()
-            + self.grants.iter().chain(&self.lapsed).map(Grant::bytes).sum::<usize>()
+            + self.usable().chain(&self.lapsed).map(Grant::bytes).sum::<usize>()
     }
 
     pub fn allows(&self, permission: Permission, chain: &Chain, labels: Option<&dyn Labels>) -> bool {
         self.admits(permission)
-            && self.at(chain).any(|grant| match labels {
+            && self.usable().filter(|grant| chain.is_within(&grant.scope)).any(|grant| match labels {
                 Some(_) => grant.condition(permission).holds(labels, &self.user),
                 None => grant.gives_always(permission),
             })

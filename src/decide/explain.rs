@@ -9,6 +9,7 @@ use super::condition::{Condition, LabelMap, Labels};
 use crate::error::{closest, listing, quoted};
 use crate::interrupt::Polling;
 use crate::model::Model;
+use crate::model::audience::ANONYMOUS;
 use crate::model::permission::Permission;
 use crate::model::role::Way;
 use crate::model::scope::{Chain, GLOBAL, Scope};
@@ -131,7 +132,7 @@ impl Question<'_> {
         let labels = self.labels.map(|labels| labels as &dyn Labels);
         let allowed = self.chain.is_some_and(|chain| access.allows(self.permission, chain, labels));
         let here: Vec<&Grant> =
-            access.grants.iter().polling().filter(|grant| self.applies(grant) && self.shows(grant)).collect();
+            access.usable().filter(|grant| self.applies(grant) && self.shows(grant)).collect();
         let groups: Vec<_> =
             directory.memberships.iter().polling().filter(|group| (self.reveals)(&group.scope)).collect();
         let names: GroupNames<'_> =
@@ -162,10 +163,13 @@ impl Question<'_> {
             None if is_missed("removed") => "the user was removed",
             None => "no binding gives this permission here",
         };
-        let own = here.iter().polling().filter(|grant| !matches!(grant.source, Source::Group(_)));
+        let own = here
+            .iter()
+            .polling()
+            .filter(|grant| !matches!(grant.source, Source::Group(_) | Source::Audience(_)));
         let unshown = ways().count() - attempts.len();
         Explanation {
-            user: Some(access.user.clone()),
+            user: Some(access.user.clone()).filter(|user| user != ANONYMOUS),
             direct: own.map(|grant| self.describe(grant, &names)).collect(),
             groups: groups.into_iter().map(describe_group).collect(),
             unmatched_groups: directory.unmatched.clone(),
@@ -198,6 +202,7 @@ impl Question<'_> {
         }
         match &grant.source {
             Source::Direct { .. } => {}
+            Source::Audience(audience) => text += &format!(", published to {}", audience.name()),
             Source::Implicit => text += ", held implicitly",
             Source::Group(id) => match groups.get(&**id) {
                 Some(name) => text += &format!(", through group {name}"),
@@ -265,7 +270,7 @@ impl Question<'_> {
         }
         if let Some(limit) = &access.confinement {
             let by = &limit.description;
-            if !self.permission.delegable {
+            if !self.permission.delegable && !limit.is_in_person {
                 miss(
                     "limit",
                     format!("{name} is non-delegable, so the {by} never has it"),
@@ -312,7 +317,7 @@ impl Question<'_> {
                 None => miss("expired", format!("{binding}: it has expired"), "grant it again".into()),
             }
         }
-        for grant in access.grants.iter().polling().filter(relevant).filter(|grant| self.applies(grant)) {
+        for grant in access.usable().filter(relevant).filter(|grant| self.applies(grant)) {
             let binding = self.describe(grant, groups);
             match grant.obstacle(self.permission) {
                 Some(Obstacle::OtherResource) => {
@@ -329,6 +334,10 @@ impl Question<'_> {
                 Some(Obstacle::NotGlobal) => {
                     let problem = format!("{binding}: it comes without {name}, which is global_only");
                     miss("global_only", problem, "grant a role that has it at global".into());
+                }
+                Some(Obstacle::Published) => {
+                    let problem = format!("{binding}: it comes without {name}, which is for administration");
+                    miss("audience", problem, "grant the role to the user".into());
                 }
                 None => {}
             }

@@ -18,6 +18,8 @@ use crate::cache::borrowed;
 use crate::cache::rights::{self, Rights};
 use crate::error::{Error, Result, error};
 use crate::model::Model;
+use crate::model::audience::ANONYMOUS;
+use crate::model::scope::Scope;
 use crate::pg::datum::Uuid;
 use crate::pg::session;
 use crate::store::trust::Trust;
@@ -32,6 +34,11 @@ pub enum Identity {
     /// The system is refreshing a materialized view. Checks pass, but the view's owner gains no right to administer.
     Refresh,
     User(Rc<str>),
+    /// A user, or with `None` an anonymous session, inside one scope.
+    Confined {
+        user: Option<Rc<str>>,
+        scope: Scope,
+    },
     Key {
         id: Uuid,
         user: Rc<str>,
@@ -47,6 +54,7 @@ impl Identity {
     pub fn user(&self) -> Option<&str> {
         match self {
             Self::User(user) | Self::Key { user, .. } | Self::Impersonation { user, .. } => Some(user),
+            Self::Confined { user, .. } => user.as_deref(),
             Self::None | Self::Anonymous | Self::System | Self::Refresh => None,
         }
     }
@@ -58,8 +66,23 @@ impl Identity {
             Self::User(user) => rights::user(model, user).map(Some),
             Self::Key { id, .. } => borrowed::key(model, *id).map(Some),
             Self::Impersonation { id, .. } => borrowed::impersonation(model, *id).map(Some),
+            Self::Confined { user, scope } => {
+                user.as_ref().map(|user| borrowed::confined(model, user, scope)).transpose()
+            }
             Self::None | Self::Anonymous | Self::System | Self::Refresh => Ok(None),
         }
+    }
+
+    /// What its checks go by: its rights, or without a user what is published to anyone.
+    #[inline]
+    pub fn rights_in_checks(&self, model: &Model) -> Result<Option<Rc<Rights>>> {
+        let published = match self {
+            Self::Anonymous => rights::user(model, ANONYMOUS)?,
+            Self::Confined { user: None, scope } => borrowed::confined(model, ANONYMOUS, scope)?,
+            _ => return self.rights(model),
+        };
+        Ok(Some(published)
+            .filter(|rights| rights.at_hand().is_none_or(|access| !access.published.is_empty())))
     }
 
     #[inline]
@@ -89,7 +112,7 @@ impl Identity {
                 "Call rbac.act_as in the same transaction: in autocommit it is gone by the next statement. \
                  A migration needs a role that is trusted as admin.",
             ),
-            Self::Anonymous => refusal
+            Self::Anonymous | Self::Confined { user: None, .. } => refusal
                 .detail("The session is anonymous.")
                 .hint("A role trusted as admin can call rbac.act_as_system()."),
             _ => refusal,
@@ -143,10 +166,11 @@ impl fmt::Display for Identity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::None => f.write_str("a session with no identity"),
-            Self::Anonymous => f.write_str("an anonymous session"),
+            Self::Anonymous | Self::Confined { user: None, .. } => f.write_str("an anonymous session"),
             Self::System => f.write_str("the system"),
             Self::Refresh => f.write_str("the refresh of a materialized view"),
             Self::User(user) => write!(f, "user {user:?}"),
+            Self::Confined { user: Some(user), scope } => write!(f, "user {user:?} in {:?}", scope.as_str()),
             Self::Key { id, user } => write!(f, "key {id} of user {user:?}"),
             Self::Impersonation { starter, user, .. } => write!(f, "user {starter:?} impersonating {user:?}"),
         }

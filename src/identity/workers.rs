@@ -1,10 +1,13 @@
 //! Passing the identity to parallel workers. A worker may have a newer library than its leader, so the form only grows.
 
+use std::rc::Rc;
+
 use serde::Deserialize;
 use serde_json::json;
 
 use super::Identity;
 use super::state::{self, Refresh, State};
+use crate::model::scope::Scope;
 use crate::pg::datum::Uuid;
 use crate::pg::settings;
 
@@ -22,6 +25,8 @@ struct Published {
     refreshing: Option<u32>,
     #[serde(default)]
     is_withheld: bool,
+    #[serde(default)]
+    scope: String,
 }
 
 pub(super) fn publish(state: &State) {
@@ -29,14 +34,16 @@ pub(super) fn publish(state: &State) {
         Identity::None | Identity::System | Identity::Refresh => ("none", 0, ""),
         Identity::Anonymous => ("anonymous", 0, ""),
         Identity::User(_) => ("user", 0, ""),
+        Identity::Confined { .. } => ("confined", 0, ""),
         Identity::Key { id, .. } => ("key", id.0, ""),
         Identity::Impersonation { id, starter, .. } => ("impersonation", id.0, starter.as_ref()),
     };
     let (user, id) = (state.asserted.user().unwrap_or_default(), format!("{id:x}"));
     let (as_system, refreshing) =
         (state.system_within.is_some(), state.refresh.map(|refresh| refresh.owner.to_u32()));
+    let scope = if let Identity::Confined { scope, .. } = &state.asserted { scope.as_str() } else { "" };
     let published =
-        json!([kind, user, id, starter, state.is_sealed, as_system, refreshing, state::is_withheld()]);
+        json!([kind, user, id, starter, state.is_sealed, as_system, refreshing, state::is_withheld(), scope]);
     settings::publish_for_workers(&published.to_string());
 }
 
@@ -51,6 +58,10 @@ fn decode(text: &str) -> Option<State> {
     let asserted = match published.kind.as_str() {
         "anonymous" => Identity::Anonymous,
         "user" => Identity::User(user),
+        "confined" => Identity::Confined {
+            user: Some(user).filter(|user: &Rc<str>| !user.is_empty()),
+            scope: Scope::stored(&published.scope),
+        },
         "key" => Identity::Key { id, user },
         "impersonation" => Identity::Impersonation { id, starter: published.starter.into(), user },
         _ => Identity::None,

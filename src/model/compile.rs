@@ -33,11 +33,18 @@ impl Model {
         ])?;
         let mut permissions = read_permissions(top.require("permissions")?)?;
         let rules = top.read("rules", |place| Rules::read(place, &mut permissions))?.unwrap_or_default();
-        let administration =
-            top.read("administration", |at| settings::read_administration(at, &permissions))?;
+        let mut administration = top
+            .read("administration", |at| settings::read_administration(at, &permissions))?
+            .unwrap_or_default();
         let drafts = read_drafts(top.require("roles")?)?;
         let declared = top.get("scopes").filter(|place| !place.is_null()).map(Place::entries).transpose()?;
         let (mut scopes, creators) = read_scopes(&declared.unwrap_or_default(), &permissions)?;
+        let gates = scopes.0.iter_mut().flat_map(|kind| [&mut kind.create, &mut kind.delete]);
+        let gates = gates
+            .filter_map(|gate| if let Gate::Holders(permission) = gate { Some(permission) } else { None });
+        gates
+            .chain(administration.values_mut())
+            .for_each(|permission| permissions.mark_administering(permission));
 
         let mut linker = Linker {
             drafts: &drafts,
@@ -65,7 +72,7 @@ impl Model {
         Ok(Self {
             implicit: having(|role| role.implicit),
             required: roles.values().flat_map(|role| role.requires.iter().cloned()).collect(),
-            administration: administration.unwrap_or_default(),
+            administration,
             scopes,
             permissions,
             roles,

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod audience;
 mod compile;
 pub mod diff;
 pub mod document;

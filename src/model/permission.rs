@@ -31,6 +31,8 @@ pub struct Permission {
     pub delegable: bool,
     /// Whether only a binding at the global scope gives it.
     pub is_global_only: bool,
+    /// Whether an operation, or creating or deleting a scope, is mapped to it.
+    pub administers: bool,
 }
 
 /// `resource.action`, where `None` is `*`.
@@ -175,7 +177,14 @@ impl Permissions {
             return Err(names::repeated("action", action_name, earlier));
         }
         self.names.add(whole_name);
-        self.all.push(Permission { index, resource, action, delegable: true, is_global_only: false });
+        self.all.push(Permission {
+            index,
+            resource,
+            action,
+            delegable: true,
+            is_global_only: false,
+            administers: false,
+        });
         Ok(())
     }
 
@@ -183,6 +192,11 @@ impl Permissions {
         let index = place(self.get(name)?.index);
         self.all.get_mut(index).into_iter().for_each(mark);
         Ok(())
+    }
+
+    pub(super) fn mark_administering(&mut self, permission: &mut Permission) {
+        permission.administers = true;
+        self.all[place(permission.index)] = *permission;
     }
 
     pub fn all(&self) -> &[Permission] {

@@ -21,9 +21,10 @@ pub enum Operation {
     Audit,
     AuditSensitive,
     Impersonate,
+    Publish,
 }
 
-const OPERATIONS: [(Operation, &str); 11] = [
+const OPERATIONS: [(Operation, &str); 12] = [
     (Operation::Inspect, "inspect"),
     (Operation::Invite, "invite"),
     (Operation::Grant, "grant"),
@@ -35,6 +36,7 @@ const OPERATIONS: [(Operation, &str); 11] = [
     (Operation::Audit, "audit"),
     (Operation::AuditSensitive, "audit_sensitive"),
     (Operation::Impersonate, "impersonate"),
+    (Operation::Publish, "publish"),
 ];
 
 impl Operation {

@@ -322,7 +322,10 @@ pub fn id(id: Id<'_>, of: Oid) -> Option<Datum> {
         (Id::Bigint(id), pg_sys::INT4OID) => i32::try_from(id).ok().map(Datum::from),
         (Id::Bigint(id), pg_sys::INT8OID) => Some(id.into()),
         (Id::Uuid(id), pg_sys::UUIDOID) => Some(uuid_datum(id)),
+        // No stored text has this character.
+        (Id::Text(id), _) if id.contains('\0') => None,
         (Id::Text(id), pg_sys::TEXTOID) => Some(text_datum(id)),
+        (Id::Text(label), _) => super::lookup::enum_value(of, label).map(Datum::from),
         _ => None,
     }
 }
@@ -349,6 +352,12 @@ pub fn id_kind(base_type: Oid) -> Option<IdKind> {
         pg_sys::TEXTOID | pg_sys::VARCHAROID => Some(IdKind::Text),
         _ => None,
     }
+}
+
+/// The same for a label's column. An enum's values and a boolean's are known by their text.
+pub fn label_kind(base_type: Oid) -> Option<IdKind> {
+    let is_named = || base_type == pg_sys::BOOLOID || super::lookup::is_enum(base_type);
+    id_kind(base_type).or_else(|| is_named().then_some(IdKind::Text))
 }
 
 fn layout(element: Oid) -> (i32, bool, std::ffi::c_char) {

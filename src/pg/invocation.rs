@@ -86,23 +86,26 @@ impl<'a, T> Slot<'a, T> {
 
 /// An id as a result, which is kept in a [`Slot`]. The default is NULL.
 #[derive(Default)]
-pub struct KeptId(Option<Datum>);
+pub struct KeptId {
+    datum: Option<Datum>,
+    text: Option<String>,
+}
 
 impl KeptId {
     #[inline(always)]
     pub fn get(&self) -> Option<Datum> {
-        self.0
+        self.datum
     }
 
     /// It gets the type of the call's last argument. An earlier value is never freed, because an index scan may still
     /// be using it.
     pub fn set(&mut self, call: Invocation<'_>, id: Option<Id<'_>>) {
-        let of = call.last_type();
-        // SAFETY: an earlier value was made below, with the same type and in memory that lasts as long as the slot.
-        unsafe {
-            if id != self.0.and_then(|kept| Scalar::of(of)?.value(kept).id()) {
+        let text = id.map(|id| id.to_string());
+        if text != self.text {
+            // SAFETY: that memory lasts as long as the slot.
+            unsafe {
                 let working = pg_sys::MemoryContextSwitchTo((*(*call.0).flinfo).fn_mcxt);
-                self.0 = id.and_then(|id| datum::id(id, of));
+                *self = Self { datum: id.and_then(|id| datum::id(id, call.last_type())), text };
                 pg_sys::MemoryContextSwitchTo(working);
             }
         }

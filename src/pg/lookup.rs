@@ -180,3 +180,17 @@ pub fn is_not_null(table: Oid, number: i16) -> bool {
         is_not_null
     }
 }
+
+pub fn is_enum(of: Oid) -> bool {
+    // SAFETY: a catalog look-up by id.
+    unsafe { pg_sys::type_is_enum(of) }
+}
+
+pub fn enum_value(of: Oid, label: &str) -> Option<Oid> {
+    let (cache, name) = (pg_sys::SysCacheIdentifier::ENUMTYPOIDNAME as i32, super::c_string(label));
+    let none = pg_sys::Datum::null();
+    // SAFETY: the keys are those of this cache, and the name fits its column. A row's id is its first column.
+    let found = (label.len() < pg_sys::NAMEDATALEN as usize)
+        .then(|| unsafe { pg_sys::GetSysCacheOid(cache, 1, of.into(), name.as_ptr().into(), none, none) });
+    found.filter(|id| *id != Oid::INVALID)
+}

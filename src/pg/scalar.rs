@@ -56,8 +56,7 @@ impl Scalar {
             pg_sys::UUIDOID => Self::Uuid,
             pg_sys::TEXTOID | pg_sys::VARCHAROID => Self::Text,
             pg_sys::BOOLOID => Self::Bool,
-            // SAFETY: a catalog look-up of a type that exists.
-            other if unsafe { pg_sys::type_is_enum(other) } => Self::Enum(other),
+            other if lookup::is_enum(other) => Self::Enum(other),
             _ => return None,
         })
     }

@@ -10,6 +10,7 @@ use crate::cache::reach::Reach;
 use crate::check::verdict::Verdict;
 use crate::error::{Kind, Result};
 use crate::identity::{self, Identity, running};
+use crate::model::audience::ANONYMOUS;
 use crate::model::scope::{Id, IdKind};
 use crate::pg::planner::statistics;
 
@@ -23,6 +24,7 @@ const MOST_PRUNED_BY: usize = 16;
 #[derive(Clone, Copy, Hash)]
 pub(super) struct Column {
     pub kind: IdKind,
+    pub is_boolean: bool,
     /// `None` for an expression.
     pub statistics: Option<statistics::Column>,
 }
@@ -85,6 +87,14 @@ pub(super) enum Scopes {
     Unlisted,
 }
 
+/// The values of one label that selectors let through.
+#[derive(Clone, Copy, Hash)]
+pub(super) enum Values {
+    Listed(Size),
+    /// As a constant it also finds a partial index.
+    Is(bool),
+}
+
 /// What a few scopes' partitions are found by.
 #[derive(Hash)]
 pub(super) enum Few {
@@ -110,7 +120,7 @@ pub(super) enum Class {
         /// Where some do. If these are listed, the list has the plain ones too.
         narrowed: Scopes,
         /// The labels whose values the selectors list, by their place in the site's.
-        labels: Vec<(usize, Size)>,
+        labels: Vec<(usize, Values)>,
         few: Option<Few>,
     },
 }
@@ -186,7 +196,9 @@ impl Site {
             Verdict::Everything => Class::Unknown,
             Verdict::Nothing if is_settled() => Class::Nothing,
             Verdict::Nothing => unread(),
-            Verdict::Within(reach) if self.is_coarse || !reach.is_read() => {
+            Verdict::Within(reach)
+                if self.is_coarse || !reach.is_read() || reach.actor() == ANONYMOUS && !is_settled() =>
+            {
                 if reach.global.is_never() {
                     unread()
                 } else {
@@ -246,16 +258,20 @@ impl Site {
         Ok(Class::Some { plain, narrowed, labels, few })
     }
 
-    fn listed_labels(&self, reach: &Reach) -> Result<Vec<(usize, Size)>> {
+    fn listed_labels(&self, reach: &Reach) -> Result<Vec<(usize, Values)>> {
         let mut listed = Vec::new();
         for (place, (key, column)) in self.labels.iter().enumerate() {
             let (frequencies, mut tally) = (column.frequencies(), Tally::default());
-            let is_listed = reach.label_values(key, |texts| {
+            let values = reach.label_values(key, |texts| {
+                if column.is_boolean {
+                    let [yes, no] = ["true", "false"].map(|text| texts.contains(&text));
+                    return (yes != no).then_some(Values::Is(yes));
+                }
                 let values = texts.into_iter().filter_map(|text| column.kind.read_label(text));
                 values.for_each(|value| tally.add(value, frequencies.as_deref()));
+                (tally.0 <= MOST_LABEL_VALUES).then(|| Values::Listed(tally.size()))
             })?;
-            listed
-                .extend(is_listed.filter(|()| tally.0 <= MOST_LABEL_VALUES).map(|()| (place, tally.size())));
+            listed.extend(values.flatten().map(|values| (place, values)));
         }
         Ok(listed)
     }

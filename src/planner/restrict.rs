@@ -3,13 +3,13 @@
 use pgrx::pg_sys::{ANYELEMENTOID, ANYOID, BOOLOID, INT4OID, Oid, TEXTOID};
 
 use super::check::{Check, calling, plain_probe};
-use super::class::{Class, Column, Few, Pruning, Scopes, Site, Size};
+use super::class::{Class, Column, Few, Pruning, Scopes, Site, Size, Values};
 use super::tags::Tag;
 use super::{proof, variants};
 use crate::error::Result;
 use crate::identity::running;
-use crate::model::scope::GLOBAL;
-use crate::pg::datum::id_kind;
+use crate::model::scope::{GLOBAL, IdKind};
+use crate::pg::datum::{id_kind, label_kind};
 use crate::pg::planner::expr::{Conditions, Expr, Junction};
 use crate::pg::planner::table::Table;
 use crate::pg::{lookup, session, snapshot};
@@ -130,15 +130,19 @@ impl Work {
         }
     }
 
-    fn column(&self, value: Expr) -> Option<Column> {
-        let kind = id_kind(value.compared_type()).filter(|_| self.table.determines(value))?;
-        Some(Column { kind, statistics: self.table.statistics_of(value) })
+    fn column(&self, value: Expr, kind: fn(Oid) -> Option<IdKind>) -> Option<Column> {
+        let of = value.compared_type();
+        let kind = kind(of).filter(|_| self.table.determines(value))?;
+        Some(Column { kind, is_boolean: of == BOOLOID, statistics: self.table.statistics_of(value) })
     }
 
     fn site(&self, check: &Check, is_required: bool) -> Option<Site> {
         let (table, [permission, scope_type]) = (self.table, check.names.map(Expr::as_text));
-        let id = if check.id.is_constant() { None } else { Some(self.column(check.id)?) };
-        let labels = check.labels.iter().filter_map(|(key, value)| Some((key.clone(), self.column(*value)?)));
+        let id = if check.id.is_constant() { None } else { Some(self.column(check.id, id_kind)?) };
+        let labels = check
+            .labels
+            .iter()
+            .filter_map(|(key, value)| Some((key.clone(), self.column(*value, label_kind)?)));
         Some(Site {
             permission,
             scope_type: scope_type?,
@@ -189,7 +193,8 @@ impl Work {
                 writer.exactly(*size)?
             }
             Class::Some { plain, narrowed, labels, few } => {
-                let labels = labels.iter().map(|(place, size)| writer.label(&site.labels[*place].0, *size));
+                let labels =
+                    labels.iter().map(|(place, values)| writer.label(&site.labels[*place].0, *values));
                 writer.some(*plain, *narrowed, labels.collect::<Result<_>>()?, few.as_ref())?
             }
         };
@@ -251,11 +256,17 @@ impl Writer<'_> {
         self.compare(self.check.id, [c"scope_id", c"scope_ids"], Expr::boolean(with_selectors), size)
     }
 
-    fn label(&self, key: &str, size: Size) -> Result<Expr> {
+    fn label(&self, key: &str, values: Values) -> Result<Expr> {
         let Some((_, column)) = self.check.labels.iter().find(|(own, _)| own == key) else {
             return Ok(Expr::boolean(true));
         };
-        self.compare(*column, [c"label_value", c"label_values"], Expr::text(key), Some(size))
+        match values {
+            Values::Listed(size) => {
+                self.compare(*column, [c"label_value", c"label_values"], Expr::text(key), Some(size))
+            }
+            Values::Is(true) => Ok(column.copy()),
+            Values::Is(false) => Ok(column.negated()),
+        }
     }
 
     /// The executor prunes partitions by `ARRAY[a, b]`, and not by an array that a function returns.

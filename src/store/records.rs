@@ -4,6 +4,7 @@ use super::catalog::Rel;
 use super::subject::Subject;
 use crate::error::Result;
 use crate::model::Model;
+use crate::model::audience::Audience;
 use crate::model::scope::{Chain, Scope};
 use crate::model::time::Instant;
 use crate::pg::datum::{HostType, Json, Relation, ToSql, Uuid};
@@ -103,6 +104,10 @@ record! {
 }
 
 impl Binding {
+    pub fn audience(&self) -> Option<Audience> {
+        Audience::of_group(&self.holder).filter(|_| self.is_group)
+    }
+
     pub fn is_narrowed(&self) -> bool {
         self.resource.is_some() || self.selector.is_some()
     }

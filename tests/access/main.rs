@@ -3,9 +3,11 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod audiences;
 mod audit;
 mod checks;
 mod columns;
+mod confinement;
 mod delegation;
 mod doctor;
 mod effects;

@@ -72,13 +72,14 @@ fn every_other_route_writes_through() {
 }
 
 #[test]
-fn a_global_table_with_uuid_users_refuses_what_it_would_respell() {
+fn a_global_table_with_uuid_users_takes_every_spelling_for_one_user() {
     let mut t = App::new();
     t.root.run(
         "CREATE TABLE staff (id uuid, role text); SELECT rbac.track_members('staff', 'id', 'role', 'global')",
     );
     let id = "a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11";
-    t.root.fails(&format!("SELECT rbac.grant_role(upper('{id}'), 'viewer', 'global')"), "22023");
+    t.root.run(&format!("SELECT rbac.grant_role(upper('{id}'), 'viewer', 'global')"));
+    assert_eq!(t.root.rows("DELETE FROM staff RETURNING id"), [id]);
     t.root.fails(&format!("INSERT INTO staff VALUES ('{id}', 'nope')"), "42704");
     t.root.run(&format!("INSERT INTO staff VALUES (upper('{id}')::uuid, 'Viewer'), ('{id}', 'viewer'); DELETE FROM staff WHERE role = 'viewer'"));
     assert_eq!(t.notes(id), "1 2 3 4");

@@ -1,7 +1,9 @@
 //! Removing a user everywhere when their row goes.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 
+use super::Members;
 use super::expected::{self, Expected};
 use super::{Follow, Users, Values, Written, rescan};
 use crate::admin::host_table::{self, HostTable};
@@ -10,13 +12,16 @@ use crate::cache::holdings;
 use crate::error::{Error, Result, error, quoted};
 use crate::identity::Identity;
 use crate::model::names;
+use crate::model::scope::IdKind;
 use crate::model::scope::Scope;
 use crate::pg;
 use crate::pg::datum::{Relation, id_kind};
+use crate::pg::snapshot;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::Row;
 use crate::store::catalog::Rel;
 use crate::store::locks::Mode;
+use crate::store::records::{Binding, Membership};
 use crate::store::records::{Key, User};
 use crate::store::rows;
 
@@ -38,6 +43,24 @@ impl Change<'_> {
 }
 
 impl Users {
+    /// An id as the app's tables print it. Only a uuid has other spellings, and only where a tracked column of user ids
+    /// is of that type. A spelling that holds something already stays a user of its own.
+    pub fn spelling(id: &str) -> Result<Cow<'_, str>> {
+        let printed = IdKind::Uuid.read(id).map(|uuid| uuid.to_string()).filter(|printed| printed != id);
+        let Some(printed) = printed.filter(|_| snapshot::is_set()) else { return Ok(id.into()) };
+        let is_uuid = |table: &HostTable, name: &str| {
+            table.column(name).is_ok_and(|column| id_kind(column.base_type) == Some(IdKind::Uuid))
+        };
+        let are_uuids = Self::all()?.iter().any(|users| is_uuid(&users.table, &users.tracking.id_column))
+            || Members::all()?.iter().any(|members| is_uuid(&members.table, &members.tracking.user_column));
+        let is_its_own = || {
+            Ok(rows::get::<Binding>(&[&id, &false])?.is_some()
+                || rows::get::<Membership>(&[&id, &false])?.is_some()
+                || rows::get::<User>(&[&id])?.is_some())
+        };
+        Ok(if are_uuids && !is_its_own()? { printed.into() } else { id.into() })
+    }
+
     /// The ids in the tracked table, or in one of its partitions.
     pub fn ids_in(&self, table: &HostTable) -> Result<Vec<String>> {
         Ok(ids(&table.read_all(std::slice::from_ref(&self.tracking.id_column))?))

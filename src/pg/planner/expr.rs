@@ -362,6 +362,11 @@ impl Expr {
         }
     }
 
+    pub fn negated(self) -> Self {
+        // SAFETY: it only fills in a node.
+        Self(unsafe { pg_sys::makeBoolExpr(BoolExprType::NOT_EXPR, list_of([self.copy()]), -1) }.cast())
+    }
+
     pub fn is_not_null(self) -> Self {
         let test = pg_sys::NullTest {
             xpr: pg_sys::Expr { type_: NodeTag::T_NullTest },
