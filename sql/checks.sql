@@ -129,6 +129,17 @@ COMMENT ON FUNCTION rbac.can_in_tracked(text, text, anyelement, jsonb, text, tid
     'rbac.can_in for a table whose rows are scopes. A row that is being inserted is judged by its parent and '
     'creator_role. rbac.protect writes the call.';
 
+CREATE FUNCTION rbac.sees_every_row()
+    RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_sees_every_row';
+COMMENT ON FUNCTION rbac.sees_every_row() IS
+    'Whether every check passes, as it does after act_as_system. rbac.protect writes the call.';
+
+CREATE FUNCTION rbac.is_new_row(relation oid, address tid)
+    RETURNS boolean LANGUAGE c STABLE STRICT PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'rbac_is_new_row';
+COMMENT ON FUNCTION rbac.is_new_row(oid, tid) IS
+    'Whether the caller has inserted this row in this transaction, in a table with referenced_by. rbac.protect writes the '
+    'call.';
+
 CREATE FUNCTION rbac.can_create(scope_type text, parent text DEFAULT 'global')
     RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_can_create';
 COMMENT ON FUNCTION rbac.can_create(text, text) IS

@@ -2,9 +2,11 @@
 
 CREATE FUNCTION rbac.protect(
     relation regclass, resource text, scope_type text DEFAULT NULL, scope_column name DEFAULT NULL,
-    label_columns name[] DEFAULT NULL, labels_column name DEFAULT NULL, actions jsonb DEFAULT NULL)
+    label_columns name[] DEFAULT NULL, labels_column name DEFAULT NULL, actions jsonb DEFAULT NULL,
+    via name DEFAULT NULL, fallback_type text DEFAULT NULL, fallback_column name DEFAULT NULL, null_scope text DEFAULT NULL,
+    fallback_via name[] DEFAULT NULL, referenced_by text[] DEFAULT NULL)
     RETURNS SETOF text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_protect';
-COMMENT ON FUNCTION rbac.protect(regclass, text, text, name, name[], name, jsonb) IS
+COMMENT ON FUNCTION rbac.protect(regclass, text, text, name, name[], name, jsonb, name, text, name, text, name[], text[]) IS
     'Enables and forces row-level security on a table and its partitions, with one policy for each command. '
     'Returns the DDL.';
 

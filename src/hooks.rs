@@ -14,16 +14,17 @@ use crate::audit_log;
 use crate::cache::freshness;
 use crate::error::Result;
 use crate::host::ddl::{self, foreign_keys, repair};
-use crate::host::reading;
+use crate::host::{new_rows, reading};
 use crate::identity::{running, state};
 use crate::pg::analyzed::Analyzed;
 use crate::pg::executor::Execution;
 use crate::pg::planner::join::Join;
 use crate::pg::planner::plan::{Plan, Source, Start};
+use crate::pg::planner::query::Query;
 use crate::pg::planner::table::Table;
 use crate::pg::report::boundary;
 use crate::pg::{session, settings, spi};
-use crate::planner::{self, frequencies, joins, restrict, search, unforced, variants};
+use crate::planner::{self, frequencies, joins, parents, restrict, search, unforced, variants};
 use crate::store::{catalog, changes, locks};
 
 /// PostgreSQL's own steps, without pgrx's guard.
@@ -180,11 +181,13 @@ unsafe extern "C-unwind" fn plan(
     unsafe {
         let (entered, has_row_security) = (running::enter_planning(), (*query).hasRowSecurity);
         let source = boundary(|| Ok(Source::of(query)));
+        let made_for = source.and_then(|_| boundary(|| parents::join(Query::new(query))));
         let plan = earlier(|hooks| hooks.planner).unwrap_or(standard::standard_planner)(
             query, text, options, values,
         );
         if let Some(source) = source {
             boundary(|| {
+                made_for.into_iter().for_each(|caller| caller.is_assumed_by(Plan::new(plan)));
                 planner::finish(Plan::new(plan), source, options);
                 Ok(())
             });
@@ -353,12 +356,14 @@ unsafe extern "C-unwind" fn definer_event(
 
 /// Finishes what was put off until the commit. That may write to the app's tables, and so give rise to more.
 fn before_commit() -> Result<()> {
+    new_rows::before_commit()?;
     while repair::before_commit()?
         | rescan::before_commit()?
         | leftovers::before_commit()?
         | statement::before_commit()?
     {
         spi::fire_deferred_triggers();
+        new_rows::before_commit()?;
     }
     Ok(())
 }
@@ -371,6 +376,7 @@ fn roll_back(subtransaction: u32) {
     rescan::roll_back(subtransaction);
     leftovers::roll_back(subtransaction);
     ddl::roll_back(subtransaction);
+    new_rows::roll_back(subtransaction);
     unforced::discard_plans();
 }
 

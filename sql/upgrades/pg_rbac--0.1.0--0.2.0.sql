@@ -22,6 +22,12 @@ CREATE FUNCTION rbac_internal.revoke_group_role(
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_revoke_group_role';
 CREATE FUNCTION rbac_internal.act_as(user_id text, seal boolean DEFAULT false, scope text DEFAULT NULL)
     RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as';
+CREATE FUNCTION rbac_internal.protect(
+    relation regclass, resource text, scope_type text DEFAULT NULL, scope_column name DEFAULT NULL,
+    label_columns name[] DEFAULT NULL, labels_column name DEFAULT NULL, actions jsonb DEFAULT NULL,
+    via name DEFAULT NULL, fallback_type text DEFAULT NULL, fallback_column name DEFAULT NULL, null_scope text DEFAULT NULL,
+    fallback_via name[] DEFAULT NULL, referenced_by text[] DEFAULT NULL)
+    RETURNS SETOF text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_protect';
 CREATE FUNCTION rbac_internal.sync_user(
     user_id text, home text, groups text[] DEFAULT NULL, provider text DEFAULT NULL, evict boolean DEFAULT false)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_sync_user';
@@ -34,7 +40,8 @@ BEGIN
         SET (pronargs, pronargdefaults, proargtypes, proargnames, proargdefaults)
             = (wider.pronargs, wider.pronargdefaults, wider.proargtypes, wider.proargnames, wider.proargdefaults)
         FROM pg_proc wider
-        WHERE kept.oid = ANY (ARRAY['rbac.act_as(text, boolean)',
+        WHERE kept.oid = ANY (ARRAY['rbac.protect(regclass, text, text, name, name[], name, jsonb)',
+                                    'rbac.act_as(text, boolean)',
                                     'rbac.revoke_role(text, text, text, text)',
                                     'rbac.revoke_group_role(text, text, text, text)',
                                     'rbac.sync_user(text, text, text[], text)']::regprocedure[])
@@ -52,6 +59,9 @@ COMMENT ON FUNCTION rbac.revoke_group_role(text, text, text, text, text, text) I
 COMMENT ON FUNCTION rbac.act_as(text, boolean, text) IS
     'Sets the identity for this transaction, and returns it. NULL or empty is anonymous. A sealed identity cannot'
     ' change. With a scope, it has no rights outside that.';
+COMMENT ON FUNCTION rbac.protect(regclass, text, text, name, name[], name, jsonb, name, text, name, text, name[], text[]) IS
+    'Enables and forces row-level security on a table and its partitions, with one policy for each command. '
+    'Returns the DDL.';
 COMMENT ON FUNCTION rbac.sync_user(text, text, text[], text, boolean) IS
     'At sign-in, stores a user''s home scope and replaces their memberships of external groups. NULL is no '
     'groups. With evict, it removes what they hold outside that home.';
@@ -147,6 +157,17 @@ FROM (SELECT holder AS user_id, NULL AS group_name, NULL AS group_scope, role, s
              expiry, manifest, by_system, is_bootstrap, reason, created_at, substring(holder FROM '^@([a-z]+)') COLLATE "default"
       FROM rbac_internal.visible_bindings b LEFT JOIN rbac_internal.groups g ON g.id = holder WHERE is_group) b;
 
+CREATE FUNCTION rbac.sees_every_row()
+    RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_sees_every_row';
+COMMENT ON FUNCTION rbac.sees_every_row() IS
+    'Whether every check passes, as it does after act_as_system. rbac.protect writes the call.';
+
+CREATE FUNCTION rbac.is_new_row(relation oid, address tid)
+    RETURNS boolean LANGUAGE c STABLE STRICT PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'rbac_is_new_row';
+COMMENT ON FUNCTION rbac.is_new_row(oid, tid) IS
+    'Whether the caller has inserted this row in this transaction, in a table with referenced_by. rbac.protect writes the '
+    'call.';
+
 -- New functions get the grants of a fresh install, whatever the default privileges are. Older ones keep theirs.
 DO $$
 DECLARE
@@ -154,6 +175,8 @@ DECLARE
     grantee text;
 BEGIN
     FOREACH added IN ARRAY ARRAY[
+        'rbac.is_new_row(oid, tid)',
+        'rbac.sees_every_row()',
         'rbac.act_as(bigint, boolean, text)',
         'rbac.act_as(uuid, boolean, text)',
         'rbac.revoke_audience_role(text, text, text, text, text, text)',

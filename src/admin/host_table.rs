@@ -7,6 +7,7 @@ use pgrx::pg_sys::{self, Oid};
 use crate::error::{Result, error, quoted};
 use crate::identity;
 use crate::model::scope::IdKind;
+use crate::pg::datum::is_loose_text;
 use crate::pg::datum::{Relation, ToSql, id_kind};
 use crate::pg::spi::{self, Row, Sees, identifier};
 use crate::pg::{lookup, session};
@@ -53,26 +54,39 @@ impl Column {
         identifier(&self.name)
     }
 
-    /// The type that every id of this column's kind fits in.
-    fn widest_type(&self) -> &str {
-        match id_kind(self.base_type) {
-            Some(IdKind::Bigint) => "pg_catalog.int8",
-            Some(IdKind::Uuid) => "pg_catalog.uuid",
-            Some(IdKind::Text) | None => "pg_catalog.text",
-        }
+    /// This column of ids, as they are compared: exactly, and without padding.
+    pub fn as_id(&self) -> String {
+        if is_loose_text(self.base_type) { format!("{}::pg_catalog.text", self.sql()) } else { self.sql() }
+    }
+
+    /// The same for a value as the column prints it.
+    pub fn unpadded<'a>(&self, value: &'a str) -> &'a str {
+        if self.base_type == pg_sys::BPCHAROID { value.trim_end_matches(' ') } else { value }
+    }
+
+    /// The schema and the name of the type that every id of this column's kind fits in, and that its indexes compare.
+    fn widest_type(&self) -> (String, String) {
+        let own = lookup::type_name(self.base_type).filter(|_| is_loose_text(self.base_type));
+        let name = match id_kind(self.base_type) {
+            Some(IdKind::Bigint) => "int8",
+            Some(IdKind::Uuid) => "uuid",
+            Some(IdKind::Text) | None => "text",
+        };
+        own.map_or(("pg_catalog".to_owned(), name.to_owned()), |(schema, name)| (identifier(&schema), name))
     }
 
     /// A condition that this column of ids, as text, is exactly the text parameter `$number`. It can use an index.
     pub fn equals(&self, number: usize) -> String {
-        let (name, widest) = (self.sql(), self.widest_type());
+        let (name, (schema, widest)) = (self.sql(), self.widest_type());
         format!(
-            "{name} OPERATOR(pg_catalog.=) ${number}::{widest} AND {name}::pg_catalog.text COLLATE pg_catalog.\"C\" OPERATOR(pg_catalog.=) ${number}"
+            "{name} OPERATOR({schema}.=) ${number}::{schema}.{widest} AND {name}::pg_catalog.text COLLATE pg_catalog.\"C\" OPERATOR(pg_catalog.=) ${number}"
         )
     }
 
     /// A condition that this column of ids equals an element of the text array `$number`, by its own collation.
     pub fn is_among(&self, number: usize) -> String {
-        format!("{} OPERATOR(pg_catalog.=) ANY (${number}::{}[])", self.sql(), self.widest_type())
+        let (schema, widest) = self.widest_type();
+        format!("{} OPERATOR({schema}.=) ANY (${number}::{schema}.{widest}[])", self.sql())
     }
 
     /// The text parameter `$number` as a value of this column.
@@ -143,6 +157,26 @@ impl HostTable {
         Self::find(id)?.ok_or_else(|| error!(Invalid, "there is no table with id {}", id.0.to_u32()))
     }
 
+    /// By the caller's search path. A name is tried as it is spelled, and then as SQL reads it.
+    pub fn find_named(name: &str) -> Result<Option<Self>> {
+        let exact = name.splitn(2, '.').map(identifier).collect::<Vec<_>>().join(".");
+        let is_sql = name.contains('"') || name.chars().all(|c| c.is_alphanumeric() || "_.".contains(c));
+        for spelling in
+            [(!name.contains('"')).then_some(exact.as_str()), is_sql.then_some(name)].into_iter().flatten()
+        {
+            let found =
+                spi::query(Sees::Latest, "SELECT pg_catalog.to_regclass($1)::pg_catalog.oid", &[&spelling])?;
+            if let Some(row) = found.iter().find(|row| row.get(0).is_some()) {
+                return Self::find(Relation(row.oid(0)));
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn named(name: &str) -> Result<Self> {
+        Self::find_named(name)?.ok_or_else(|| error!(Invalid, "table {} does not exist", quoted(name)))
+    }
+
     pub fn is_partitioned(&self) -> bool {
         self.kind == "p"
     }
@@ -192,7 +226,10 @@ impl HostTable {
 
     /// The given columns, as text, of the rows for which `condition` holds.
     pub fn select(&self, columns: &[String], condition: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
-        let list: Vec<String> = columns.iter().map(|name| identifier(name)).collect();
+        let list: Vec<String> = columns
+            .iter()
+            .map(|name| self.column(name).map_or_else(|_| identifier(name), Column::as_id))
+            .collect();
         self.run(&format!("SELECT {} FROM {} WHERE {condition}", list.join(", "), self.name), parameters)
     }
 

@@ -81,7 +81,9 @@ fn all() -> Result<Vec<(Reference, String)>> {
     }
     let table = |id| HostTable::get(id).map(|table| format!("table {}", table.name));
     for (id, protection) in attachments::all::<Protection>()? {
-        found.push((Reference::ScopeType(protection.scope_type), table(id)?));
+        for (scope_type, _) in protection.scope_columns() {
+            found.push((Reference::ScopeType(scope_type), table(id)?));
+        }
     }
     for (id, tracking) in attachments::all::<MemberTracking>()? {
         found.push((Reference::ScopeType(tracking.scope_type), table(id)?));

@@ -1,10 +1,13 @@
 //! Protecting and tracking host tables, and every trigger.
 
+use pgrx::pg_sys::Oid;
+
 use crate::admin;
 use crate::error::{Result, error};
 use crate::host::protect::Request;
 use crate::host::{self, ddl, doctor};
 use crate::pg::call::{SetOf, export};
+use crate::pg::datum::Tid;
 use crate::pg::datum::{Json, Name, Relation};
 use crate::pg::ddl::DdlEvent;
 use crate::pg::session;
@@ -15,6 +18,7 @@ use crate::store::catalog::{Catalog, Rel};
 use crate::store::locks::Mode;
 use crate::store::{changes, records};
 
+#[allow(clippy::too_many_arguments, reason = "it is the SQL function's signature")]
 fn protect(
     relation: Relation,
     resource: &str,
@@ -23,11 +27,38 @@ fn protect(
     label_columns: Option<Vec<String>>,
     labels_column: Option<Name<'_>>,
     actions: Option<Json>,
+    via: Option<Name<'_>>,
+    fallback_type: Option<&str>,
+    fallback_column: Option<Name<'_>>,
+    null_scope: Option<&str>,
+    fallback_via: Option<Vec<String>>,
+    referenced_by: Option<Vec<String>>,
 ) -> Result<SetOf<String>> {
-    let (scope_column, labels_column) = (scope_column.map(|name| name.0), labels_column.map(|name| name.0));
-    let (label_columns, actions) = (label_columns.unwrap_or_default(), actions.map(|json| json.0));
-    let request = Request { resource, scope_type, scope_column, label_columns, labels_column, actions };
-    admin::migrate("protect", Mode::Shared, |change| change.protect(relation, request)).map(SetOf::new)
+    let [scope_column, labels_column, via, fallback_column] =
+        [scope_column, labels_column, via, fallback_column].map(|name| name.map(|name| name.0.to_owned()));
+    let [scope_type, fallback_type, null_scope] =
+        [scope_type, fallback_type, null_scope].map(|text| text.map(str::to_owned));
+    let [label_columns, fallback_via, referenced_by] =
+        [label_columns, fallback_via, referenced_by].map(Option::unwrap_or_default);
+    let request = Request {
+        resource: resource.to_owned(),
+        scope_type,
+        scope_column,
+        label_columns,
+        labels_column,
+        actions: actions.map(|json| json.0),
+        via,
+        fallback_type,
+        fallback_column,
+        null_scope,
+        fallback_via,
+        referenced_by,
+    };
+    admin::migrate("protect", Mode::Shared, |change| change.protect(relation, &request)).map(SetOf::new)
+}
+
+fn is_new_row(relation: Oid, address: Tid) -> Result<bool> {
+    host::new_rows::is_new(Relation(relation), address)
 }
 
 fn unprotect(relation: Relation) -> Result<bool> {
@@ -153,7 +184,8 @@ fn after_drop(_event: DdlEvent) -> Result<bool> {
 }
 
 export! {
-    protect(relation, resource, scope_type, scope_column, label_columns, labels_column, actions);
+    protect(relation, resource, scope_type, scope_column, label_columns, labels_column, actions, via, fallback_type, fallback_column, null_scope, fallback_via, referenced_by);
+    is_new_row(relation, address);
     unprotect(relation);
     protect_column(relation, column_name, permission);
     unprotect_column(relation, column_name);

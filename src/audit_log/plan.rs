@@ -73,6 +73,6 @@ pub fn restrict(table: Table) -> Result<()> {
         let tenants = Tag::List.on(calling(c"audit_tenants", &[], TEXTARRAYOID, [])?);
         list.set(list.get().into_iter().chain([tenant.equals(tenants, tenant.collation())]));
     }
-    variants::assume(table.level, Tenants, &class);
+    variants::assume(table.level.notes(), Tenants, &class);
     Ok(())
 }

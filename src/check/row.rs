@@ -16,7 +16,7 @@ use crate::identity::{self, Identity};
 use crate::model::Model;
 use crate::model::scope::{Chain, Id, IdKind, ScopeType};
 use crate::pg::call::export;
-use crate::pg::datum::IsStored;
+use crate::pg::datum::Tid;
 use crate::pg::invocation::{Invocation, ScalarArgument, Slot, export_keeping};
 use crate::pg::jsonb::Jsonb;
 use crate::pg::scalar::{RawId, Scalar, Value};
@@ -195,7 +195,7 @@ fn open_parent(
 /// A row that is being inserted has no address yet, and no stored row is without one. It is judged as the scope that
 /// it is about to be: under its parent, with its creator holding `creator_role`.
 fn allows_new_row(call: Invocation<'_>) -> Result<bool> {
-    if !matches!(call.argument(5, "address")?, Some(IsStored(false))) {
+    if call.argument::<Option<Tid>>(5, "address")?.is_none_or(Tid::is_stored) {
         return Ok(false);
     }
     let (permission, scope_type): (&str, &str) =
@@ -234,7 +234,12 @@ fn can_globally(permission: &str, labels: Option<Jsonb<'_>>) -> Result<bool> {
     })
 }
 
+fn sees_every_row() -> Result<bool> {
+    Ok(identity::current()?.passes_every_check())
+}
+
 export! {
+    sees_every_row();
     can_create(scope_type, parent);
     can_globally(permission, labels);
 }

@@ -1,32 +1,45 @@
 //! The triggers for what no policy can see, because it takes an UPDATE's old row and its new one together: a change
-//! to a protected column, and a move to another scope.
+//! to a protected column, a move to another scope, and a new pointer at a row.
 //!
-//! Each has its check in its WHEN clause, and so fires only for someone who lacks a permission.
+//! Where it can, each has its check in its WHEN clause, and so fires only for someone who lacks a permission. That
+//! clause takes no subquery, so the others ask as they fire.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
+use super::keys::{ForeignKey, Ties};
+use super::placement::Placement;
 use super::policy::{self, Blueprint};
-use super::settings_for;
-use crate::admin::host_table::HostTable;
-use crate::error::{Result, error, quoted};
+use super::{new_rows, settings_for};
+use crate::admin::host_table::{HostTable, sql};
+use crate::cache;
+use crate::error::{Error, Result, error, listing, quoted};
 use crate::identity::{self, Identity, running};
+use crate::model::Model;
 use crate::model::scope::IdKind;
-use crate::pg::datum::id_kind;
+use crate::pg::datum::{Relation, ToSql, id_kind};
 use crate::pg::session;
-use crate::pg::spi::literal;
-use crate::pg::trigger::Trigger;
-use crate::store::attachments::{Protection, SYSTEM_ONLY};
+use crate::pg::snapshot::Latest;
+use crate::pg::spi::{self, Sees, literal};
+use crate::pg::trigger::{Event, Trigger};
+use crate::store::attachments::{self, Protection, SYSTEM_ONLY, Settings};
 
 /// These sort first, so that what the app's own triggers then change is not held against the user.
 const COLUMN_GUARD: &str = "0_rbac_columns_";
 const MOVE_GUARD: &str = "0_rbac_move";
+const NEW_ROW_NOTE: &str = "0_rbac_new_row";
 /// A row that changes partition fires no AFTER UPDATE trigger. This one sorts last, to see the row as it is stored.
 const PARTITION_MOVE_GUARD: &str = "~rbac_move";
-/// The argument of a move's guard. No permission has a name without an action.
+/// It fires before the pointer is stored, which would itself give access.
+const POINTER_GUARD: &str = "~rbac_pointers";
+
+/// The arguments of the guards that are not about columns. No permission has a name without an action.
 const MOVE: &str = "move";
+const POINT: &str = "point";
+const NOTE: &str = "note";
 
 pub fn is_name(name: &str) -> bool {
-    name.starts_with(COLUMN_GUARD) || is_for_moves(name)
+    name.starts_with(COLUMN_GUARD) || is_for_moves(name) || [POINTER_GUARD, NEW_ROW_NOTE].contains(&name)
 }
 
 pub fn is_for_moves(name: &str) -> bool {
@@ -45,87 +58,265 @@ fn trigger(
     policy::Trigger { name: name.to_owned(), events, for_each_row: true, action }
 }
 
-fn lacks(protection: &Protection, on_old: &str, on_new: &str) -> String {
-    format!("NOT ({} AND {})", protection.check(on_old, "OLD."), protection.check(on_new, "NEW."))
+fn on_both(placement: &Placement, permission: &str) -> String {
+    format!("{} AND {}", placement.check(permission, "OLD."), placement.check(permission, "NEW."))
 }
 
 /// One trigger for each permission, which fires when the user lacks it on the old row or the new.
-pub(super) fn for_columns(protection: &Protection) -> Vec<policy::Trigger> {
+pub(super) fn for_columns(placement: &Placement) -> Vec<policy::Trigger> {
+    let protection = &placement.protection;
     if protection.guarded.is_empty() {
         return Vec::new();
     }
     let guard = |(number, permission): (usize, Option<&String>)| {
-        let when = permission.map(|permission| lacks(protection, permission, permission));
+        let when = permission
+            .filter(|_| !placement.has_subqueries())
+            .map(|it| format!("NOT ({})", on_both(placement, it)));
         trigger(&format!("{COLUMN_GUARD}{number}"), "BEFORE UPDATE", when, permission.map(String::as_str))
     };
     let closed = protection.commands.update.is_none().then_some(None);
     (1..).zip(protection.update_permissions().into_iter().map(Some).chain(closed)).map(guard).collect()
 }
 
+pub(super) fn for_pointers(protection: &Protection) -> Vec<policy::Trigger> {
+    let guard = trigger(POINTER_GUARD, "BEFORE INSERT OR UPDATE", None, Some(POINT));
+    let note = trigger(NEW_ROW_NOTE, "AFTER INSERT", None, Some(NOTE));
+    let wanted = [(guard, !protection.pointers.is_empty()), (note, protection.is_judged_at_commit())];
+    wanted.into_iter().filter_map(|(trigger, is_wanted)| is_wanted.then_some(trigger)).collect()
+}
+
+pub(super) fn carried_by(table: Relation) -> Result<Vec<Protection>> {
+    Ties::read()?.below(table).into_iter().filter_map(|lower| attachments::get(lower).transpose()).collect()
+}
+
 impl Protection {
     /// What a move needs where the row was, and where it goes. `None` if it is closed.
     fn needs_to_move(&self) -> Option<(&String, &String)> {
-        let named = self.guarded.get(self.scope_column.as_ref()?);
+        let named = self.names_a_move();
         named.or(self.commands.delete.as_ref()).zip(named.or(self.commands.insert.as_ref()))
+    }
+
+    fn names_a_move(&self) -> Option<&String> {
+        self.guarded.get(self.all_places().first()?.column()?)
+    }
+
+    /// What having one of its rows in a scope of one's own would give.
+    fn at_stake(&self) -> impl Iterator<Item = &String> {
+        let others = [&self.commands.select, &self.commands.delete].into_iter().flatten();
+        others.chain(self.update_permissions()).filter(|permission| *permission != SYSTEM_ONLY)
+    }
+
+    fn has_labels(&self) -> bool {
+        !self.label_columns.is_empty() || self.labels_column.is_some()
+    }
+}
+
+/// The conditions for a move, on the old row and on the new.
+struct Move {
+    leaving: String,
+    entering: String,
+    /// What is needed where the row was for the rows that go with it.
+    for_carried: BTreeSet<String>,
+}
+
+impl Move {
+    /// `None` if it is closed.
+    fn of(placement: &Placement, carried: &[Protection]) -> Option<Self> {
+        let own = &placement.protection;
+        let (to_leave, to_enter) = own.needs_to_move()?;
+        let carried = if own.names_a_move().is_some() { &[] } else { carried };
+        // Their own labels lie over this row's, so those say nothing of them.
+        let has_labels = carried.iter().any(Protection::has_labels);
+        let plain = if has_labels { &placement.without_labels() } else { placement };
+        let is_more =
+            |permission: &&String| has_labels || own.at_stake().chain([to_enter]).all(|it| it != *permission);
+        let for_carried: BTreeSet<_> =
+            carried.iter().flat_map(Protection::at_stake).filter(is_more).cloned().collect();
+        let to_create =
+            carried.iter().filter_map(|lower| lower.commands.insert.as_ref().filter(|it| *it != SYSTEM_ONLY));
+        let all = |first: &str, more: BTreeSet<&String>, row: &str| {
+            let more = more.into_iter().map(|permission| plain.check(permission, row));
+            [placement.check(first, row)].into_iter().chain(more).collect::<Vec<_>>().join(" AND ")
+        };
+        let (leaving, entering) = (
+            all(to_leave, for_carried.iter().collect(), "OLD."),
+            all(to_enter, to_create.filter(is_more).collect(), "NEW."),
+        );
+        Some(Self { leaving, entering, for_carried })
+    }
+}
+
+impl Placement {
+    /// Whether one column alone says what scope a row is at.
+    fn is_direct(&self) -> bool {
+        self.protection.places.is_empty() && !self.has_subqueries()
+    }
+
+    /// Before an update no generated column has its new value. Without labels a check only allows less.
+    fn before_update(&self) -> Self {
+        let Protection { label_columns, labels_column, .. } = &self.protection;
+        let is_generated = |name: &String| self.table.column(name).is_ok_and(|column| column.is_generated);
+        match label_columns.iter().map(|(_, name)| name).chain(labels_column).any(is_generated) {
+            true => self.without_labels(),
+            false => self.clone(),
+        }
     }
 }
 
 /// A row that is its own scope has none: its id cannot change, and its tracking judges a change of parent.
 pub(super) fn for_moves(blueprint: &Blueprint<'_>) -> Vec<policy::Trigger> {
-    let table = blueprint.table;
-    let protection = blueprint.usable_protection().filter(|_| blueprint.own_scope().is_none());
-    let column = protection.and_then(|protection| table.column(protection.scope_column.as_ref()?).ok());
-    let Some((protection, column)) = protection.zip(column) else { return Vec::new() };
-    let when = |protection: &Protection| {
-        let is_text = id_kind(column.base_type) == Some(IdKind::Text);
-        let (name, exactly) = (column.sql(), if is_text { " COLLATE \"C\"" } else { "" });
-        let moves = format!("OLD.{name}{exactly} IS DISTINCT FROM NEW.{name}");
-        match protection.needs_to_move() {
-            Some((to_leave, to_enter)) => format!("{moves} AND {}", lacks(protection, to_leave, to_enter)),
-            None => moves,
-        }
+    let Some(placement) = blueprint.placement.as_ref().filter(|_| blueprint.own_scope().is_none()) else {
+        return Vec::new();
     };
-    let mut guards = vec![trigger(MOVE_GUARD, "AFTER UPDATE", Some(when(protection)), Some(MOVE))];
-    if table.is_partitioned() {
-        // Before the update no generated column has its new value. Without labels a check only allows less.
-        let is_generated = |name: &String| table.column(name).is_ok_and(|column| column.is_generated);
-        let mut known = protection.clone();
-        if known.label_columns.iter().map(|(_, name)| name).chain(&known.labels_column).any(is_generated) {
-            (known.label_columns, known.labels_column) = Default::default();
-        }
-        let when = (!column.is_generated).then(|| when(&known));
+    let columns: Vec<_> =
+        placement.place_columns().iter().filter_map(|name| blueprint.table.column(name).ok()).collect();
+    let changes = columns.iter().map(|column| match id_kind(column.base_type) {
+        Some(IdKind::Text) => format!("OLD.{0} COLLATE \"C\" IS DISTINCT FROM NEW.{0}", column.as_id()),
+        Some(_) => format!("OLD.{0} IS DISTINCT FROM NEW.{0}", column.sql()),
+        None => format!("OLD.{0}::text IS DISTINCT FROM NEW.{0}::text", column.sql()),
+    });
+    let Some(moves) = changes.reduce(|a, b| format!("{a} OR {b}")) else { return Vec::new() };
+    let when = |placement: &Placement| match Move::of(placement, &blueprint.carried)
+        .filter(|_| placement.is_direct())
+    {
+        Some(Move { leaving, entering, .. }) => format!("{moves} AND NOT ({leaving} AND {entering})"),
+        None => moves.clone(),
+    };
+    let mut guards = vec![trigger(MOVE_GUARD, "AFTER UPDATE", Some(when(placement)), Some(MOVE))];
+    if blueprint.table.is_partitioned() {
+        let when =
+            columns.iter().all(|column| !column.is_generated).then(|| when(&placement.before_update()));
         guards.push(trigger(PARTITION_MOVE_GUARD, "BEFORE UPDATE", when, Some(MOVE)));
     }
     guards
 }
 
 pub fn fire(trigger: &Trigger<'_>) -> Result<()> {
-    match trigger.argument() {
-        Some(argument) if argument == MOVE => refuse_move(trigger),
-        lacked => refuse_columns(trigger, lacked),
+    match trigger.argument().as_deref() {
+        Some(MOVE | POINT | NOTE) if !is_judged()? => Ok(()),
+        Some(MOVE) => refuse_move(trigger),
+        Some(POINT) => refuse_pointers(trigger),
+        Some(NOTE) => new_rows::note(trigger, &guarded(trigger)?.placement),
+        needed => refuse_columns(trigger, needed),
     }
-}
-
-fn protection(trigger: &Trigger<'_>) -> Result<Rc<Protection>> {
-    trigger.once_per_statement(|| settings_for::<Protection>(trigger).map(|(_, found)| Rc::new(found)))
 }
 
 /// A foreign key's cascade counts as part of the statement that set it off.
-fn refuse_move(trigger: &Trigger<'_>) -> Result<()> {
+fn is_judged() -> Result<bool> {
     let writer = identity::latest()?;
-    if writer == Identity::None || writer.is_system()? || session::skips_row_security(running::writing_role())
-    {
-        return Ok(());
+    Ok(!(writer == Identity::None
+        || writer.is_system()?
+        || session::skips_row_security(running::writing_role())))
+}
+
+struct Guarded {
+    placement: Rc<Placement>,
+    carried: Vec<Protection>,
+}
+
+fn guarded(trigger: &Trigger<'_>) -> Result<Rc<Guarded>> {
+    trigger.once_per_statement(|| {
+        let (table, protection) = settings_for::<Protection>(trigger)?;
+        Latest::run(|_| {
+            let placement = Placement::of(&table, table.id, &protection)?.ok_or_else(|| lost_key(&table))?;
+            let placement = if trigger.is_before() { placement.before_update() } else { placement };
+            Ok(Rc::new(Guarded { placement: Rc::new(placement), carried: carried_by(table.id)? }))
+        })
+    })
+}
+
+fn lost_key(table: &HostTable) -> Error {
+    error!(
+        State,
+        "cannot judge a change to table {}, because a foreign key that its protection needs is gone",
+        table.name
+    )
+    .hint("Add the key again, or call rbac.protect again.")
+}
+
+/// Evaluates a condition on `OLD` and `NEW`, as the present role. Those have only the given columns.
+fn holds(
+    trigger: &Trigger<'_>,
+    table: &HostTable,
+    mut columns: Vec<String>,
+    condition: &str,
+) -> Result<bool> {
+    columns.sort();
+    columns.dedup();
+    let (mut rows, mut values) = (Vec::new(), Vec::new());
+    for (name, row) in ["old", "new"].into_iter().zip(trigger.values(&columns)?) {
+        let mut list = Vec::new();
+        for (column, value) in columns.iter().zip(row.into_iter().flatten()) {
+            values.push(value);
+            list.push(
+                table
+                    .column(column)
+                    .map(|column| format!("{} AS {}", column.parameter(values.len()), column.sql()))?,
+            );
+        }
+        rows.push(format!("(SELECT {}) {name}", list.join(", ")));
     }
-    let protection = protection(trigger)?;
-    let [old, new] = trigger.values(protection.scope_column.as_slice())?;
+    let query = format!("SELECT {condition} FROM {}", rows.join(", "));
+    let values: Vec<&dyn ToSql> = values.iter().map(|value| value as &dyn ToSql).collect();
+    let found = session::run_as(session::current_role(), "pg_catalog, pg_temp", || {
+        spi::query(Sees::Transaction, &query, &values)
+    })?;
+    Ok(found.first().is_some_and(|row| row.is(0)))
+}
+
+impl Placement {
+    fn holds_on(&self, trigger: &Trigger<'_>, condition: &str) -> Result<bool> {
+        let keys = self.pointing.iter().flat_map(|link| &link.key.pairs).map(|pair| pair.theirs.clone());
+        holds(
+            trigger,
+            &self.table,
+            [self.place_columns(), self.protection.columns(), keys.collect()].concat(),
+            condition,
+        )
+    }
+}
+
+/// Whether a change of the columns that place a row is allowed after all.
+fn may_move(trigger: &Trigger<'_>, placement: &Placement, conditions: Option<&Move>) -> Result<bool> {
+    let (model, columns) = (cache::model()?, placement.place_columns());
+    let [old, new] = trigger.values(&columns)?.map(Option::unwrap_or_default);
     // No policy lets a user leave a row in no scope. A foreign key's SET NULL does, and is not judged, like its CASCADE.
-    if old == new || new.into_iter().flatten().all(|id| id.is_none()) {
+    if old == new || placement.is_direct() {
+        return Ok(old == new || new.iter().all(Option::is_none));
+    }
+    let locate = |row: &[Option<String>]| {
+        Latest::run(|_| {
+            placement.locate(&model, &|name| row[columns.iter().position(|column| column == name)?].clone())
+        })
+    };
+    let is_unplaced = |row: &[Option<String>]| {
+        placement.protection.all_places().iter().all(|place| {
+            place.column().is_some_and(|name| {
+                columns.iter().zip(row).any(|(column, value)| column == name && value.is_none())
+            })
+        })
+    };
+    let (from, to) = (locate(&old)?, locate(&new)?);
+    if from.is_some() && from == to || is_unplaced(&new) {
+        return Ok(true);
+    }
+    let Some(Move { leaving, entering, .. }) = conditions else { return Ok(false) };
+    // Where the row was is gone, as when a foreign key's SET NULL lets it fall back.
+    placement.holds_on(
+        trigger,
+        &if from.is_none() { entering.clone() } else { format!("{leaving} AND {entering}") },
+    )
+}
+
+fn refuse_move(trigger: &Trigger<'_>) -> Result<()> {
+    let Guarded { placement, carried } = &*guarded(trigger)?;
+    let conditions = Move::of(placement, carried);
+    if may_move(trigger, placement, conditions.as_ref())? {
         return Ok(());
     }
-    let table = HostTable::get(trigger.table())?;
-    let column = table.column(protection.scope_column.as_deref().unwrap_or_default())?;
-    let why = match protection.needs_to_move() {
+    let (table, places) = (HostTable::get(trigger.table())?, placement.protection.all_places());
+    let column = table.column(places.first().and_then(|place| place.column()).map_or("", String::as_str))?;
+    let mut why = match placement.protection.needs_to_move() {
         _ if column.is_generated && table.is_partition => {
             "Only the system may do this, where a partitioned table's scope column is generated.".to_owned()
         }
@@ -135,6 +326,12 @@ fn refuse_move(trigger: &Trigger<'_>) -> Result<()> {
             format!("This needs permission {to_leave} where the row is, and {to_enter} where it goes.")
         }
     };
+    if let Some(more) = conditions.map(|it| it.for_carried).filter(|more| !more.is_empty()) {
+        why += &format!(
+            " Other tables' rows go with it, so it also needs {}, and the right to create those.",
+            listing(more)
+        );
+    }
     Err(error!(Denied, "permission denied to move a row of table {} to another scope", table.name)
         .detail(why)
         .hint(format!(
@@ -143,19 +340,27 @@ fn refuse_move(trigger: &Trigger<'_>) -> Result<()> {
         )))
 }
 
-/// Refuses a change to any column that needs the permission which the user lacks.
-fn refuse_columns(trigger: &Trigger<'_>, lacked: Option<String>) -> Result<()> {
+/// Refuses a change to any column that needs a permission which the user lacks.
+fn refuse_columns(trigger: &Trigger<'_>, needed: Option<&str>) -> Result<()> {
     let Some((old, new)) = trigger.old().zip(trigger.new_row()) else { return Ok(()) };
     if !session::is_under_row_security(trigger.table().0) {
         return Ok(());
     }
-    let protection = protection(trigger)?;
-    let needs = |column: &String| protection.guarded.get(column).or(protection.commands.update.as_ref());
-    let Some(column) = old.changed_columns(&new).into_iter().find(|column| needs(column) == lacked.as_ref())
-    else {
+    let placement = &guarded(trigger)?.placement;
+    let protection = &placement.protection;
+    let needs = |column: &String| {
+        protection.guarded.get(column).or(protection.commands.update.as_ref()).map(String::as_str)
+    };
+    let Some(column) = old.changed_columns(&new).into_iter().find(|column| needs(column) == needed) else {
         return Ok(());
     };
-    let why = match lacked.as_deref() {
+    if let Some(permission) = needed.filter(|_| placement.has_subqueries())
+        && placement
+            .holds_on(trigger, &format!("rbac.sees_every_row() OR {}", on_both(placement, permission)))?
+    {
+        return Ok(());
+    }
+    let why = match needed {
         None => "Only its protected columns can be changed.".to_owned(),
         Some(SYSTEM_ONLY) => "Only the system may do this.".to_owned(),
         Some(name) => format!("This needs permission {name}."),
@@ -167,4 +372,76 @@ fn refuse_columns(trigger: &Trigger<'_>, lacked: Option<String>) -> Result<()> {
         HostTable::get(trigger.table())?.name
     )
     .detail(why))
+}
+
+/// A column that gives access to the row that it points at.
+struct Pointer {
+    column: String,
+    /// `None` if its foreign key is gone.
+    target: Option<(ForeignKey, Placement)>,
+}
+
+fn pointers(trigger: &Trigger<'_>) -> Result<Rc<(HostTable, Vec<Pointer>)>> {
+    const IS_RELIED_ON: &str = "
+        SELECT FROM pg_depend JOIN pg_policy p ON p.oid = objid JOIN pg_attribute ON (attrelid, attnum) = (refobjid, refobjsubid)
+        WHERE classid = 'pg_policy'::regclass AND refclassid = 'pg_class'::regclass AND refobjid = $1 AND attname = $2 AND polrelid <> $1";
+    trigger.once_per_statement(|| {
+        let ((table, protection), mut all) = (settings_for::<Protection>(trigger)?, Vec::new());
+        Latest::run(|_| {
+            for column in protection.pointers {
+                let target = match ForeignKey::of_pointer(table.id, &column)? {
+                    Some((key, _)) => Placement::governing(key.target)?.map(|target| (key, target)),
+                    None => None,
+                };
+                if target.is_some() || !sql(IS_RELIED_ON, &[&table.id.0, &column.as_str()])?.is_empty() {
+                    all.push(Pointer { column, target });
+                }
+            }
+            Ok(Rc::new((table, all)))
+        })
+    })
+}
+
+/// What pointing at one of a table's rows could give. No role in a tenant has a permission that is `global_only`.
+fn givable<'a>(model: &Model, target: &'a Protection) -> BTreeSet<&'a String> {
+    let is_local =
+        |name: &&String| model.permissions.find(name).is_none_or(|permission| !permission.is_global_only);
+    target.at_stake().filter(is_local).collect()
+}
+
+fn refuse_pointers(trigger: &Trigger<'_>) -> Result<()> {
+    // A key's own ON UPDATE CASCADE keeps it pointing at the same row.
+    if trigger.event() == Event::Update && session::is_force_lifted() {
+        return Ok(());
+    }
+    let (model, (table, pointers)) = (cache::model()?, &*pointers(trigger)?);
+    for Pointer { column, target } in pointers {
+        let [old, new] = trigger.values(std::slice::from_ref(column))?;
+        if old == new || new.iter().flatten().all(Option::is_none) {
+            continue;
+        }
+        let (key, target) = target.as_ref().ok_or_else(|| lost_key(table))?;
+        let needed = givable(&model, &target.protection);
+        let held: Vec<_> = needed
+            .iter()
+            .map(|permission| target.check(permission, "target."))
+            .chain(["true".to_owned()])
+            .collect();
+        let condition = format!(
+            "EXISTS (SELECT FROM {} target WHERE {} AND (rbac.is_new_row(target.tableoid, target.ctid) OR {}))",
+            target.table.name,
+            key.joins("NEW.", "target."),
+            held.join(" AND ")
+        );
+        if !holds(trigger, table, vec![column.clone()], &condition)? {
+            return Err(error!(Denied, "permission denied to point column {} of table {} at that row", quoted(column), table.name)
+                .detail(format!(
+                    "That would give access to it. So the row of {} must be new in this transaction, or one on which you have {} already.",
+                    target.table.name,
+                    listing(needed)
+                ))
+                .hint("A permission that the model lists under global_only is not asked for."));
+        }
+    }
+    Ok(())
 }

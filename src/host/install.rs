@@ -4,10 +4,13 @@ use pgrx::pg_sys;
 
 use super::ddl::repair;
 use super::guards;
+use super::keys::Ties;
 use super::policy::{self, Blueprint, POLICY_NAMES};
 use crate::admin::host_table::{self, HostTable, sql};
 use crate::error::Result;
+use crate::error::error;
 use crate::pg::datum::Relation;
+use crate::pg::report;
 use crate::pg::session;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::identifier;
@@ -63,6 +66,14 @@ pub fn reinstall(latest: &Latest, top: &HostTable) -> Result<Vec<String>> {
             statements.push(format!("ALTER TABLE {} ENABLE ROW LEVEL SECURITY;", table.name));
             statements.push(format!("ALTER TABLE {} FORCE ROW LEVEL SECURITY;", table.name));
         }
+        if table.id == top.id && blueprint.lacks_a_key() {
+            let warning = error!(
+                State,
+                "table {} is closed, because the foreign key or the table that its via needs is gone",
+                table.name
+            );
+            report::warn(&warning.hint("Add the key again, or call rbac.protect on it again."));
+        }
         statements.extend(blueprint.policies().iter().map(|policy| policy.sql(table)));
         let inherited = match host_table::parent_of_partition(table)? {
             Some(parent) => Blueprint::of(&parent)?.triggers(),
@@ -82,6 +93,17 @@ pub fn reinstall(latest: &Latest, top: &HostTable) -> Result<Vec<String>> {
     family.iter().for_each(|table| repair::rewritten(table.id));
     latest.renew();
     Ok(statements)
+}
+
+/// The other tables whose policies or triggers depend on a table's protection.
+pub fn relatives(table: Relation) -> Result<Vec<Relation>> {
+    Ties::read().map(|ties| [ties.above(table), ties.below(table)].concat())
+}
+
+pub fn reinstall_all(latest: &Latest, mut tables: Vec<Relation>) -> Result<()> {
+    tables.sort_by_key(|table| table.0.to_u32());
+    tables.dedup();
+    tables.into_iter().try_for_each(|table| reinstall(latest, &HostTable::get(table)?).map(drop))
 }
 
 /// Takes the locks of a CREATE POLICY and of [`complete`] at once. The other jobs of a parallel restore lock a

@@ -4,7 +4,11 @@ pub mod ddl;
 pub mod doctor;
 pub mod guards;
 pub mod install;
+mod keys;
 mod members;
+pub mod new_rows;
+mod placement;
+mod places;
 mod policy;
 pub mod protect;
 pub mod reading;
@@ -26,6 +30,7 @@ use crate::pg::datum::{Relation, id_kind};
 use crate::pg::session;
 use crate::pg::snapshot::{self, Latest};
 use crate::pg::trigger::{Event, Trigger};
+use crate::store::attachments::Protection;
 use crate::store::attachments::{self, MemberTracking, ScopeTracking, Settings, UserTracking};
 
 impl Change<'_> {
@@ -56,11 +61,15 @@ impl Change<'_> {
             )
             .hint("Name the parent instead."));
         }
+        let relatives = install::relatives(table.id)?;
         let changed = attachments::set(self.latest, table.id, settings)?;
         if settings.is_some() {
             install::forget::<S>(self.latest, &table.family()?[1..])?;
         }
         let statements = install::reinstall(self.latest, table)?;
+        if S::KIND == Protection::KIND {
+            install::reinstall_all(self.latest, [relatives, install::relatives(table.id)?].concat())?;
+        }
         if changed {
             self.log_globally(
                 Some(&table.name),
@@ -164,7 +173,7 @@ fn require_id_column(table: &HostTable, name: &str, kind: &ScopeType) -> Result<
     }
     Err(error!(Invalid, "column {} of table {} cannot hold the ids of scope type {}", quoted(name), table.name, kind.name)
         .detail(format!("The column is of type {}, and the model's \"id\" is {}.", column.type_name, kind.id.name()))
-        .hint("A bigint id takes smallint, integer or bigint; a text id takes text or varchar; a uuid id takes uuid."))
+        .hint("A bigint id takes smallint, integer or bigint; a text id takes text, varchar, char or citext; a uuid id takes uuid."))
 }
 
 /// The scope column that a scope type calls for: one of its kind, or none for `global`.
@@ -185,7 +194,10 @@ fn require_user_column(table: &HostTable, name: &str) -> Result<()> {
         return Ok(());
     }
     Err(error!(Invalid, "column {} of table {} cannot hold user ids", quoted(name), table.name).detail(
-        format!("It is of type {}, and not text, varchar, an integer type or uuid.", column.type_name),
+        format!(
+            "It is of type {}, and not text, varchar, char, citext, an integer type or uuid.",
+            column.type_name
+        ),
     ))
 }
 

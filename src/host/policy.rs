@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 
 use super::guards;
+use super::placement::Placement;
 use crate::admin::host_table::{self, HostTable};
 use crate::error::Result;
 use crate::pg::datum::Relation;
+use crate::pg::policy::{print_stored, print_written};
 use crate::pg::spi::{identifier, literal};
 use crate::store::attachments::{MemberTracking, Protection, SYSTEM_ONLY, ScopeTracking, UserTracking};
-
-/// jsonb_build_object takes at most 100 arguments.
-pub const MOST_LABEL_COLUMNS: usize = 50;
+use crate::store::catalog;
 
 pub struct Policy {
     pub name: &'static str,
@@ -77,47 +77,18 @@ impl Trigger {
 pub struct Blueprint<'a> {
     pub table: &'a HostTable,
     pub protection: Option<Protection>,
+    /// A table that has lost what its protection needs has none. It gets no policy, and so is closed.
+    pub placement: Option<Placement>,
+    /// The protections of the tables whose rows move with this one's.
+    pub carried: Vec<Protection>,
     pub scopes: Option<ScopeTracking>,
     pub members: Option<MemberTracking>,
     pub users: Option<UserTracking>,
 }
 
 impl Protection {
-    /// `row` is empty in a policy, and `OLD.` or `NEW.` in a trigger.
-    fn labels(&self, row: &str) -> Option<String> {
-        let pairs = self
-            .label_columns
-            .iter()
-            .map(|(key, column)| format!("{}, {row}{}", literal(key), identifier(column)));
-        let named = format!("jsonb_build_object({})", pairs.collect::<Vec<_>>().join(", "));
-        match (self.labels_column.as_deref().map(identifier), self.label_columns.is_empty()) {
-            (None, true) => None,
-            (None, false) => Some(named),
-            (Some(column), true) => Some(format!("{row}{column}")),
-            // The named columns come last, so the jsonb column cannot stand in for one of them.
-            (Some(column), false) => {
-                Some(format!("COALESCE(NULLIF({row}{column}, 'null'), '{{}}') || {named}"))
-            }
-        }
-    }
-
-    pub fn check(&self, permission: &str, row: &str) -> String {
-        if permission == SYSTEM_ONLY {
-            let is_system = "rbac.whoami() ->> 'kind' = 'system'";
-            return if row.is_empty() {
-                format!("(SELECT {is_system} AS can)")
-            } else {
-                format!("({is_system})")
-            };
-        }
-        let (permission, kind) = (literal(permission), literal(&self.scope_type));
-        match (self.scope_column.as_deref().map(identifier), self.labels(row)) {
-            (Some(id), Some(labels)) => format!("rbac.can_in({permission}, {kind}, {row}{id}, {labels})"),
-            (Some(id), None) => format!("rbac.can_in({permission}, {kind}, {row}{id})"),
-            (None, Some(labels)) => format!("rbac.can_globally({permission}, {labels})"),
-            (None, None) if row.is_empty() => format!("(SELECT rbac.can({permission}) AS can)"),
-            (None, None) => format!("rbac.can({permission})"),
-        }
+    pub fn is_judged_at_commit(&self) -> bool {
+        self.is_pointed_to && self.commands.insert.as_ref().is_some_and(|insert| insert != SYSTEM_ONLY)
     }
 
     /// Every permission that lets a user change some column.
@@ -141,9 +112,16 @@ impl ScopeTracking {
 
 impl<'a> Blueprint<'a> {
     pub fn of(table: &'a HostTable) -> Result<Self> {
+        let (mut placement, mut carried, protection) = (None, Vec::new(), host_table::governing(table.id)?);
+        if let Some((governor, protection)) = &protection {
+            placement = Placement::of(table, *governor, protection)?;
+            carried = guards::carried_by(*governor)?;
+        }
         Ok(Self {
             table,
-            protection: host_table::governing(table.id)?.map(|(_, settings)| settings),
+            placement,
+            carried,
+            protection: protection.map(|(_, settings)| settings),
             scopes: host_table::governing(table.id)?.map(|(_, settings)| settings),
             members: host_table::governing(table.id)?.map(|(_, settings)| settings),
             users: host_table::governing(table.id)?.map(|(_, settings)| settings),
@@ -154,46 +132,61 @@ impl<'a> Blueprint<'a> {
         self.scopes.is_some() || self.members.is_some() || self.users.is_some()
     }
 
-    /// A table that has lost a column which its protection needs gets no policy, and so is closed.
     pub fn usable_protection(&self) -> Option<&Protection> {
-        self.protection.as_ref().filter(|protection| self.table.lost_column(*protection).is_none())
+        self.placement.as_ref().map(|placement| &placement.protection)
+    }
+
+    pub fn lacks_a_key(&self) -> bool {
+        self.placement.is_none()
+            && self.protection.as_ref().is_some_and(|it| self.table.lost_column(it).is_none())
     }
 
     /// The tracking, if each row is the very scope that it is protected by. That scope is not there yet while the
     /// row is being inserted.
     pub fn own_scope(&self) -> Option<&ScopeTracking> {
-        let (protection, tracking) = self.usable_protection().zip(self.scopes.as_ref())?;
+        self.own_scope_under(self.usable_protection()?)
+    }
+
+    pub fn own_scope_under(&self, protection: &Protection) -> Option<&ScopeTracking> {
+        let tracking = self.scopes.as_ref()?;
         let is_same = protection.scope_type == tracking.scope_type
             && protection.scope_column.as_ref() == Some(&tracking.id_column);
         (is_same && self.table.lost_column(tracking).is_none()).then_some(tracking)
     }
 
     pub fn policies(&self) -> Vec<Policy> {
-        let Some(protection) = self.usable_protection() else { return Vec::new() };
+        let Some(placement @ Placement { protection, .. }) = &self.placement else { return Vec::new() };
         let commands = &protection.commands;
         let stored_or_new = |permission: &String| match self.own_scope().filter(|_| permission != SYSTEM_ONLY)
         {
             Some(tracking) => {
-                let (kind, id) = (literal(&tracking.scope_type), identifier(&tracking.id_column));
-                let labels = protection.labels("").unwrap_or("NULL".to_owned());
+                let (kind, id) = (literal(&tracking.scope_type), placement.id("", &tracking.id_column));
+                let labels = placement.labels("").unwrap_or("NULL".to_owned());
                 format!(
                     "rbac.can_in_tracked({}, {kind}, {id}, {labels}, {}, ctid)",
                     literal(permission),
                     tracking.parent_sql()
                 )
             }
-            None => protection.check(permission, ""),
+            None if protection.is_pointed_to && permission != SYSTEM_ONLY => {
+                format!("{} OR rbac.is_new_row(tableoid, ctid)", placement.check(permission, ""))
+            }
+            None => placement.check(permission, ""),
         };
         let insert = match self.own_scope() {
             Some(own) if protection.insert_is_default => {
                 Some(format!("rbac.can_create({}, {})", literal(&own.scope_type), own.parent_sql()))
             }
+            // The row that points at it is still to come, so it is judged at the commit: see `new_rows`.
+            _ if protection.is_judged_at_commit() => {
+                Some("rbac.sees_every_row() OR rbac.current_user_id() IS NOT NULL".to_owned())
+            }
             _ => commands.insert.as_ref().map(stored_or_new),
         };
         let update =
-            protection.update_permissions().into_iter().map(|permission| protection.check(permission, ""));
+            protection.update_permissions().into_iter().map(|permission| placement.check(permission, ""));
         let update = update.reduce(|a, b| format!("{a} OR {b}"));
-        let delete = commands.delete.as_ref().map(|permission| protection.check(permission, ""));
+        let delete = commands.delete.as_ref().map(|permission| placement.check(permission, ""));
         let clauses = [
             ("SELECT", commands.select.as_ref().map(stored_or_new), None),
             ("INSERT", None, insert),
@@ -207,6 +200,34 @@ impl<'a> Blueprint<'a> {
             check,
         });
         policies.filter(|policy| policy.using.is_some() || policy.check.is_some()).collect()
+    }
+
+    /// Each of its policies that is not as it should be, with what is wrong.
+    pub fn faults(&self) -> Result<Vec<(&'static str, &'static str)>> {
+        const POLICIES: &str = "
+            SELECT polname, polqual, polwithcheck, polcmd, polpermissive AND polroles = '{0}' FROM pg_policy WHERE polrelid = $1";
+        let id = self.table.id.0;
+        let (present, wanted) = (host_table::sql(POLICIES, &[&id])?, self.policies());
+        let fault = |(name, command): (&'static str, &str)| match (
+            present.iter().find(|row| row.text(0) == name),
+            wanted.iter().find(|policy| policy.name == name),
+        ) {
+            (None, None) => None,
+            (None, Some(_)) => Some((name, "is missing")),
+            (Some(row), Some(policy))
+                if row.text(3) == command
+                    && row.is(4)
+                    && [1, 2].map(|at| row.get(at).map(|tree| print_stored(id, tree)))
+                        == [&policy.using, &policy.check]
+                            .map(|it| it.as_ref().map(|text| print_written(id, text))) =>
+            {
+                None
+            }
+            (Some(_), _) => Some((name, "was edited")),
+        };
+        catalog::as_owner(|| {
+            Ok(POLICY_NAMES.into_iter().zip(["r", "a", "w", "d"]).filter_map(fault).collect())
+        })
     }
 
     pub fn triggers(&self) -> Vec<Trigger> {
@@ -235,10 +256,11 @@ impl<'a> Blueprint<'a> {
                 "begin_statement",
             ));
         }
-        if self.own_scope().is_some() {
+        if self.own_scope().is_some() || self.usable_protection().is_some_and(|it| it.is_pointed_to) {
             triggers.push(Trigger::new("rbac_new_row", "BEFORE INSERT", true, "mark_new_row"));
         }
-        triggers.extend(self.usable_protection().into_iter().flat_map(guards::for_columns));
+        triggers.extend(self.placement.iter().flat_map(guards::for_columns));
+        triggers.extend(self.protection.iter().flat_map(guards::for_pointers));
         triggers.extend(guards::for_moves(self));
         triggers
     }

@@ -3,9 +3,13 @@
 use std::collections::BTreeSet;
 
 use pgrx::pg_sys;
+use serde_json::json;
 
-use super::policy::{Blueprint, MOST_LABEL_COLUMNS, POLICY_NAMES};
+use super::keys::Ties;
+use super::placement::MOST_LABEL_COLUMNS;
+use super::policy::{Blueprint, POLICY_NAMES};
 use super::require_scope_column;
+use super::{install, places};
 use crate::admin::Change;
 use crate::admin::host_table::{HostTable, sql};
 use crate::error::{Result, error, quoted};
@@ -16,16 +20,56 @@ use crate::model::scope::GLOBAL;
 use crate::pg::datum::Relation;
 use crate::pg::report;
 use crate::pg::spi::identifier;
+use crate::store::attachments::Place;
 use crate::store::attachments::{self, Commands, Protection, SYSTEM_ONLY};
 
-pub struct Request<'a> {
-    pub resource: &'a str,
-    pub scope_type: Option<&'a str>,
-    pub scope_column: Option<&'a str>,
+/// The arguments of `protect`.
+#[derive(Default)]
+pub struct Request {
+    pub resource: String,
+    pub scope_type: Option<String>,
+    pub scope_column: Option<String>,
     pub label_columns: Vec<String>,
-    pub labels_column: Option<&'a str>,
+    pub labels_column: Option<String>,
     /// JSON.
     pub actions: Option<String>,
+    pub via: Option<String>,
+    pub fallback_type: Option<String>,
+    pub fallback_column: Option<String>,
+    pub null_scope: Option<String>,
+    pub fallback_via: Vec<String>,
+    pub referenced_by: Vec<String>,
+}
+
+impl Request {
+    /// The arguments that give this protection, but for `actions`.
+    pub fn of(table: &HostTable, protection: &Protection) -> Result<Self> {
+        let mut request = Self {
+            resource: protection.resource.clone(),
+            scope_type: protection.scope_column.as_ref().map(|_| protection.scope_type.clone()),
+            scope_column: protection.scope_column.clone(),
+            label_columns: protection.label_columns.iter().map(|(_, column)| column.clone()).collect(),
+            labels_column: protection.labels_column.clone(),
+            ..Self::default()
+        };
+        for (at, place) in protection.places.iter().cloned().enumerate() {
+            match place {
+                Place::Via(column) if at == 0 && protection.scope_column.is_none() => {
+                    request.via = Some(column)
+                }
+                Place::Via(column) => request.fallback_via.push(column),
+                Place::Scope { scope_type, column } => {
+                    (request.fallback_type, request.fallback_column) = (Some(scope_type), Some(column))
+                }
+                Place::Global => request.null_scope = Some(GLOBAL.to_owned()),
+            }
+        }
+        for (from, column) in places::pointers_at(table.id)? {
+            request.referenced_by.push(format!("{}.{}", HostTable::get(from)?.name, identifier(&column)));
+        }
+        request.referenced_by.sort();
+        Ok(request)
+    }
 }
 
 /// Checks a protection against the table as it is now.
@@ -35,6 +79,9 @@ pub fn validate(model: &Model, table: &HostTable, protection: &Protection) -> Re
         protection.scope_column.as_deref(),
         model.scopes.get(&protection.scope_type)?,
     )?;
+    for (scope_type, column) in protection.scope_columns() {
+        require_scope_column(table, Some(&column), model.scopes.get(&scope_type)?)?;
+    }
     if protection.label_columns.len() > MOST_LABEL_COLUMNS {
         return Err(error!(Limit, "more than {MOST_LABEL_COLUMNS} label columns"));
     }
@@ -55,15 +102,20 @@ pub fn validate(model: &Model, table: &HostTable, protection: &Protection) -> Re
     }
 }
 
-/// The statement that adds the index which a protected table lacks, if it lacks one.
-pub fn missing_index(table: &HostTable, protection: &Protection) -> Result<Option<String>> {
+/// Each column that places a table's rows and starts no index, with the statement that adds one.
+pub fn missing_indexes(table: &HostTable, protection: &Protection) -> Result<Vec<(String, String)>> {
     const LEADS_AN_INDEX: &str = "
         SELECT FROM pg_index i JOIN pg_class c ON c.oid = indexrelid JOIN pg_am am ON am.oid = c.relam
         JOIN pg_attribute a ON a.attrelid = indrelid AND a.attnum = indkey[0]
         WHERE indrelid = $1 AND attname = $2 AND amname = 'btree' AND indisvalid AND indpred IS NULL";
-    let Some(column) = &protection.scope_column else { return Ok(None) };
-    let is_missing = sql(LEADS_AN_INDEX, &[&table.id.0, column])?.is_empty();
-    Ok(is_missing.then(|| format!("CREATE INDEX ON {} ({});", table.name, identifier(column))))
+    let mut missing = Vec::new();
+    for column in protection.all_places().iter().filter_map(Place::column).chain(&protection.pointers) {
+        if sql(LEADS_AN_INDEX, &[&table.id.0, column])?.is_empty() {
+            missing
+                .push((column.clone(), format!("CREATE INDEX ON {} ({});", table.name, identifier(column))));
+        }
+    }
+    Ok(missing)
 }
 
 /// Permissive policies are joined by OR, so any other one widens ours.
@@ -123,40 +175,77 @@ impl Change<'_> {
         ))
     }
 
-    pub fn protect(&self, relation: Relation, request: Request<'_>) -> Result<Vec<String>> {
-        let (table, permissions) = (self.claim(relation)?, &self.model.permissions);
-        let resource = permissions.resource_name(permissions.resource(request.resource)?);
-        let old = attachments::get::<Protection>(relation)?;
+    /// What a request comes to. It takes no lock.
+    pub(super) fn protection(&self, table: &HostTable, request: &Request) -> Result<Protection> {
+        let permissions = &self.model.permissions;
+        let resource = permissions.resource_name(permissions.resource(&request.resource)?);
+        let old = attachments::get::<Protection>(table.id)?.unwrap_or_default();
         let key_of = |column: &String| {
-            let known = old.iter().flat_map(|old| &old.label_columns).find(|(_, known)| known == column);
-            known.map_or(column, |(key, _)| key).clone()
+            old.label_columns.iter().find(|(_, known)| known == column).map_or(column, |(key, _)| key).clone()
         };
+        let scope_type = request.scope_type.as_deref().filter(|_| request.via.is_none()).unwrap_or(GLOBAL);
         let mut protection = Protection {
             resource: resource.to_owned(),
-            scope_type: self.model.scopes.get(request.scope_type.unwrap_or(GLOBAL))?.name.clone(),
-            scope_column: request.scope_column.map(str::to_owned),
+            scope_type: self.model.scopes.get(scope_type)?.name.clone(),
+            scope_column: request.scope_column.clone(),
             label_columns: request
                 .label_columns
-                .into_iter()
-                .map(|column| (key_of(&column), column))
+                .iter()
+                .map(|column| (key_of(column), column.clone()))
                 .collect(),
-            labels_column: request.labels_column.map(str::to_owned),
-            commands: Commands::default(),
-            insert_is_default: true,
-            guarded: old.as_ref().map(|old| old.guarded.clone()).unwrap_or_default(),
+            labels_column: request.labels_column.clone(),
+            places: places::requested(&self.model, request)?,
+            is_pointed_to: !request.referenced_by.is_empty(),
+            ..old.clone()
         };
-        validate(&self.model, &table, &protection)?;
-        let is_own_scope = Blueprint { protection: Some(protection.clone()), ..Blueprint::of(&table)? }
-            .own_scope()
-            .is_some();
+        validate(&self.model, table, &protection)?;
+        let is_own_scope = Blueprint::of(table)?.own_scope_under(&protection).is_some();
+        places::require_sound(table, &protection, is_own_scope)?;
         (protection.commands, protection.insert_is_default) =
             self.commands(resource, request.actions.as_deref(), is_own_scope)?;
-        let (_, statements) = self.attach(&table, Some(&protection))?;
+        Ok(protection)
+    }
 
-        if let Some(fix) = missing_index(&table, &protection)? {
-            let (name, column) = (&table.name, request.scope_column.unwrap_or_default());
+    /// Makes these the columns that give access to a table's rows, and no others. Returns the tables that have changed.
+    fn set_pointers(&self, table: &HostTable, wanted: &[(Relation, String)]) -> Result<Vec<Relation>> {
+        let present = places::pointers_at(table.id)?;
+        let gone = present.iter().filter(|pointer| !wanted.contains(pointer)).map(|pointer| (pointer, false));
+        let new = wanted.iter().filter(|pointer| !present.contains(pointer)).map(|pointer| (pointer, true));
+        let mut changed = Vec::new();
+        for ((from, column), is_wanted) in gone.chain(new) {
+            let name = self.claim(*from)?.name;
+            let Some(mut protection) = attachments::get::<Protection>(*from)? else { continue };
+            let before = json!(protection);
+            if is_wanted {
+                protection.pointers.insert(column.clone())
+            } else {
+                protection.pointers.remove(column)
+            };
+            attachments::set(self.latest, *from, Some(&protection))?;
+            self.log_globally(Some(&name), Some(before), Some(json!(protection)))?;
+            changed.push(*from);
+        }
+        Ok(changed)
+    }
+
+    pub fn protect(&self, relation: Relation, request: &Request) -> Result<Vec<String>> {
+        let table = self.claim(relation)?;
+        let protection = self.protection(&table, request)?;
+        let pointing = self.set_pointers(&table, &places::pointers_named(&table, &request.referenced_by)?)?;
+        let (_, statements) = self.attach(&table, Some(&protection))?;
+        if Ties::read()?.below(relation).contains(&relation) {
+            return Err(error!(
+                Invalid,
+                "the rows of table {} would take their place from themselves", table.name
+            )
+            .detail("Following via and referenced_by from it leads back to it."));
+        }
+        install::reinstall_all(self.latest, pointing)?;
+
+        for (column, fix) in missing_indexes(&table, &protection)? {
             report::warn(
-                &error!(State, "no index of table {name} starts with column {}", quoted(column)).hint(fix),
+                &error!(State, "no index of table {} starts with column {}", table.name, quoted(&column))
+                    .hint(fix),
             );
         }
         for member in table.family()? {
@@ -187,6 +276,10 @@ impl Change<'_> {
     }
 
     pub fn unprotect(&self, relation: Relation) -> Result<bool> {
-        Ok(self.attach::<Protection>(&self.claim(relation)?, None)?.0)
+        let table = self.claim(relation)?;
+        places::require_no_children(&table, "unprotect")?;
+        let pointing = self.set_pointers(&table, &[])?;
+        let changed = self.attach::<Protection>(&table, None)?.0;
+        install::reinstall_all(self.latest, pointing).map(|()| changed)
     }
 }

@@ -107,8 +107,22 @@ pub struct Name<'a>(pub &'a str);
 /// An `interval` argument, in microseconds, with months of 30 days.
 pub struct Interval(pub i64);
 
-/// A `tid` argument: whether it is the address of a stored row.
-pub struct IsStored(pub bool);
+/// Where in its table a version of a row is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Tid([u16; 3]);
+
+impl Tid {
+    /// A row that is being inserted has no place yet.
+    pub fn is_stored(self) -> bool {
+        self.0[2] != 0
+    }
+}
+
+impl From<pg_sys::ItemPointerData> for Tid {
+    fn from(address: pg_sys::ItemPointerData) -> Self {
+        Self([address.ip_blkid.bi_hi, address.ip_blkid.bi_lo, address.ip_posid])
+    }
+}
 
 /// JSON text that is stored or returned as `jsonb`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -145,6 +159,10 @@ sql_type!(Uuid, UUIDOID, |datum| Self(u128::from_be_bytes(*datum.cast_mut_ptr())
 sql_type!(Json, JSONBOID, |datum| Self(printed(datum, pg_sys::JSONBOID)?), |value| super::jsonb::parse(&value.0), if json_fits);
 sql_type!(Vec<String>, TEXTARRAYOID, |datum| elements(datum)?, |value| array_of(value), if array_fits);
 sql_type!(Vec<Scope>, TEXTARRAYOID, |datum| elements(datum)?, |value| array_of(value));
+sql_type!(Tid, TIDOID, |datum| Self(*datum.cast_mut_ptr()), |value| copy_of(
+    value.0.map(u16::to_ne_bytes).as_flattened()
+));
+sql_type!(Vec<Tid>, TIDARRAYOID, |datum| elements(datum)?, |value| array_of(value));
 sql_type!(Vec<i64>, INT8ARRAYOID, |datum| elements(datum)?, |value| array_of(value));
 
 impl<'a> FromSql<'a> for &'a str {
@@ -177,13 +195,6 @@ impl<'a> FromSql<'a> for Name<'a> {
     unsafe fn from_datum(datum: Datum) -> Result<Self> {
         // SAFETY: a name is a string that ends in NUL.
         utf8(unsafe { CStr::from_ptr(datum.cast_mut_ptr()) }.to_bytes()).map(Self)
-    }
-}
-
-impl FromSql<'_> for IsStored {
-    unsafe fn from_datum(datum: Datum) -> Result<Self> {
-        // SAFETY: the caller promises a tid.
-        Ok(Self(unsafe { (*datum.cast_mut_ptr::<pg_sys::ItemPointerData>()).ip_posid } != 0))
     }
 }
 
@@ -325,6 +336,7 @@ pub fn id(id: Id<'_>, of: Oid) -> Option<Datum> {
         // No stored text has this character.
         (Id::Text(id), _) if id.contains('\0') => None,
         (Id::Text(id), pg_sys::TEXTOID) => Some(text_datum(id)),
+        (Id::Text(id), _) if is_loose_text(of) => Some(text_datum(id)),
         (Id::Text(label), _) => super::lookup::enum_value(of, label).map(Datum::from),
         _ => None,
     }
@@ -350,8 +362,15 @@ pub fn id_kind(base_type: Oid) -> Option<IdKind> {
         pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => Some(IdKind::Bigint),
         pg_sys::UUIDOID => Some(IdKind::Uuid),
         pg_sys::TEXTOID | pg_sys::VARCHAROID => Some(IdKind::Text),
-        _ => None,
+        other => is_loose_text(other).then_some(IdKind::Text),
     }
+}
+
+/// Whether a type is stored as text is, and takes more values for equal than text does: `char(n)` and `citext`.
+pub fn is_loose_text(base_type: Oid) -> bool {
+    let is_added = base_type.to_u32() >= pg_sys::FirstNormalObjectId;
+    base_type == pg_sys::BPCHAROID
+        || is_added && super::lookup::type_name(base_type).is_some_and(|(_, name)| name == "citext")
 }
 
 /// The same for a label's column. An enum's values and a boolean's are known by their text.

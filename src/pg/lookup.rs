@@ -150,11 +150,12 @@ pub fn right_type(operator: Oid) -> Oid {
     right
 }
 
-pub fn column_collation(table: Oid, number: i16) -> Oid {
-    let (mut of, mut modifier, mut collation) = (Oid::INVALID, 0, Oid::INVALID);
-    // SAFETY: the pointers are to locals. It raises an error for an unknown column.
-    unsafe { pg_sys::get_atttypetypmodcoll(table, number, &mut of, &mut modifier, &mut collation) };
-    collation
+/// Whether a column takes only the same text for equal.
+pub fn compares_exactly(table: Oid, number: i16) -> bool {
+    let (mut of, mut length, mut collation) = (Oid::INVALID, 0, Oid::INVALID);
+    // SAFETY: the three pointers are to locals.
+    unsafe { pg_sys::get_atttypetypmodcoll(table, number, &mut of, &mut length, &mut collation) };
+    is_deterministic(collation) && !super::datum::is_loose_text(base_type(of))
 }
 
 pub fn is_range(of: Oid) -> bool {
@@ -193,4 +194,19 @@ pub fn enum_value(of: Oid, label: &str) -> Option<Oid> {
     let found = (label.len() < pg_sys::NAMEDATALEN as usize)
         .then(|| unsafe { pg_sys::GetSysCacheOid(cache, 1, of.into(), name.as_ptr().into(), none, none) });
     found.filter(|id| *id != Oid::INVALID)
+}
+
+/// For a base type, which only a superuser can make: its schema's name, and its own.
+pub fn type_name(of: Oid) -> Option<(String, String)> {
+    // SAFETY: the key is that of this cache, and the row is read before it is released.
+    unsafe {
+        let row = Some(pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::TYPEOID as i32, of.into()))
+            .filter(|row| !row.is_null())?;
+        let fields = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_type>(row);
+        let (name, schema) = (super::datum::owned(fields.typname.data.as_ptr()), fields.typnamespace);
+        let is_base = fields.typtype as u8 == pg_sys::TYPTYPE_BASE;
+        pg_sys::ReleaseSysCache(row);
+        let schema = pg_sys::get_namespace_name(schema);
+        (is_base && !schema.is_null()).then(|| (super::datum::owned(schema), name))
+    }
 }

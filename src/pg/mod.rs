@@ -14,6 +14,7 @@ pub mod jsonb;
 pub mod lookup;
 pub mod node;
 pub mod planner;
+pub mod policy;
 pub mod report;
 pub mod row;
 pub mod scalar;

@@ -87,27 +87,34 @@ pub unsafe fn constant_text(expression: *mut Node) -> Option<String> {
 /// # Safety
 /// `query` is a query that has been analyzed.
 pub unsafe fn any_in_query(query: *mut pg_sys::Query, is_wanted: impl Fn(*mut Node) -> bool) -> bool {
-    unsafe extern "C-unwind" fn collect(child: *mut Node, waiting: *mut std::ffi::c_void) -> bool {
-        // SAFETY: the context is the list below, which nothing else borrows during the walker's call.
-        unsafe { (*waiting.cast::<Vec<*mut Node>>()).extend((!child.is_null()).then_some(child)) };
-        false
-    }
     let mut waiting: Vec<*mut Node> = vec![query.cast()];
     while let Some(next) = waiting.pop() {
         if is_wanted(next) {
             return true;
         }
-        let list = (&raw mut waiting).cast();
-        // SAFETY: each walker takes the kind of node that it is given, and passes on the nodes directly below it.
-        unsafe {
-            match (*next).type_ {
-                NodeTag::T_Var | NodeTag::T_Const => false,
-                NodeTag::T_Query => pg_sys::query_tree_walker(next.cast(), Some(collect), list, 0),
-                _ => pg_sys::expression_tree_walker(next, Some(collect), list),
-            }
-        };
+        // SAFETY: the caller's promise.
+        unsafe { add_children(next, &mut waiting) };
     }
     false
+}
+
+/// # Safety
+/// `node` is a query that has been analyzed, or a part of one.
+pub unsafe fn add_children(node: *mut Node, to: &mut Vec<*mut Node>) {
+    unsafe extern "C-unwind" fn collect(child: *mut Node, list: *mut std::ffi::c_void) -> bool {
+        // SAFETY: the context is the list below, which nothing else borrows during the walker's call.
+        unsafe { (*list.cast::<Vec<*mut Node>>()).extend((!child.is_null()).then_some(child)) };
+        false
+    }
+    let list = std::ptr::from_mut(to).cast();
+    // SAFETY: each walker takes the kind of node that it is given, and passes on the nodes directly below it.
+    unsafe {
+        match (*node).type_ {
+            NodeTag::T_Var | NodeTag::T_Const => false,
+            NodeTag::T_Query => pg_sys::query_tree_walker(node.cast(), Some(collect), list, 0),
+            _ => pg_sys::expression_tree_walker(node, Some(collect), list),
+        }
+    };
 }
 
 /// The entries of a list of object ids.

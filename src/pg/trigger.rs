@@ -5,6 +5,7 @@ use std::marker::PhantomData;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag};
 
 use super::call::{Argument, Return};
+use super::datum::Tid;
 use super::datum::{self, Relation};
 use super::node;
 use super::row::Row;
@@ -46,6 +47,10 @@ impl<'a> Trigger<'a> {
         }
     }
 
+    pub fn is_before(&self) -> bool {
+        self.data.tg_event & pg_sys::TRIGGER_EVENT_TIMINGMASK == pg_sys::TRIGGER_EVENT_BEFORE
+    }
+
     pub fn argument(&self) -> Option<String> {
         // SAFETY: a trigger has `tgnargs` C strings.
         unsafe {
@@ -72,7 +77,7 @@ impl<'a> Trigger<'a> {
 
     /// The given columns of the old row and of the new, as text.
     pub fn values(&self, columns: &[String]) -> Result<[Option<Vec<Option<String>>>; 2]> {
-        let is_before = self.data.tg_event & pg_sys::TRIGGER_EVENT_TIMINGMASK == pg_sys::TRIGGER_EVENT_BEFORE;
+        let is_before = self.is_before();
         let read = |row: Option<Row<'_>>| {
             let printed = |row: Row<'_>| {
                 // SAFETY: both rows are of the trigger's table, which is open.
@@ -84,6 +89,11 @@ impl<'a> Trigger<'a> {
             row.map(printed).transpose()
         };
         Ok([read(self.old())?, read(self.new_row())?])
+    }
+
+    /// Where the old row is stored, and where the new.
+    pub fn places(&self) -> [Option<Tid>; 2] {
+        [self.old(), self.new_row()].map(|row| row.map(|row| row.address().0.into()))
     }
 
     /// Whether the new row is still as it was written. An earlier trigger may have changed or deleted it.

@@ -79,5 +79,5 @@ impl Check {
 
 /// Whether a condition has a check among its ANDs and ORs.
 pub fn is_in(condition: Expr) -> bool {
-    condition.has_part(&|part| supported_call(part).is_some())
+    condition.has_part(&|part| supported_call(part).is_some() || super::parents::is_for_the_system(part))
 }

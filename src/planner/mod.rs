@@ -9,6 +9,7 @@ mod finish;
 pub mod frequencies;
 pub mod joins;
 pub mod opclasses;
+pub mod parents;
 mod proof;
 pub mod restrict;
 pub mod search;

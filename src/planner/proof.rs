@@ -23,8 +23,9 @@ pub struct Proof {
 /// The table that `scope_type` is tracked by, if `id` is always NULL or the id of one of its rows.
 pub fn tracked_table(table: Table, id: Expr, scope_type: &str) -> Result<Option<Proof>> {
     // A foreign key says nothing of inheritance children, and under some collations it takes `A` for `a`.
-    let is_covered =
-        (!table.has_members() || table.is_partitioned()) && lookup::is_deterministic(id.collation());
+    let is_covered = (!table.has_members() || table.is_partitioned())
+        && lookup::is_deterministic(id.collation())
+        && id.loose_column().is_none();
     let Some(column) = table.column_number(id).filter(|_| is_covered) else { return Ok(None) };
     let itself = Reference { table: table.id(), column, since: pg_sys::FrozenTransactionId.into_inner() };
     for Reference { table: target, column: number, since } in
@@ -33,7 +34,7 @@ pub fn tracked_table(table: Table, id: Expr, scope_type: &str) -> Result<Option<
         let is_tracked = attachments::get::<ScopeTracking>(Relation(target))?.is_some_and(|tracking| {
             tracking.scope_type == scope_type && Some(tracking.id_column) == column_name(target, number)
         });
-        if is_tracked && lookup::is_deterministic(lookup::column_collation(target, number)) {
+        if is_tracked && lookup::compares_exactly(target, number) {
             // Tracking it by another column writes its triggers afresh, and so discards the plan.
             table.level.depend_on(target);
             return Ok(Some(Proof { table: target, since }));

@@ -138,7 +138,11 @@ impl Work {
 
     fn site(&self, check: &Check, is_required: bool) -> Option<Site> {
         let (table, [permission, scope_type]) = (self.table, check.names.map(Expr::as_text));
-        let id = if check.id.is_constant() { None } else { Some(self.column(check.id, id_kind)?) };
+        let id = if check.id.is_constant() {
+            None
+        } else {
+            Some(self.column(check.id.loose_column().unwrap_or(check.id), id_kind)?)
+        };
         let labels = check
             .labels
             .iter()
@@ -152,7 +156,7 @@ impl Work {
             is_scope_named: table.column_number(check.id).is_some_and(|column| self.named.contains(&column)),
             may_omit: is_required && table.level.only_reads(),
             tracked_table: None,
-            pruning: match table.is_partition_key(check.id) {
+            pruning: match table.is_partition_key(check.id) && check.id.loose_column().is_none() {
                 true if variants::is_replanning() || may_lose_default_partition(table, check.id) => {
                     Pruning::AtRunTime
                 }
@@ -206,7 +210,7 @@ impl Work {
         {
             self.restricted.push(check.id);
         }
-        variants::assume(self.table.level, site, &class);
+        variants::assume(self.table.level.notes(), site, &class);
         Ok(condition)
     }
 }
@@ -253,7 +257,13 @@ impl Writer<'_> {
     }
 
     fn scopes(&self, with_selectors: bool, size: Option<Size>) -> Result<Expr> {
-        self.compare(self.check.id, [c"scope_id", c"scope_ids"], Expr::boolean(with_selectors), size)
+        // Its indexes have its own equality, by which a list finds at least the rows that the check passes.
+        self.compare(
+            self.check.id.loose_column().unwrap_or(self.check.id),
+            [c"scope_id", c"scope_ids"],
+            Expr::boolean(with_selectors),
+            size,
+        )
     }
 
     fn label(&self, key: &str, values: Values) -> Result<Expr> {
@@ -308,7 +318,9 @@ impl Writer<'_> {
     /// The check stays until the plan shows it to be needless: see [`super::finish`].
     fn exactly(&self, size: Size) -> Result<Expr> {
         let probe = plain_probe(self.check.names, self.check.id)?;
-        let probe = match lookup::is_deterministic(self.collation(self.check.id)) {
+        let probe = match lookup::is_deterministic(self.collation(self.check.id))
+            && self.check.id.loose_column().is_none()
+        {
             true => if size.is_one() { Tag::AsOnly } else { Tag::AsList }.on(probe),
             false => probe,
         };

@@ -13,7 +13,6 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::error::Result;
 use crate::pg::planner::plan::{self, Plan, Start};
-use crate::pg::planner::table::Level;
 use crate::pg::{session, snapshot};
 
 const MOST_VARIANTS: usize = 32;
@@ -50,8 +49,8 @@ pub fn fingerprint(value: &impl Hash) -> u64 {
 }
 
 /// Marks the plan that is being made as one for callers of this class.
-pub fn assume(level: Level, question: impl Question + Hash + 'static, class: &impl Hash) {
-    let (key, notes) = (fingerprint(&question), level.notes());
+pub fn assume(notes: plan::Notes, question: impl Question + Hash + 'static, class: &impl Hash) {
+    let key = fingerprint(&question);
     if ASKED.with_borrow(FxHashMap::len) >= MOST_KNOWN {
         ASKED.take();
         plan::discard_all();

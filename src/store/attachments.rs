@@ -1,6 +1,6 @@
 //! What `protect` and the track functions were told about each host table. These structs are a stored format.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -50,7 +50,7 @@ pub struct Commands {
     pub delete: Option<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Protection {
     pub resource: String,
     pub scope_type: String,
@@ -64,6 +64,62 @@ pub struct Protection {
     pub insert_is_default: bool,
     /// The permission for each column under `protect_column`.
     pub guarded: BTreeMap<String, String>,
+    /// Where a row is that has no `scope_column`, or NULL in it. The first that is not NULL counts.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub places: Vec<Place>,
+    /// Whether a row is also wherever a row is that points at it, by one of that table's `pointers`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_pointed_to: bool,
+    /// The columns that another table's `referenced_by` names.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub pointers: BTreeSet<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Place {
+    Scope {
+        scope_type: String,
+        column: String,
+    },
+    /// Where the row is that this column's foreign key points at.
+    Via(String),
+    Global,
+}
+
+impl Protection {
+    /// All of them, in order.
+    pub fn all_places(&self) -> Vec<Place> {
+        let first = self
+            .scope_column
+            .clone()
+            .map(|column| Place::Scope { scope_type: self.scope_type.clone(), column });
+        let all: Vec<_> = first.into_iter().chain(self.places.iter().cloned()).collect();
+        if all.is_empty() { vec![Place::Global] } else { all }
+    }
+
+    /// Each scope type, with its column.
+    pub fn scope_columns(&self) -> impl Iterator<Item = (String, String)> + use<> {
+        self.all_places().into_iter().filter_map(|place| match place {
+            Place::Scope { scope_type, column } => Some((scope_type, column)),
+            Place::Via(_) | Place::Global => None,
+        })
+    }
+
+    pub fn vias(&self) -> impl Iterator<Item = &String> {
+        self.places
+            .iter()
+            .filter_map(|place| if let Place::Via(column) = place { Some(column) } else { None })
+    }
+}
+
+impl Place {
+    pub fn column(&self) -> Option<&String> {
+        match self {
+            Self::Scope { column, .. } | Self::Via(column) => Some(column),
+            Self::Global => None,
+        }
+    }
 }
 
 impl Settings for Protection {
@@ -73,17 +129,25 @@ impl Settings for Protection {
 impl Columns for Protection {
     fn columns_mut(&mut self) -> Vec<&mut String> {
         let labels = self.label_columns.iter_mut().map(|(_, column)| column);
-        self.scope_column.iter_mut().chain(labels).chain(&mut self.labels_column).collect()
+        let places = self.places.iter_mut().filter_map(|place| match place {
+            Place::Scope { column, .. } | Place::Via(column) => Some(column),
+            Place::Global => None,
+        });
+        self.scope_column.iter_mut().chain(places).chain(labels).chain(&mut self.labels_column).collect()
     }
 
     fn rename_column(&mut self, old: &str, new: &str) {
         self.columns_mut().into_iter().filter(|name| *name == old).for_each(|name| new.clone_into(name));
         let guard = self.guarded.remove(old);
         self.guarded.extend(guard.map(|permission| (new.to_owned(), permission)));
+        if self.pointers.remove(old) {
+            self.pointers.insert(new.to_owned());
+        }
     }
 
     fn drop_column(&mut self, name: &str) {
         self.guarded.remove(name);
+        self.pointers.remove(name);
         self.rename_column(name, &format!("{name}{DROPPED}"));
     }
 }

@@ -62,6 +62,29 @@ impl App {
         Self { root: db.root(), owner: db.connect("migrator"), app: db.connect("app"), db }
     }
 
+    /// Runs a migration, as the system.
+    #[track_caller]
+    pub fn migrate(&mut self, sql: &str) {
+        self.owner.run(&format!("SELECT rbac.act_as_system(); {sql}"));
+    }
+
+    /// Applies [`MODEL`] with these lines in place of its `roles:`.
+    #[track_caller]
+    pub fn remodel(&mut self, lines: &str) {
+        self.root.run(&format!("SELECT rbac.apply({})", literal(&MODEL.replace("roles:", lines))));
+    }
+
+    #[track_caller]
+    pub fn run(&mut self, user: &str, sql: &str) {
+        self.app.as_user(user, |app| app.run(sql));
+    }
+
+    /// A whole transaction that is refused, perhaps only at its commit.
+    #[track_caller]
+    pub fn cannot_commit(&mut self, user: &str, sql: &str, sqlstate: &str) -> DbError {
+        self.app.fails(&format!("SELECT rbac.act_as('{user}'); {sql}"), sqlstate)
+    }
+
     /// All rows on one line.
     #[track_caller]
     pub fn value(&mut self, user: &str, sql: &str) -> String {

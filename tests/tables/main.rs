@@ -11,12 +11,15 @@ mod dice;
 mod reference;
 
 mod cascades;
+mod children;
 mod columns;
 mod emptiness;
 mod engine;
 mod fixture;
 mod moves;
 mod partitions;
+mod places;
+mod pointers;
 mod protection;
 mod random;
 mod refreshes;

@@ -87,7 +87,12 @@ impl<S: Settings> Tracked<S> {
     where
         Self: Follow,
     {
-        let [old, new] = trigger.values(&self.tracking.columns())?;
+        let columns = self.tracking.columns();
+        let [mut old, mut new] = trigger.values(&columns)?;
+        for (name, value) in old.iter_mut().chain(&mut new).flat_map(|row| columns.iter().zip(row)) {
+            let column = self.table.column(name)?;
+            value.iter_mut().for_each(|value| value.truncate(column.unpadded(value).len()));
+        }
         if old == new {
             return Ok(());
         }

@@ -25,8 +25,8 @@ fn column_of(table: Relation, name: &str) -> Result<Option<(HostTable, Column)>>
 pub fn protected_by(scope_type: &str) -> Result<Vec<(HostTable, Column)>> {
     let own = attachments::scopes_of_type(scope_type)?.map(|(table, tracking)| (table, tracking.id_column));
     let all = attachments::all::<Protection>()?.into_iter();
-    all.filter(|(_, protection)| protection.scope_type == scope_type)
-        .filter_map(|(table, protection)| Some((table, protection.scope_column?)))
+    all.flat_map(|(table, protection)| protection.scope_columns().map(move |named| (table, named)))
+        .filter_map(|(table, (kind, column))| (kind == scope_type).then_some((table, column)))
         .filter(|named| Some(named) != own.as_ref())
         .filter_map(|(table, name)| column_of(table, &name).transpose())
         .collect()

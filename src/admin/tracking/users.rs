@@ -68,7 +68,7 @@ impl Users {
 
     /// The same, without the tables below it.
     pub(super) fn ids_only_in(&self, table: &HostTable) -> Result<Vec<String>> {
-        let column = table.column(&self.tracking.id_column)?.sql();
+        let column = table.column(&self.tracking.id_column)?.as_id();
         Ok(ids(&table.run(&format!("SELECT {column} FROM ONLY {}", table.name), &[])?))
     }
 

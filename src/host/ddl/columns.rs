@@ -9,6 +9,7 @@ use crate::admin::tracking::{Members, Scopes, Users};
 use crate::cache;
 use crate::error::{Result, error, quoted};
 use crate::host::policy::Blueprint;
+use crate::host::policy::POLICY_NAMES;
 use crate::host::{install, members, protect, require_user_column, scopes};
 use crate::pg::datum::{HostType, Relation};
 use crate::pg::ddl::Alteration;
@@ -35,6 +36,21 @@ fn users_of(top: Relation, column: &str) -> Result<Vec<Relation>> {
         {
             found.push(table);
         }
+    }
+    Ok(found)
+}
+
+/// The other tables whose policies read a column, and the table itself if only its foreign key's part does.
+fn readers_of(top: Relation, column: &str) -> Result<Vec<Relation>> {
+    const READERS: &str = "
+        SELECT DISTINCT polrelid FROM pg_depend JOIN pg_policy p ON p.oid = objid JOIN pg_attribute ON (attrelid, attnum) = (refobjid, refobjsubid)
+        WHERE classid = 'pg_policy'::regclass AND refclassid = 'pg_class'::regclass AND refobjid = $1 AND attname = $2
+          AND polname = ANY ($3)";
+    let mut found = Vec::new();
+    for row in host_table::sql(READERS, &[&top.0, &column, &POLICY_NAMES.map(str::to_owned).to_vec()])? {
+        found.extend(
+            Some(Relation(row.oid(0))).filter(|table| has_own::<Protection>(*table).unwrap_or(false)),
+        );
     }
     Ok(found)
 }
@@ -67,12 +83,14 @@ pub fn before(top: Relation, changes: &[Alteration]) -> Result<Vec<Recomputed>> 
                 }
             }
             Alteration::Recompute(column) => {
-                for table in users_of(top, column)? {
+                let users = users_of(top, column)?;
+                for table in users.iter().copied().chain(readers_of(top, column)?) {
+                    let columns = Vec::from_iter(users.contains(&table).then(|| column.clone()));
                     match all.iter_mut().find(|known| known.table == table) {
-                        Some(known) => known.columns.push(column.clone()),
+                        Some(known) => known.columns.extend(columns),
                         None => all.push(Recomputed {
                             table,
-                            columns: vec![column.clone()],
+                            columns,
                             kept: Vec::new(),
                             scope_ids: None,
                             user_ids: None,
@@ -94,7 +112,8 @@ impl Recomputed {
     fn ids(&self, table: &HostTable, column: &str) -> Result<Ids> {
         let kept: Vec<String> = self.kept.iter().map(|name| identifier(name)).collect();
         let hash = format!("sha256(textsend(ROW({})::text))", kept.join(", "));
-        let rows = table.run(&format!("SELECT {}, {hash} FROM {}", identifier(column), table.name), &[])?;
+        let rows = table
+            .run(&format!("SELECT {}, {hash} FROM {}", table.column(column)?.as_id(), table.name), &[])?;
         Ok(rows.iter().filter_map(|row| Some((row.get(0)?.to_owned(), row.text(1).to_owned()))).collect())
     }
 
@@ -209,7 +228,7 @@ pub fn dropped(latest: &Latest, table: Relation, columns: &[&str]) -> Result<()>
     let table = HostTable::get(table)?;
     install::reinstall(latest, &table)?;
     let ([protection, tracking @ ..], blueprint) = (changed, Blueprint::of(&table)?);
-    if protection && blueprint.usable_protection().is_none() {
+    if protection && blueprint.usable_protection().is_none() && !blueprint.lacks_a_key() {
         let warning =
             error!(State, "table {} is closed, because a column that its policies need is gone", table.name);
         report::warn(&warning.hint("Call rbac.protect on it again."));

@@ -42,6 +42,9 @@ macro_rules! each_kind {
         ]
     }};
 }
+use super::keys::Ties;
+use super::places;
+use super::policy::Blueprint;
 use each_kind;
 
 /// What the start of a statement leaves for its end.
@@ -155,7 +158,8 @@ pub fn after(event: &DdlEvent) -> Result<()> {
                     Alteration::Leave { parent, child, .. } => kinship::left(latest, *parent, *child),
                     Alteration::Unenforce => repair::unenforced(*table),
                     Alteration::DisableTriggers => repair::triggers_disabled(*table),
-                    Alteration::Recompute(_) | Alteration::DropColumn { .. } | Alteration::Other => Ok(()),
+                    Alteration::Other => key_perhaps_added(latest, *table),
+                    Alteration::Recompute(_) | Alteration::DropColumn { .. } => Ok(()),
                 })
             })
         }
@@ -184,6 +188,29 @@ pub fn after(event: &DdlEvent) -> Result<()> {
 
 pub fn after_drop() -> Result<()> {
     if is_ignored() { Ok(()) } else { dropped::after() }
+}
+
+/// Schema tools drop a foreign key and add it again. A table that was closed for the lack of it opens again, and a key
+/// that would make tenants' rows global is refused.
+fn key_perhaps_added(latest: &Latest, id: Relation) -> Result<()> {
+    let has_keys = |protection: &Protection| !protection.places.is_empty() || !protection.pointers.is_empty();
+    let protection =
+        attachments::get::<Protection>(id)?.filter(|it| has_keys(it) && !session::is_restoring());
+    let Some(protection) = protection else { return Ok(()) };
+    places::require_no_fall(&HostTable::get(id)?, &protection)?;
+    let mut stale = Vec::new();
+    for table in [id].into_iter().chain(Ties::read()?.below(id)) {
+        let found = HostTable::get(table)?;
+        let blueprint = Blueprint::of(&found)?;
+        if blueprint.placement.is_some() && !blueprint.faults()?.is_empty() {
+            stale.push(table);
+        }
+    }
+    if stale.is_empty() {
+        Ok(())
+    } else {
+        install::reinstall_all(latest, [stale, install::relatives(id)?].concat())
+    }
 }
 
 fn edited(table: Relation, name: &str) -> Result<()> {

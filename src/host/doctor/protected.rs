@@ -6,52 +6,43 @@ use super::{ERROR, Examination, WARNING, call};
 use crate::admin::host_table::{HostTable, sql};
 use crate::cache::tree;
 use crate::error::{Result, listing, quoted};
-use crate::host::policy::{Blueprint, POLICY_NAMES};
+use crate::host::places;
+use crate::host::policy::Blueprint;
+use crate::host::protect::Request;
 use crate::host::{guards, protect};
 use crate::model::scope::{GLOBAL, ScopeType};
 use crate::pg::spi::{identifier, literal};
 use crate::store::attachments::{self, DROPPED, Protection};
 
 /// The call that writes a table's policies afresh.
-fn protect_again(table: &HostTable, protection: &Protection) -> String {
+fn protect_again(table: &HostTable, protection: &Protection) -> Result<String> {
     let mut actions = json!(protection.commands);
     actions.as_object_mut().filter(|_| protection.insert_is_default).map(|actions| actions.remove("insert"));
-    let columns = protection
-        .label_columns
-        .iter()
-        .map(|(_, name)| format!("\"{}\"", name.replace('\\', "\\\\").replace('"', "\\\"")));
-    let (columns, actions) = (format!("{{{}}}", columns.collect::<Vec<_>>().join(",")), actions.to_string());
-    let (scope_column, labels_column) =
-        (protection.scope_column.as_deref(), protection.labels_column.as_deref());
-    let (resource, scope_type) = (protection.resource.as_str(), protection.scope_type.as_str());
-    call(
-        "protect",
-        table,
-        &[Some(resource), Some(scope_type), scope_column, Some(&columns), labels_column, Some(&actions)],
-    )
-}
-
-/// An expression without the casts, parentheses and spaces in which PostgreSQL's printing differs from ours.
-fn essence(expression: &str) -> String {
-    let (mut essence, mut quote, mut rest) = (String::new(), None, expression);
-    while let Some(c) = rest.chars().next() {
-        let cast = ["::text", "::jsonb", "::bigint", "::integer", "::smallint", "::uuid"]
-            .into_iter()
-            .find(|cast| rest.starts_with(cast));
-        let skipped = cast.or(rest.starts_with("E'").then_some("E")).filter(|_| quote.is_none());
-        rest = &rest[skipped.map_or(c.len_utf8(), str::len)..];
-        match quote {
-            Some(open) if c == open => quote = None,
-            None if skipped.is_some() || "() \n".contains(c) => continue,
-            None if c == '\'' || c == '"' => quote = Some(c),
-            _ => {}
-        }
-        // Only a constant that starts with E doubles its backslashes.
-        if !(c == '\\' && essence.ends_with('\\')) {
-            essence.push(c);
-        }
-    }
-    essence
+    let list = |names: &[String]| {
+        let items =
+            names.iter().map(|name| format!("\"{}\"", name.replace('\\', "\\\\").replace('"', "\\\"")));
+        format!("{{{}}}", items.collect::<Vec<_>>().join(","))
+    };
+    let request = Request::of(table, protection)?;
+    let (columns, actions) = (list(&request.label_columns), actions.to_string());
+    let [fallback_via, referenced_by] =
+        [&request.fallback_via, &request.referenced_by].map(|names| (!names.is_empty()).then(|| list(names)));
+    let mut arguments = vec![
+        Some(request.resource.as_str()),
+        Some(&protection.scope_type),
+        request.scope_column.as_deref(),
+        Some(&columns),
+        request.labels_column.as_deref(),
+        Some(&actions),
+        request.via.as_deref(),
+        request.fallback_type.as_deref(),
+        request.fallback_column.as_deref(),
+        request.null_scope.as_deref(),
+        fallback_via.as_deref(),
+        referenced_by.as_deref(),
+    ];
+    while arguments.pop_if(|last| last.is_none()).is_some() {}
+    Ok(call("protect", table, &arguments))
 }
 
 impl Examination<'_> {
@@ -80,7 +71,7 @@ impl Examination<'_> {
     }
 
     pub(super) fn protected_table(&mut self, table: &HostTable, protection: &Protection) -> Result<()> {
-        let again = protect_again(table, protection);
+        let again = protect_again(table, protection)?;
         if let Some(column) = table.lost_column(protection) {
             let problem = format!(
                 "column {}, which its protection needs, was dropped or renamed",
@@ -96,6 +87,22 @@ impl Examination<'_> {
                 ),
             );
             return Ok(());
+        }
+        if Blueprint::of(table)?.lacks_a_key() {
+            let problem = "the foreign key or the protected table that its via needs is gone".to_owned();
+            self.find(ERROR, table, problem, &format!("{again} -- after putting that back"));
+            return Ok(());
+        }
+        for (scope_type, column) in protection.scope_columns() {
+            if let Err(fault) = places::require_scope_ids(table, &column, &scope_type) {
+                let by_via = format!(
+                    "SELECT rbac.protect({}, {}, via => {});",
+                    literal(&table.name),
+                    literal(&protection.resource),
+                    literal(&column)
+                );
+                self.find(ERROR, table, format!("{fault}, so other tenants see its rows"), &by_via);
+            }
         }
         for member in table.family()?.iter().filter(|member| member.is_table()) {
             self.policies(member, member.id != table.id, &again)?;
@@ -115,22 +122,28 @@ impl Examination<'_> {
                     &format!("DROP POLICY {} ON {};", identifier(&policy), member.name),
                 );
             }
-            if let Some(fix) =
-                protect::missing_index(member, protection)?.filter(|_| !member.is_partitioned())
+            for (column, fix) in
+                protect::missing_indexes(member, protection)?.iter().filter(|_| !member.is_partitioned())
             {
-                self.find(
-                    WARNING,
-                    member,
-                    "no index starts with its scope column, so every query reads all of it".to_owned(),
-                    &fix,
-                );
+                let problem = match protection.scope_column.as_ref() == Some(column) {
+                    true => {
+                        "no index starts with its scope column, so every query reads all of it".to_owned()
+                    }
+                    false => {
+                        format!("no index starts with column {}, which says where rows are", quoted(column))
+                    }
+                };
+                self.find(WARNING, member, problem, fix);
             }
         }
-        let Some(column) = protection.scope_column.as_deref().map(identifier) else { return Ok(()) };
+        let Some(column) = &protection.scope_column else { return Ok(()) };
+        let (id, column) = (table.column(column)?.as_id(), identifier(column));
+        let placed =
+            if protection.places.is_empty() { String::new() } else { format!("WHERE {column} IS NOT NULL") };
         let kind = self.model.scopes.get(&protection.scope_type)?;
         let (mut count, mut missing) = (0, Vec::new());
-        for row in
-            table.run(&format!("SELECT {column}, count(*) FROM {} GROUP BY 1 ORDER BY 1", table.name), &[])?
+        for row in table
+            .run(&format!("SELECT {id}, count(*) FROM {} {placed} GROUP BY 1 ORDER BY 1", table.name), &[])?
         {
             let scope = row.get(0).and_then(|id| kind.id.read(id)).map(|id| kind.scope(id));
             if scope.as_ref().map(tree::chain).transpose()?.flatten().is_none() {
@@ -148,42 +161,16 @@ impl Examination<'_> {
     }
 
     fn policies(&mut self, table: &HostTable, is_partition: bool, again: &str) -> Result<()> {
-        const POLICIES: &str = "
-            SELECT polname, pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid), polcmd,
-                   polpermissive AND polroles = '{0}'
-            FROM pg_policy WHERE polrelid = $1";
-        let (present, wanted) = (sql(POLICIES, &[&table.id.0])?, Blueprint::of(table)?.policies());
-        if is_partition
-            && !wanted.is_empty()
-            && !present.iter().any(|row| POLICY_NAMES.contains(&row.text(0)))
-        {
-            self.find(
-                ERROR,
-                table,
-                "this partition of a protected table is not covered when it is read by name".to_owned(),
-                again,
-            );
-            return Ok(());
-        }
-        let printed = |expression: Option<&str>| expression.map(|text| essence(text).replace(",NULL", ""));
-        for (name, command) in POLICY_NAMES.into_iter().zip(["r", "a", "w", "d"]) {
-            let problem = match (
-                present.iter().find(|row| row.text(0) == name),
-                wanted.iter().find(|policy| policy.name == name),
-            ) {
-                (None, None) => continue,
-                (None, Some(_)) => "is missing",
-                (Some(row), Some(policy))
-                    if [row.get(1), row.get(2)].map(printed)
-                        == [policy.using.as_deref(), policy.check.as_deref()].map(printed)
-                        && row.text(3) == command
-                        && row.is(4) =>
-                {
-                    continue;
-                }
-                (Some(_), _) => "was edited",
-            };
-            self.find(ERROR, table, format!("policy {name} {problem}"), again);
+        let blueprint = Blueprint::of(table)?;
+        let faults = blueprint.faults()?;
+        let missing = faults.iter().filter(|(_, problem)| *problem == "is missing").count();
+        if is_partition && missing > 0 && missing == blueprint.policies().len() {
+            let problem = "this partition of a protected table is not covered when it is read by name";
+            self.find(ERROR, table, problem.to_owned(), again);
+        } else {
+            faults.iter().for_each(|(name, problem)| {
+                self.find(ERROR, table, format!("policy {name} {problem}"), again)
+            });
         }
         Ok(())
     }

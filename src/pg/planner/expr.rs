@@ -152,6 +152,17 @@ impl Expr {
         (column.varlevelsup == 0).then_some((column.varno as u32, column.varattno))
     }
 
+    /// The column of a type such as `citext` that this casts to text, if it does.
+    pub fn loose_column(self) -> Option<Self> {
+        let unpadded = self
+            .call()
+            .filter(|cast| cast.function == pg_sys::F_TEXT_BPCHAR.into())
+            .and_then(|cast| cast.arguments.first().copied());
+        // SAFETY: this is an expression.
+        let inner = Self(unsafe { node::uncast(unpadded.unwrap_or(self).0) });
+        (inner.column().is_some() && datum::is_loose_text(inner.compared_type())).then_some(inner)
+    }
+
     fn constant<'a>(self) -> Option<&'a pg_sys::Const> {
         self.view(NodeTag::T_Const)
     }

@@ -10,6 +10,7 @@ pub mod join;
 pub mod keys;
 pub mod plan;
 pub mod pruning;
+pub mod query;
 pub mod statistics;
 pub mod steps;
 pub mod support;

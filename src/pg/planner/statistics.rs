@@ -3,6 +3,7 @@
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
 use crate::model::scope::Id;
+use crate::pg::datum::is_loose_text;
 use crate::pg::scalar::Scalar;
 use crate::pg::{self, lookup};
 
@@ -40,7 +41,7 @@ pub fn read(column: Column, mut common: impl FnMut(Id<'_>, f64)) -> Option<Sprea
             Oid::INVALID,
             both as i32,
         ) {
-            let scalar = Scalar::of(slot.valuetype);
+            let scalar = Scalar::of(slot.valuetype).or(is_loose_text(slot.valuetype).then_some(Scalar::Text));
             for at in 0..slot.nvalues.min(slot.nnumbers) as usize {
                 let id = scalar.and_then(|scalar| scalar.value(*slot.values.add(at)).id());
                 id.into_iter().for_each(|id| common(id, (*slot.numbers.add(at)).into()));

@@ -1,0 +1,92 @@
+//! Tables that only others point at.
+
+use crate::fixture::App;
+use crate::support::says;
+
+const BLOBS: &str = "SELECT id FROM blobs ORDER BY id";
+
+/// Note 10 points at blob 1, note 20 at blob 2, and nothing at blob 3.
+fn app() -> App {
+    let mut t = App::new();
+    t.migrate(
+        "CREATE TABLE blobs (id int PRIMARY KEY, body text); INSERT INTO blobs VALUES (1), (2), (3);
+         ALTER TABLE notes ADD blob_id int REFERENCES blobs; CREATE INDEX ON notes (blob_id); UPDATE notes SET blob_id = org_id;
+         SELECT rbac.protect('blobs', 'note', referenced_by => '{notes.blob_id}')",
+    );
+    t
+}
+
+#[test]
+fn a_row_is_wherever_a_row_is_that_points_at_it() {
+    let mut t = app();
+    assert_eq!(["bob", "zoe", "nobody"].map(|user| t.value(user, BLOBS)), ["1", "2", ""]);
+    let update = "UPDATE blobs SET body = 'x' RETURNING id";
+    assert_eq!([t.value("ann", update), t.value("bob", update), t.problems()], ["1", "", ""]);
+    t.run("ann", "DELETE FROM notes");
+    assert_eq!(t.value("bob", BLOBS), "");
+}
+
+#[test]
+fn pointing_at_a_row_wins_no_access_to_it() {
+    let mut t = app();
+    t.migrate("INSERT INTO members VALUES (1, 'zoe', 'viewer')");
+    for write in [
+        "INSERT INTO notes VALUES (21, 2, 0, 1)",
+        "INSERT INTO notes VALUES (21, 2, 0, 3)",
+        "UPDATE notes SET blob_id = 1 WHERE id = 20",
+        "INSERT INTO notes VALUES (20, 2) ON CONFLICT (id) DO UPDATE SET blob_id = 3",
+    ] {
+        says(t.fails("zoe", write, "42501"), "point");
+    }
+    t.run("zoe", "INSERT INTO notes VALUES (21, 2, 0, 2)");
+}
+
+#[test]
+fn a_new_row_is_its_makers_until_the_commit_and_then_needs_a_place() {
+    let mut t = app();
+    t.run("ann", "INSERT INTO blobs VALUES (4) RETURNING id; INSERT INTO notes VALUES (11, 1, 0, 4)");
+    assert_eq!([t.value("bob", BLOBS), t.value("zoe", BLOBS)], ["1 4", "2"]);
+    says(t.cannot_commit("ann", "INSERT INTO blobs VALUES (5)", "42501"), "new row");
+    t.cannot_commit(
+        "ann",
+        "INSERT INTO blobs VALUES (5); SELECT rbac.act_as('zoe'); INSERT INTO notes VALUES (21, 2, 0, 5)",
+        "42501",
+    );
+    t.cannot_commit("ann", "INSERT INTO blobs VALUES (2) ON CONFLICT (id) DO UPDATE SET body = 'x'", "42501");
+    t.cannot_commit(
+        "ann",
+        "INSERT INTO blobs VALUES (3) ON CONFLICT DO NOTHING; INSERT INTO notes VALUES (12, 1, 0, 3)",
+        "42501",
+    );
+    t.fails("", "INSERT INTO blobs VALUES (5)", "42501");
+    t.run("ann", "SAVEPOINT s; INSERT INTO blobs VALUES (5); ROLLBACK TO s");
+}
+
+#[test]
+fn co_members_see_each_others_profiles_and_change_only_their_own() {
+    let mut t = App::new();
+    t.root.run(
+        r#"SELECT rbac.apply(rbac.export() || jsonb_build_object('rules', '{"global_only": ["profile.edit"]}'::jsonb,
+               'permissions', rbac.export() -> 'permissions' || '{"profile": ["read", "edit"]}',
+               'roles', rbac.export() -> 'roles' || '{"me": {"permissions": [{"permission": "profile.*", "selector": "id=self"}]},
+                   "viewer": {"level": 1, "permissions": ["note.read", "profile.read"]}}'));
+           SELECT rbac.grant_audience_role('users', 'me', 'global'), rbac.sync_user('bob', 'org/1')"#,
+    );
+    t.migrate(
+        r#"CREATE TABLE profiles (id text PRIMARY KEY, name text); INSERT INTO profiles VALUES ('ann'), ('bob'), ('cat'), ('zoe');
+           ALTER TABLE members ADD FOREIGN KEY (user_id) REFERENCES profiles;
+           SELECT rbac.protect('members', 'note', 'org', 'org_id');
+           SELECT rbac.protect('profiles', 'profile', label_columns => '{id}', referenced_by => '{members.user_id}',
+                               actions => '{"insert": "system", "update": "edit", "delete": "system"}')"#,
+    );
+    let all = "SELECT id FROM profiles ORDER BY id";
+    assert_eq!(
+        ["ann", "bob", "cat", "zoe"].map(|user| t.value(user, all)),
+        ["ann bob", "ann bob", "cat", "zoe"]
+    );
+    assert_eq!(t.value("ann", "UPDATE profiles SET name = 'x' RETURNING id"), "ann");
+    t.fails("zoe", "INSERT INTO members VALUES (2, 'cat', 'viewer')", "42501");
+    let token = t.value("zoe", "SELECT rbac.invite('cat@example.com', 'viewer', 'org/2')");
+    t.run("cat", &format!("SELECT rbac.accept_invitation('{token}')"));
+    assert_eq!(t.value("zoe", all), "cat zoe");
+}
