@@ -34,10 +34,11 @@ COMMENT ON FUNCTION rbac.track_scopes(regclass, text, name, name, name) IS
     ' is NULL.';
 
 CREATE FUNCTION rbac.track_members(
-    relation regclass, user_column name, role_column name, scope_type text, scope_column name DEFAULT NULL)
+    relation regclass, user_column name, role_column name, scope_type text, scope_column name DEFAULT NULL,
+    status_column name DEFAULT NULL, write_through boolean DEFAULT true)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_track_members';
-COMMENT ON FUNCTION rbac.track_members(regclass, name, name, text, name) IS
-    'Makes each row of a membership table a binding, and writes other changes through to it.';
+COMMENT ON FUNCTION rbac.track_members(regclass, name, name, text, name, name, boolean) IS
+    'Makes each row of a membership table or view a binding, and writes other changes through to a table.';
 
 CREATE FUNCTION rbac.track_users(relation regclass, id_column name DEFAULT 'id')
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_track_users';
@@ -61,6 +62,9 @@ CREATE FUNCTION rbac_internal.follow_members()
     RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_follow_members';
 CREATE FUNCTION rbac_internal.follow_users()
     RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_follow_users';
+CREATE FUNCTION rbac_internal.follow_view()
+    RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_follow_view';
+
 CREATE FUNCTION rbac_internal.guard_columns()
     RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_guard_columns';
 CREATE FUNCTION rbac_internal.begin_statement()
@@ -83,7 +87,7 @@ CREATE EVENT TRIGGER pg_rbac_before_ddl ON ddl_command_start
 CREATE EVENT TRIGGER pg_rbac_after_ddl ON ddl_command_end
     WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'REFRESH MATERIALIZED VIEW', 'CREATE TABLE', 'CREATE FOREIGN TABLE',
                  'CREATE SCHEMA', 'ALTER POLICY', 'CREATE TRIGGER', 'ALTER TRIGGER', 'ALTER TYPE', 'ALTER VIEW',
-                 'ALTER MATERIALIZED VIEW', 'CREATE POLICY')
+                 'ALTER MATERIALIZED VIEW', 'CREATE POLICY', 'CREATE VIEW')
     EXECUTE FUNCTION rbac_internal.after_ddl();
 CREATE EVENT TRIGGER pg_rbac_after_drop ON sql_drop EXECUTE FUNCTION rbac_internal.after_drop();
 -- Migration and data-load tools set session_replication_role.

@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 use pgrx::pg_sys::{self, Datum, Oid, QueryDesc, SubXactEvent, XactEvent};
 
 use crate::admin::statement;
-use crate::admin::tracking::{leftovers, rescan};
+use crate::admin::tracking::{creators, leftovers, rescan, views};
 use crate::audit_log;
 use crate::cache::freshness;
 use crate::error::Result;
@@ -356,14 +356,18 @@ unsafe extern "C-unwind" fn definer_event(
 
 /// Finishes what was put off until the commit. That may write to the app's tables, and so give rise to more.
 fn before_commit() -> Result<()> {
-    new_rows::before_commit()?;
-    while repair::before_commit()?
-        | rescan::before_commit()?
-        | leftovers::before_commit()?
-        | statement::before_commit()?
-    {
-        spi::fire_deferred_triggers();
+    for tries in 0.. {
+        // These rows may be visible only by a creator's role, which ends below.
         new_rows::before_commit()?;
+        let has_worked = repair::before_commit()?
+            | rescan::before_commit()?
+            | leftovers::before_commit()?
+            | creators::before_commit()?
+            | statement::before_commit()?;
+        if !has_worked && !views::before_commit(tries)? {
+            break;
+        }
+        spi::fire_deferred_triggers();
     }
     Ok(())
 }
@@ -375,6 +379,7 @@ fn roll_back(subtransaction: u32) {
     statement::roll_back(subtransaction);
     rescan::roll_back(subtransaction);
     leftovers::roll_back(subtransaction);
+    creators::roll_back(subtransaction);
     ddl::roll_back(subtransaction);
     new_rows::roll_back(subtransaction);
     unforced::discard_plans();
@@ -391,6 +396,7 @@ unsafe extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_
             state::transaction_ended();
             freshness::transaction_ended();
             locks::transaction_ended();
+            views::transaction_ended();
             roll_back(0);
         }
     }

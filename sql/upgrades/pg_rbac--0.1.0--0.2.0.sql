@@ -28,6 +28,10 @@ CREATE FUNCTION rbac_internal.protect(
     via name DEFAULT NULL, fallback_type text DEFAULT NULL, fallback_column name DEFAULT NULL, null_scope text DEFAULT NULL,
     fallback_via name[] DEFAULT NULL, referenced_by text[] DEFAULT NULL)
     RETURNS SETOF text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_protect';
+CREATE FUNCTION rbac_internal.track_members(
+    relation regclass, user_column name, role_column name, scope_type text, scope_column name DEFAULT NULL,
+    status_column name DEFAULT NULL, write_through boolean DEFAULT true)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_track_members';
 CREATE FUNCTION rbac_internal.sync_user(
     user_id text, home text, groups text[] DEFAULT NULL, provider text DEFAULT NULL, evict boolean DEFAULT false)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_sync_user';
@@ -40,7 +44,8 @@ BEGIN
         SET (pronargs, pronargdefaults, proargtypes, proargnames, proargdefaults)
             = (wider.pronargs, wider.pronargdefaults, wider.proargtypes, wider.proargnames, wider.proargdefaults)
         FROM pg_proc wider
-        WHERE kept.oid = ANY (ARRAY['rbac.protect(regclass, text, text, name, name[], name, jsonb)',
+        WHERE kept.oid = ANY (ARRAY['rbac.track_members(regclass, name, name, text, name)',
+                                    'rbac.protect(regclass, text, text, name, name[], name, jsonb)',
                                     'rbac.act_as(text, boolean)',
                                     'rbac.revoke_role(text, text, text, text)',
                                     'rbac.revoke_group_role(text, text, text, text)',
@@ -62,6 +67,8 @@ COMMENT ON FUNCTION rbac.act_as(text, boolean, text) IS
 COMMENT ON FUNCTION rbac.protect(regclass, text, text, name, name[], name, jsonb, name, text, name, text, name[], text[]) IS
     'Enables and forces row-level security on a table and its partitions, with one policy for each command. '
     'Returns the DDL.';
+COMMENT ON FUNCTION rbac.track_members(regclass, name, name, text, name, name, boolean) IS
+    'Makes each row of a membership table or view a binding, and writes other changes through to a table.';
 COMMENT ON FUNCTION rbac.sync_user(text, text, text[], text, boolean) IS
     'At sign-in, stores a user''s home scope and replaces their memberships of external groups. NULL is no '
     'groups. With evict, it removes what they hold outside that home.';
@@ -107,7 +114,7 @@ CREATE EVENT TRIGGER pg_rbac_before_ddl ON ddl_command_start
 CREATE EVENT TRIGGER pg_rbac_after_ddl ON ddl_command_end
     WHEN TAG IN ('ALTER TABLE', 'ALTER FOREIGN TABLE', 'REFRESH MATERIALIZED VIEW', 'CREATE TABLE', 'CREATE FOREIGN TABLE',
                  'CREATE SCHEMA', 'ALTER POLICY', 'CREATE TRIGGER', 'ALTER TRIGGER', 'ALTER TYPE', 'ALTER VIEW',
-                 'ALTER MATERIALIZED VIEW', 'CREATE POLICY')
+                 'ALTER MATERIALIZED VIEW', 'CREATE POLICY', 'CREATE VIEW')
     EXECUTE FUNCTION rbac_internal.after_ddl();
 CREATE EVENT TRIGGER pg_rbac_after_drop ON sql_drop EXECUTE FUNCTION rbac_internal.after_drop();
 -- Migration and data-load tools set session_replication_role.
@@ -168,6 +175,9 @@ COMMENT ON FUNCTION rbac.is_new_row(oid, tid) IS
     'Whether the caller has inserted this row in this transaction, in a table with referenced_by. rbac.protect writes the '
     'call.';
 
+CREATE FUNCTION rbac_internal.follow_view()
+    RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_follow_view';
+
 -- New functions get the grants of a fresh install, whatever the default privileges are. Older ones keep theirs.
 DO $$
 DECLARE
@@ -175,6 +185,7 @@ DECLARE
     grantee text;
 BEGIN
     FOREACH added IN ARRAY ARRAY[
+        'rbac_internal.follow_view()',
         'rbac.is_new_row(oid, tid)',
         'rbac.sees_every_row()',
         'rbac.act_as(bigint, boolean, text)',

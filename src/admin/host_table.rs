@@ -1,6 +1,6 @@
 //! What the catalogs say about an app's table, and SQL run on it.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -9,6 +9,7 @@ use crate::identity;
 use crate::model::scope::IdKind;
 use crate::pg::datum::is_loose_text;
 use crate::pg::datum::{Relation, ToSql, id_kind};
+use crate::pg::planner::view;
 use crate::pg::spi::{self, Row, Sees, identifier};
 use crate::pg::{lookup, session};
 use crate::store::attachments::{self, Settings};
@@ -110,6 +111,8 @@ pub struct HostTable {
     pub is_temporary: bool,
     pub is_system: bool,
     pub columns: Vec<Column>,
+    /// For a view, what is read in its place.
+    written_out: OnceCell<String>,
 }
 
 impl HostTable {
@@ -150,6 +153,7 @@ impl HostTable {
             is_temporary: row.is(5),
             is_system: row.is(6),
             columns: rows.iter().filter_map(column).collect(),
+            written_out: OnceCell::new(),
         }))
     }
 
@@ -185,6 +189,41 @@ impl HostTable {
         self.kind == "r" || self.is_partitioned()
     }
 
+    pub fn is_view(&self) -> bool {
+        self.kind == "v"
+    }
+
+    /// Runs one of [`view`]'s functions, so that all names are printed in full.
+    pub fn as_view<T>(&self, read: impl FnOnce(Oid) -> std::result::Result<T, String>) -> Result<T> {
+        catalog::as_owner(|| {
+            read(self.id.0).map_err(|why| {
+                error!(Invalid, "view {} cannot be followed, because {why}", self.name)
+                    .hint("A tracked view may have inner joins, filters, EXISTS, IN, UNION, DISTINCT and IMMUTABLE functions such as unnest.")
+            })
+        })
+    }
+
+    /// A query with this view's columns, as an item of FROM.
+    pub fn in_its_place(&self, query: &str) -> String {
+        format!("({query}) tracked({})", self.columns.iter().map(Column::sql).collect::<Vec<_>>().join(", "))
+    }
+
+    /// What FROM names to read every row. The tables under a view have to be named, to be exempt from their policies.
+    pub fn source(&self) -> Result<&str> {
+        if self.is_view() && self.written_out.get().is_none() {
+            _ = self.written_out.set(self.in_its_place(&self.as_view(view::whole)?));
+        }
+        Ok(self.written_out.get().unwrap_or(&self.name))
+    }
+
+    /// The tables whose rows it shows: itself, unless it is a view.
+    pub fn base_tables(&self) -> Result<Vec<Self>> {
+        let mut ids = if self.is_view() { self.as_view(view::tables)? } else { vec![self.id.0] };
+        ids.sort_by_key(|id| id.to_u32());
+        ids.dedup();
+        ids.into_iter().map(|id| Self::get(Relation(id))).collect()
+    }
+
     pub fn column(&self, name: &str) -> Result<&Column> {
         self.columns.iter().find(|column| column.name == name).ok_or_else(|| {
             error!(Invalid, "column {} of table {} does not exist", quoted(name), self.name)
@@ -213,11 +252,11 @@ impl HostTable {
 
     /// Whether a row has `id` in a column of ids.
     pub fn names(&self, sees: Sees, column: &Column, id: &str) -> Result<bool> {
-        let query = format!("SELECT FROM {} WHERE {} LIMIT 1", self.name, column.equals(1));
+        let query = format!("SELECT FROM {} WHERE {} LIMIT 1", self.source()?, column.equals(1));
         Ok(!self.run_seeing(sees, &query, &[&id])?.is_empty())
     }
 
-    fn run_seeing(&self, sees: Sees, statement: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
+    pub fn run_seeing(&self, sees: Sees, statement: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
         let search_path = format!("pg_catalog, {}, public, pg_temp", self.schema);
         identity::state::contain(|| {
             session::run_as(self.owner, &search_path, || spi::query_every_row(sees, statement, parameters))
@@ -230,7 +269,7 @@ impl HostTable {
             .iter()
             .map(|name| self.column(name).map_or_else(|_| identifier(name), Column::as_id))
             .collect();
-        self.run(&format!("SELECT {} FROM {} WHERE {condition}", list.join(", "), self.name), parameters)
+        self.run(&format!("SELECT {} FROM {} WHERE {condition}", list.join(", "), self.source()?), parameters)
     }
 
     /// The given columns of every row, as text. The transaction that starts to detach a partition concurrently may

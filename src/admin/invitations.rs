@@ -50,27 +50,63 @@ impl Change<'_> {
         Ok(end)
     }
 
-    /// Stores an invitation by the actor, in place of `old`, and returns its token.
-    fn issue(&self, at: &Standing, email: &str, role: &str, old: Option<&Invitation>) -> Result<String> {
+    /// An invitation by the actor, not yet stored.
+    fn offer(&self, at: &Standing, email: &str, role: &str, hash: String) -> Result<Invitation> {
         let role = self.role(at, role)?;
         require_bindable(&role, at)?;
         let end = self.end_of_offer(at, &role)?;
-        let token = token::mint(token::INVITATION_PREFIX)?;
-        let invitation = Invitation {
-            id: old.map_or_else(Uuid::random, |old| Ok(old.id))?,
-            hash: token::hash(&token),
-            email: names::opaque("email", email.trim())?.to_owned(),
+        Ok(Invitation {
+            id: Uuid::random()?,
+            hash,
+            email: names::opaque("email", email)?.to_owned(),
             role: role.name.clone(),
             role_owner: role.owner.clone(),
             scope: at.scope().clone(),
             inviter: self.actor.user().map(str::to_owned),
             inviter_key: if let Identity::Key { id, .. } = self.actor { Some(id) } else { None },
             expires_at: self.now().after(self.model.rules.invitation_ttl).min(end),
-            created_at: old.map_or(self.now(), |old| old.created_at),
+            created_at: self.now(),
+        })
+    }
+
+    fn store_invitation(&self, at: &Standing, old: Option<&Invitation>, new: &Invitation) -> Result<()> {
+        rows::put(self.latest, new)?;
+        self.log(at, Some(&new.id.to_string()), old.map(describe), Some(describe(new)))
+    }
+
+    /// Stores an invitation by the actor, in place of `old`, and returns its token.
+    fn issue(&self, at: &Standing, email: &str, role: &str, old: Option<&Invitation>) -> Result<String> {
+        let token = token::mint(token::INVITATION_PREFIX)?;
+        let new = self.offer(at, email.trim(), role, token::hash(&token))?;
+        let (id, created_at) = old.map_or((new.id, new.created_at), |old| (old.id, old.created_at));
+        self.store_invitation(at, old, &Invitation { id, created_at, ..new }).map(|()| token)
+    }
+
+    /// It lasts as long as its row.
+    pub(super) fn invite_by_row(&self, at: &Standing, user: &str, role: &str, prefix: &str) -> Result<()> {
+        let new = self.offer(at, user, role, String::new())?;
+        self.store_invitation(
+            at,
+            None,
+            &Invitation { hash: format!("{prefix} {}", new.id), expires_at: Instant::NEVER, ..new },
+        )
+    }
+
+    pub(super) fn accept_by_row(&self, invitation: &Invitation) -> Result<()> {
+        let (at, holder) =
+            (self.enter_as_inviter(invitation)?.following_rows(), Holder::user(&invitation.email)?);
+        let binding = Binding {
+            by_system: false,
+            ..self.plain_binding(&at, &holder, &*self.role(&at, &invitation.role)?)?
         };
-        rows::put(self.latest, &invitation)?;
-        self.log(at, Some(&invitation.id.to_string()), old.map(describe), Some(describe(&invitation)))?;
-        Ok(token)
+        if rows::get::<Invitation>(&[&invitation.id])?.is_some() {
+            self.store_invitation(
+                &at,
+                Some(invitation),
+                &Invitation { expires_at: self.now(), ..invitation.clone() },
+            )?;
+        }
+        self.give_offered(&at, &holder, &binding)
     }
 
     pub fn invite(&self, email: &str, role: &str, scope: &Scope) -> Result<String> {
@@ -82,6 +118,10 @@ impl Change<'_> {
         let at = self
             .enter(&unlocked.scope, Operation::Invite)
             .map_err(|cause| self.conceal(cause, "invitation", id))?;
+        if unlocked.hash.starts_with(Invitation::OF_ROW) {
+            return Err(error!(Invalid, "invitation {id} is a row of a tracked table")
+                .hint("Change or delete that row."));
+        }
         Ok(rows::get(&[&id])?.map(|invitation| (at, invitation)))
     }
 
@@ -103,40 +143,50 @@ impl Change<'_> {
         self.log(&at, Some(&invitation.id.to_string()), Some(describe(&invitation)), None).map(|()| true)
     }
 
-    /// Deletes one that has expired, so that it stands in nobody's way.
+    /// Deletes one that has expired or lost its row, so that it stands in nobody's way.
     pub(super) fn discard_invitation(&self, expired: &Invitation) -> Result<()> {
         let at = self.enter_exempt(&expired.scope)?;
         rows::delete(self.latest, expired)?;
         self.log(&at, Some(&expired.id.to_string()), Some(describe(expired)), None)
     }
 
-    pub fn accept_invitation(&self, token: &str) -> Result<bool> {
-        let (holder, invitation) = (Holder::user(self.user()?)?, by_token(token)?);
+    fn enter_as_inviter(&self, invitation: &Invitation) -> Result<Standing> {
         let inviter = match (&invitation.inviter, invitation.inviter_key) {
             (Some(user), Some(id)) => Identity::Key { id, user: user.as_str().into() },
             (Some(user), None) => Identity::User(user.as_str().into()),
             (None, _) => Identity::System,
         };
-        // The invitee learns that the inviter cannot give the role, and not what else the inviter holds.
-        let lapsed = |cause: Error| match cause.kind {
-            Kind::Denied => error!(Denied, "permission denied to accept this invitation")
-                .detail("The inviter may not, or may no longer, give you its role.")
-                .hint("Ask for a new invitation."),
-            _ => cause,
-        };
-        let entered = Change { actor: inviter, ..self.clone() }.enter(&invitation.scope, Operation::Invite);
-        let invitation = by_token(token)?;
-        let at = entered.map_err(lapsed)?;
+        Change { actor: inviter, ..self.clone() }.enter(&invitation.scope, Operation::Invite).map_err(lapsed)
+    }
+
+    fn give_offered(&self, at: &Standing, holder: &Holder, binding: &Binding) -> Result<()> {
+        let keys = [binding.key()];
+        let given = self.edit(at, holder, (Edit::ChangeRole, Among::Keys(&keys)), |held| {
+            binding.add_unless_outlasted(held)
+        });
+        given.map(drop).map_err(lapsed)
+    }
+
+    pub fn accept_invitation(&self, token: &str) -> Result<bool> {
+        let holder = Holder::user(self.user()?)?;
+        let entered = self.enter_as_inviter(&by_token(token)?);
+        let (invitation, at) = (by_token(token)?, entered?);
         let role = self.role(&at, &invitation.role)?;
         let terms =
             Terms { expires_at: Some(self.end_of_offer(&at, &role).map_err(lapsed)?), ..Terms::default() };
         let binding = Binding { by_system: false, ..self.binding(&at, &holder, &role, &terms)? };
         rows::delete(self.latest, &invitation)?;
         self.log(&at, Some(&invitation.id.to_string()), Some(describe(&invitation)), None)?;
-        self.edit(&at, &holder, (Edit::ChangeRole, Among::Keys(&[binding.key()])), |held| {
-            binding.add_unless_outlasted(held)
-        })
-        .map_err(lapsed)?;
-        Ok(true)
+        self.give_offered(&at, &holder, &binding).map(|()| true)
+    }
+}
+
+/// The invitee learns that the inviter cannot give the role, and not what else the inviter holds.
+fn lapsed(cause: Error) -> Error {
+    match cause.kind {
+        Kind::Denied => error!(Denied, "permission denied to accept this invitation")
+            .detail("The inviter may not, or may no longer, give you its role.")
+            .hint("Ask for a new invitation."),
+        _ => cause,
     }
 }

@@ -123,7 +123,12 @@ impl Change<'_> {
         {
             let creator = Holder::user(user)?;
             let binding = self.plain_binding(&at, &creator, self.model.role(role)?)?;
-            self.edit(&at.exempt(), &creator, (Edit::ChangeRole, Among::All), |held| binding.add_to(held))?;
+            self.edit(
+                &tracking::creators::standing(&at, user)?,
+                &creator,
+                (Edit::ChangeRole, Among::All),
+                |held| binding.add_to(held),
+            )?;
         }
         let was_moved = former.is_some();
         former.map_or(Ok(()), |former| self.judge_remaking(&at, former))?;

@@ -97,12 +97,16 @@ fn track_members(
     role_column: Name<'_>,
     scope_type: &str,
     scope_column: Option<Name<'_>>,
+    status_column: Option<Name<'_>>,
+    write_through: Option<bool>,
 ) -> Result<bool> {
     let tracking = MemberTracking {
         user_column: user_column.0.to_owned(),
         role_column: role_column.0.to_owned(),
         scope_type: scope_type.to_owned(),
         scope_column: scope_column.map(|name| name.0.to_owned()),
+        status_column: status_column.map(|name| name.0.to_owned()),
+        is_read_only: write_through == Some(false),
     };
     admin::migrate("track_members", Mode::Exclusive, |change| change.track_members(relation, tracking))
 }
@@ -135,6 +139,10 @@ fn follow_members(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
 
 fn follow_users(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
     host::follow::<UserTracking>(&trigger).map(|()| trigger.proceed())
+}
+
+fn follow_view(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
+    admin::tracking::views::follow(&trigger).map(|()| trigger.proceed())
 }
 
 fn guard_columns(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
@@ -190,7 +198,7 @@ export! {
     protect_column(relation, column_name, permission);
     unprotect_column(relation, column_name);
     track_scopes(relation, scope_type, id_column, parent_column, fallback_column);
-    track_members(relation, user_column, role_column, scope_type, scope_column);
+    track_members(relation, user_column, role_column, scope_type, scope_column, status_column, write_through);
     track_users(relation, id_column);
     untrack(relation);
     doctor();
@@ -198,6 +206,7 @@ export! {
     follow_scopes(trigger);
     follow_members(trigger);
     follow_users(trigger);
+    follow_view(trigger);
     guard_columns(trigger);
     begin_statement(trigger);
     mark_new_row(trigger);

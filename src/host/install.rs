@@ -7,6 +7,7 @@ use super::guards;
 use super::keys::Ties;
 use super::policy::{self, Blueprint, POLICY_NAMES};
 use crate::admin::host_table::{self, HostTable, sql};
+use crate::admin::tracking::Members;
 use crate::error::Result;
 use crate::error::error;
 use crate::pg::datum::Relation;
@@ -104,6 +105,27 @@ pub fn reinstall_all(latest: &Latest, mut tables: Vec<Relation>) -> Result<()> {
     tables.sort_by_key(|table| table.0.to_u32());
     tables.dedup();
     tables.into_iter().try_for_each(|table| reinstall(latest, &HostTable::get(table)?).map(drop))
+}
+
+/// Makes the tables that have a view's trigger those that are under a tracked view.
+pub fn follow_views(latest: &Latest) -> Result<()> {
+    const EQUIPPED: &str = "SELECT tgrelid FROM pg_trigger WHERE tgname = 'rbac_view' AND tgparentid = 0";
+    let mut tables: Vec<_> =
+        sql(EQUIPPED, &[])?.iter().map(|row| HostTable::get(Relation(row.oid(0)))).collect::<Result<_>>()?;
+    for members in Members::all()?.iter().filter(|members| members.table.is_view()) {
+        tables.extend(members.table.base_tables()?);
+    }
+    let mut stale = Vec::new();
+    for table in tables {
+        const TYPES: &str =
+            "SELECT convert_from(substr(tgargs, 1, length(tgargs) - 1), getdatabaseencoding())
+                             FROM pg_trigger WHERE tgrelid = $1 AND tgname = 'rbac_view' AND tgnargs = 1";
+        let present = sql(TYPES, &[&table.id.0])?.pop().map(|row| row.text(0).to_owned());
+        stale.extend(
+            (present.unwrap_or_default() != Blueprint::of(&table)?.viewed_for.join(",")).then_some(table.id),
+        );
+    }
+    reinstall_all(latest, stale)
 }
 
 /// Takes the locks of a CREATE POLICY and of [`complete`] at once. The other jobs of a parallel restore lock a

@@ -36,8 +36,16 @@ use crate::store::attachments::{self, MemberTracking, ScopeTracking, Settings, U
 impl Change<'_> {
     /// Locks a table that the current role owns, and that can be protected or tracked.
     fn claim(&self, relation: Relation) -> Result<HostTable> {
+        self.claim_if(relation, HostTable::is_table)
+    }
+
+    fn claim_table_or_view(&self, relation: Relation) -> Result<HostTable> {
+        self.claim_if(relation, |table| table.is_table() || table.is_view())
+    }
+
+    fn claim_if(&self, relation: Relation, fits: fn(&HostTable) -> bool) -> Result<HostTable> {
         let table = HostTable::get(relation)?;
-        if !table.is_table() || table.is_temporary || table.is_system {
+        if !fits(&table) || table.is_temporary || table.is_system {
             return Err(error!(Invalid, "{} is not a permanent table of the app", table.name));
         }
         if !session::has_rights_of(session::current_role(), table.owner) {
@@ -98,12 +106,13 @@ impl Change<'_> {
 
     /// Removes a table's tracking triggers. Its scopes and bindings stay.
     pub fn untrack(&self, relation: Relation) -> Result<bool> {
-        let table = self.claim(relation)?;
+        let table = self.claim_table_or_view(relation)?;
         let users = Users::governing(relation)?.filter(|users| users.lost_column().is_none());
         let strangers = users.map(|users| Users::strangers_to(&[users])).transpose()?;
         end_tracking(self.latest, relation, &table.name, false, strangers.map(Vec::from_iter))?;
         let scopes = self.attach::<ScopeTracking>(&table, None)?.0;
         let members = self.attach::<MemberTracking>(&table, None)?.0;
+        install::follow_views(self.latest)?;
         Ok(self.attach::<UserTracking>(&table, None)?.0 || scopes || members)
     }
 }

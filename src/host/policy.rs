@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::guards;
 use super::placement::Placement;
 use crate::admin::host_table::{self, HostTable};
+use crate::admin::tracking::views;
 use crate::error::Result;
 use crate::pg::datum::Relation;
 use crate::pg::policy::{print_stored, print_written};
@@ -23,8 +24,8 @@ pub const POLICY_NAMES: [&str; 4] = ["rbac_select", "rbac_insert", "rbac_update"
 
 /// Whether a policy or a trigger of this name is one that we write.
 pub fn is_our_name(name: &str) -> bool {
-    const TRIGGERS: [&str; 5] =
-        ["rbac_scopes", "rbac_members", "rbac_users", "rbac_statement", "rbac_new_row"];
+    const TRIGGERS: [&str; 6] =
+        ["rbac_scopes", "rbac_members", "rbac_users", "rbac_view", "rbac_statement", "rbac_new_row"];
     POLICY_NAMES.contains(&name)
         || TRIGGERS.contains(&name.trim_end_matches("_truncate"))
         || guards::is_name(name)
@@ -84,6 +85,8 @@ pub struct Blueprint<'a> {
     pub scopes: Option<ScopeTracking>,
     pub members: Option<MemberTracking>,
     pub users: Option<UserTracking>,
+    /// The scope types whose members follow a view over it.
+    pub viewed_for: Vec<String>,
 }
 
 impl Protection {
@@ -121,6 +124,11 @@ impl<'a> Blueprint<'a> {
             table,
             placement,
             carried,
+            viewed_for: BTreeSet::from_iter(
+                views::reading(table.id)?.into_iter().map(|view| view.tracking.scope_type),
+            )
+            .into_iter()
+            .collect(),
             protection: protection.map(|(_, settings)| settings),
             scopes: host_table::governing(table.id)?.map(|(_, settings)| settings),
             members: host_table::governing(table.id)?.map(|(_, settings)| settings),
@@ -129,7 +137,7 @@ impl<'a> Blueprint<'a> {
     }
 
     pub fn is_tracked(&self) -> bool {
-        self.scopes.is_some() || self.members.is_some() || self.users.is_some()
+        self.scopes.is_some() || self.members.is_some() || self.users.is_some() || !self.viewed_for.is_empty()
     }
 
     pub fn usable_protection(&self) -> Option<&Protection> {
@@ -247,6 +255,22 @@ impl<'a> Blueprint<'a> {
             ));
             let timing = if kind == "users" { "BEFORE TRUNCATE" } else { "AFTER TRUNCATE" };
             triggers.push(Trigger::new(&format!("rbac_{kind}_truncate"), timing, false, &function));
+        }
+        if !self.viewed_for.is_empty() {
+            let action = format!(
+                "EXECUTE FUNCTION rbac_internal.follow_view({})",
+                literal(&self.viewed_for.join(","))
+            );
+            let kinds = [
+                ("rbac_view", "AFTER INSERT OR UPDATE OR DELETE", true),
+                ("rbac_view_truncate", "AFTER TRUNCATE", false),
+            ];
+            triggers.extend(kinds.map(|(name, events, for_each_row)| Trigger {
+                name: name.to_owned(),
+                events,
+                for_each_row,
+                action: action.clone(),
+            }));
         }
         if !triggers.is_empty() {
             triggers.push(Trigger::new(

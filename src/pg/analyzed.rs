@@ -40,17 +40,22 @@ impl Analyzed {
         text.is_some_and(|text| text.to_bytes().starts_with(prefix.as_bytes()))
     }
 
-    /// Asks `exempts` about each table with row-level security that the statement names at its top level. Those that it
+    /// Asks `exempts` about each table with row-level security that the statement names. Those that it
     /// picks are accessed as a superuser's view would access them. The current role stays as it is, so triggers,
     /// defaults and the plans that they cache are under the policies as always.
     pub fn exempt<E>(&self, exempts: impl Fn(Oid) -> Result<bool, E>) -> Result<(), E> {
         // SAFETY: the promise made to `new`. The list holds such entries, and the look-up takes any id.
         unsafe {
+            let mut levels = Vec::<&pg_sys::Query>::new();
+            node::any_in_query(self.query, |node| {
+                levels.extend(node::cast::<pg_sys::Query>(node, pg_sys::NodeTag::T_Query));
+                false
+            });
             #[cfg(feature = "pg15")]
-            let entries = (*self.query).rtable;
+            let entries = levels.iter().flat_map(|level| node::items(level.rtable));
             #[cfg(not(feature = "pg15"))]
-            let entries = (*self.query).rteperminfos;
-            for entry in node::items(entries).into_iter().map(|entry| &mut *entry.cast::<Entry>()) {
+            let entries = levels.iter().flat_map(|level| node::items(level.rteperminfos));
+            for entry in entries.map(|entry| &mut *entry.cast::<Entry>()) {
                 let security = pg_sys::check_enable_rls(entry.relid, Oid::INVALID, true);
                 if security != pg_sys::CheckEnableRlsResult::RLS_NONE as i32 && exempts(entry.relid)? {
                     entry.checkAsUser = pg_sys::BOOTSTRAP_SUPERUSERID.into();

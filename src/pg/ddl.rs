@@ -39,6 +39,7 @@ pub enum Ddl {
     },
     /// It may have made a partition or an inheritance child.
     Create,
+    ReplaceView(Relation),
     DropTables(Vec<Relation>),
     CreateTrigger {
         table: Relation,
@@ -141,6 +142,10 @@ unsafe fn read_statement(statement: *mut Node) -> Option<Ddl> {
             }
             NodeTag::T_CreateStmt | NodeTag::T_CreateForeignTableStmt => {
                 (*statement.cast::<pg_sys::CreateStmt>()).inhRelations.as_ref().map(|_| Ddl::Create)?
+            }
+            NodeTag::T_ViewStmt => {
+                let view = Some(&*statement.cast::<pg_sys::ViewStmt>()).filter(|view| view.replace)?;
+                Ddl::ReplaceView(resolve(view.view)?)
             }
             NodeTag::T_CreateSchemaStmt => Ddl::Create,
             NodeTag::T_DropStmt => {

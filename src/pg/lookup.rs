@@ -210,3 +210,11 @@ pub fn type_name(of: Oid) -> Option<(String, String)> {
         (is_base && !schema.is_null()).then(|| (super::datum::owned(schema), name))
     }
 }
+
+/// Whether it is a date, a time or an interval.
+pub fn is_time(of: Oid) -> bool {
+    let (mut category, mut is_preferred) = (0, false);
+    // SAFETY: the two pointers are to locals.
+    unsafe { pg_sys::get_type_category_preferred(of, &mut category, &mut is_preferred) };
+    [pg_sys::TYPCATEGORY_DATETIME, pg_sys::TYPCATEGORY_TIMESPAN].contains(&(category as u8))
+}

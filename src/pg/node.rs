@@ -86,7 +86,7 @@ pub unsafe fn constant_text(expression: *mut Node) -> Option<String> {
 ///
 /// # Safety
 /// `query` is a query that has been analyzed.
-pub unsafe fn any_in_query(query: *mut pg_sys::Query, is_wanted: impl Fn(*mut Node) -> bool) -> bool {
+pub unsafe fn any_in_query(query: *mut pg_sys::Query, mut is_wanted: impl FnMut(*mut Node) -> bool) -> bool {
     let mut waiting: Vec<*mut Node> = vec![query.cast()];
     while let Some(next) = waiting.pop() {
         if is_wanted(next) {

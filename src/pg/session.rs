@@ -164,6 +164,11 @@ pub fn lock_object(class: Oid, object: u32, kind: u16, mode: u32) {
     unsafe { pg_sys::LockDatabaseObject(class, object.into(), kind, mode as i32) }
 }
 
+pub fn unlock_object(class: Oid, object: u32, kind: u16, mode: u32) {
+    // SAFETY: it warns of a lock that is not held.
+    unsafe { pg_sys::UnlockDatabaseObject(class, object.into(), kind, mode as i32) }
+}
+
 pub fn lock_table(table: Oid, mode: u32) {
     // SAFETY: the lock manager takes any id.
     unsafe { pg_sys::LockRelationOid(table, mode as i32) }

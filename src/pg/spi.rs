@@ -60,8 +60,12 @@ pub enum Sees {
     Latest,
     /// What the isolation level says, with its serialization failures.
     Transaction,
-    /// All that is committed, and nothing that this transaction has written. The statement only reads.
-    Others,
+    /// All that is committed, and what this transaction wrote before that command. The statement only reads.
+    Before(u32),
+}
+
+impl Sees {
+    pub const OTHERS: Self = Self::Before(0);
 }
 
 const MOST_KEPT_PLANS: usize = 256;
@@ -119,14 +123,14 @@ fn run(sees: Sees, sql: &str, parameters: &[&dyn ToSql], is_exempt: bool) -> Res
         let is_parallel = pg_sys::IsInParallelMode();
         let view = match sees {
             _ if is_parallel => active,
-            Sees::Latest | Sees::Others => pg_sys::GetLatestSnapshot(),
+            Sees::Latest | Sees::Before(_) => pg_sys::GetLatestSnapshot(),
             Sees::Transaction => std::ptr::null_mut(),
         };
         let view = pg_sys::RegisterSnapshot(view);
-        let leaves_own_out = matches!(sees, Sees::Others) && !is_parallel;
-        if leaves_own_out {
+        let leaves_own_out = matches!(sees, Sees::Before(_)) && !is_parallel;
+        if let (Sees::Before(command), true) = (sees, leaves_own_out) {
             // Registering the latest snapshot has made a copy of it.
-            (*view).curcid = 0;
+            (*view).curcid = command;
         }
         let (plan, values, nulls) =
             (prepare(sql, parameters, is_exempt), values.as_mut_ptr(), nulls.as_ptr().cast());
@@ -185,6 +189,12 @@ unsafe fn prepare(sql: &str, parameters: &[&dyn ToSql], is_exempt: bool) -> pg_s
         }
         plan
     }
+}
+
+/// It raises a syntax error for text that is no SQL.
+pub fn is_one_statement(sql: &str) -> bool {
+    // SAFETY: the text outlives the call, whose result is a list.
+    super::scratch(|| unsafe { node::slice(pg_sys::pg_parse_query(c_string(sql).as_ptr())).len() == 1 })
 }
 
 pub fn identifier(name: &str) -> String {

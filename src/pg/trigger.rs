@@ -96,6 +96,14 @@ impl<'a> Trigger<'a> {
         [self.old(), self.new_row()].map(|row| row.map(|row| row.address().0.into()))
     }
 
+    /// The command that updated or deleted the old row.
+    pub fn ending_command(&self) -> Option<u32> {
+        // SAFETY: an AFTER trigger's old row is the stored one, which this transaction has ended.
+        self.old()
+            .filter(|_| !self.is_before())
+            .map(|_| unsafe { pg_sys::HeapTupleHeaderGetCmax((*self.data.tg_trigtuple).t_data) })
+    }
+
     /// Whether the new row is still as it was written. An earlier trigger may have changed or deleted it.
     pub fn is_new_row_current(&self) -> bool {
         let Some(mut address) = self.new_row().map(|row| row.address().0) else { return false };

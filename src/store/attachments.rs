@@ -191,6 +191,11 @@ pub struct MemberTracking {
     pub scope_type: String,
     /// `None` for the global scope.
     pub scope_column: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub status_column: Option<String>,
+    /// Whether nothing is written through to it. A view is always so.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_read_only: bool,
 }
 
 impl Settings for MemberTracking {
@@ -199,7 +204,11 @@ impl Settings for MemberTracking {
 
 impl Columns for MemberTracking {
     fn columns_mut(&mut self) -> Vec<&mut String> {
-        [&mut self.user_column, &mut self.role_column].into_iter().chain(&mut self.scope_column).collect()
+        [&mut self.user_column, &mut self.role_column]
+            .into_iter()
+            .chain(&mut self.scope_column)
+            .chain(&mut self.status_column)
+            .collect()
     }
 }
 

@@ -7,6 +7,7 @@
 //! | a tenant | | writers in that tenant |
 //! | a user | writers who give them something | changes to their home, or to a global role that others require |
 //! | a user's row | | sign-ins that change it, and removals |
+//! | the tracked views | | writers to their tables, only while they commit |
 //!
 //! A writer reads the latest committed state after each lock, whatever the isolation level.
 
@@ -40,6 +41,7 @@ enum Object {
     AllUsers,
     User,
     UserRow,
+    Views,
 }
 
 /// The locks that are known to be held.
@@ -195,6 +197,15 @@ pub fn user_row(latest: &Latest, user: &str) -> Result<()> {
         latest.renew();
     }
     Ok(())
+}
+
+/// The caller waits for nothing else while it holds this.
+pub fn views(latest: &Latest) -> Result<()> {
+    lock(Object::Views, 0, ExclusiveLock).map(|()| latest.renew())
+}
+
+pub fn release_views() -> Result<()> {
+    Rel::Locks.id().map(|class| session::unlock_object(class, 0, Object::Views as u16, ExclusiveLock))
 }
 
 /// A rollback to a savepoint lets go of the locks taken since.

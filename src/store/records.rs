@@ -207,6 +207,11 @@ record! {
     affects |_| []
 }
 
+impl Invitation {
+    /// Starts the `hash` of one that stands for a membership row. Its `email` is then the user's id.
+    pub const OF_ROW: &str = "row ";
+}
+
 record! {
     Impersonation in Impersonations, key ImpersonationsKey of 1 {
         id: Uuid,

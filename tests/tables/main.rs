@@ -26,5 +26,7 @@ mod refreshes;
 mod remaking;
 mod restarts;
 mod statements;
+mod statuses;
 mod tools;
+mod views;
 mod write_through;

@@ -18,6 +18,8 @@ pub enum Expected {
     Withdrawal,
     /// Its role has been given again, so it stays after all.
     Reprieve,
+    /// A user has made a scope, and may yet write their own row of its members.
+    Creator,
 }
 
 thread_local! {

@@ -61,7 +61,7 @@ impl Members {
     ) -> Result<bool> {
         let column = user.map_or(self.tracking.scope_column.as_ref(), |_| Some(&self.tracking.user_column));
         let Some(column) = column.filter(|_| change.follows_deletion) else { return Ok(false) };
-        let has_key = self.table.column(column)?.has_foreign_key;
+        let has_key = self.tracking.is_read_only || self.table.column(column)?.has_foreign_key;
         if has_key {
             let (scope, user, actor) = (scope.clone(), user.map(str::to_owned), change.actor.clone());
             LEFTOVERS.with(|agenda| agenda.add(Leftover { scope, user, action: change.action, actor }));

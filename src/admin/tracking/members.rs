@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use pgrx::pg_sys::BOOLOID;
+
 use super::{Follow, Members, Values, Written, rescan, scopes, write_through};
 use crate::admin::{self, Among, Change, Edit, Holder, Standing};
 use crate::cache::{self, tree};
@@ -14,13 +16,14 @@ use crate::model::settings::Operation;
 use crate::pg;
 use crate::pg::datum::Relation;
 use crate::pg::snapshot::Latest;
+use crate::pg::spi::Sees;
 use crate::store::attachments::{self, Settings};
 use crate::store::catalog::Rel;
 use crate::store::locks::{self, Mode};
 use crate::store::records::Binding;
 use crate::store::rows;
 
-const ACTION: &str = "track_members";
+pub(super) const ACTION: &str = "track_members";
 
 /// A scope, and a user there.
 pub type Member = (Scope, String);
@@ -28,8 +31,24 @@ pub type Member = (Scope, String);
 /// Roles as a table spells them, by folded name.
 pub type Roles = BTreeMap<String, Vec<String>>;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Status {
+    Active,
+    Invited,
+    /// It gives nothing.
+    Other,
+}
+
+pub(super) fn bound((scope, user): &Member) -> Result<Vec<Binding>> {
+    rows::find(Rel::BindingsKey, &[user, &false, scope])
+}
+
+fn add_role(roles: &mut Roles, name: &str) {
+    roles.entry(fold(name).into_owned()).or_default().push(name.to_owned());
+}
+
 /// Whether a member's bindings are exactly those that rows with these roles give.
-fn agree(roles: &Roles, bound: &[Binding]) -> bool {
+pub(super) fn agree(roles: &Roles, bound: &[Binding]) -> bool {
     bound.len() == roles.len()
         && bound
             .iter()
@@ -49,18 +68,31 @@ impl Members {
         attachments::members_of_type(scope_type)?.map(Self::new).transpose()
     }
 
-    /// `value` gives the user, the role and the scope's id. A row with a NULL among them grants nothing.
-    fn read<'a>(
+    /// What the text in a row's status column means.
+    fn status(&self, text: Option<&str>) -> Result<Status> {
+        let Some(name) = &self.tracking.status_column else { return Ok(Status::Active) };
+        let is_boolean = self.table.column(name)?.base_type == BOOLOID;
+        Ok(match text.map(fold).as_deref() {
+            Some("t") if is_boolean => Status::Active,
+            Some("active") => Status::Active,
+            Some("invited") => Status::Invited,
+            _ => Status::Other,
+        })
+    }
+
+    /// `value` gives a row's tracked columns. A row with a NULL for its user, role or scope grants nothing.
+    pub(super) fn read<'a>(
         &self,
         model: &Model,
         value: impl Fn(usize) -> Option<&'a str>,
-    ) -> Result<Option<(Member, &'a str)>> {
+    ) -> Result<Option<(Member, &'a str, Status)>> {
         let scope = match &self.tracking.scope_column {
             Some(_) => value(2).map(|id| format!("{}/{id}", self.tracking.scope_type)),
             None => Some(GLOBAL.to_owned()),
         };
         let Some(((user, role), scope)) = value(0).zip(value(1)).zip(scope) else { return Ok(None) };
-        Ok(Some(((model.scopes.parse(&scope)?, user.to_owned()), role)))
+        let status = self.status(value(2 + usize::from(self.tracking.scope_column.is_some())))?;
+        Ok(Some(((model.scopes.parse(&scope)?, user.to_owned()), role, status)))
     }
 
     /// The rows of the scope `$1`.
@@ -80,26 +112,53 @@ impl Members {
     pub(super) fn roles(&self, scope: &Scope, user: &str) -> Result<Roles> {
         let mut roles = self.written_roles(scope, user)?;
         roles.retain(|role, _| !self.is_left_over(scope, user, role));
+        if self.is_creator(scope, user) {
+            cache::model()?.scopes.of(scope)?.creator_role.iter().for_each(|role| add_role(&mut roles, role));
+        }
         Ok(roles)
     }
 
     /// The same, with those in rows that are left over.
     pub(super) fn written_roles(&self, scope: &Scope, user: &str) -> Result<Roles> {
-        let (column, mut roles) = (std::slice::from_ref(&self.tracking.role_column), Roles::new());
-        for name in self
-            .table
-            .select(column, &self.of_member()?, &[&scope.id(), &user])?
-            .iter()
-            .filter_map(|row| row.get(0))
-        {
-            roles.entry(fold(name).into_owned()).or_default().push(name.to_owned());
+        self.roles_with(Status::Active, scope, user)
+    }
+
+    pub(super) fn roles_with(&self, status: Status, scope: &Scope, user: &str) -> Result<Roles> {
+        let columns: Vec<_> =
+            [&self.tracking.role_column].into_iter().chain(&self.tracking.status_column).cloned().collect();
+        let mut roles = Roles::new();
+        for row in self.table.select(&columns, &self.of_member()?, &[&scope.id(), &user])? {
+            let has_status = self.status(row.get(1))? == status;
+            row.get(0).filter(|_| has_status).into_iter().for_each(|name| add_role(&mut roles, name));
         }
         Ok(roles)
+    }
+
+    /// The same for every member.
+    pub(super) fn all_roles(&self, model: &Model, status: Status) -> Result<BTreeMap<Member, Roles>> {
+        let mut all = BTreeMap::<Member, Roles>::new();
+        for row in self.table.read_all(&self.tracking.columns())? {
+            if let Some((member, role, _)) =
+                self.read(model, |at| row.get(at))?.filter(|(.., own)| *own == status)
+                && !self.is_left_over(&member.0, &member.1, role)
+            {
+                add_role(all.entry(member).or_default(), role);
+            }
+        }
+        Ok(all)
     }
 
     /// The users whom rows give a role at `scope`, and for each row whether this transaction wrote it. The rows are
     /// locked, because whoever deletes one while its scope is gone has no tenant to lock.
     pub(super) fn users_at(&self, scope: &Scope) -> Result<Vec<(String, bool)>> {
+        if self.table.is_view() {
+            let user = self.table.column(&self.tracking.user_column)?.as_id();
+            let query =
+                format!("SELECT DISTINCT {user} FROM {} WHERE {}", self.table.source()?, self.in_scope()?);
+            let is_own = self.table.run_seeing(Sees::OTHERS, &query, &[&scope.id()])?.is_empty();
+            let users = self.table.run(&query, &[&scope.id()])?;
+            return Ok(users.iter().filter_map(|row| Some((row.get(0)?.to_owned(), is_own))).collect());
+        }
         let columns =
             [self.tracking.user_column.clone(), self.tracking.role_column.clone(), "xmin".to_owned()];
         let rows = self.table.select(&columns, &format!("{} FOR SHARE", self.in_scope()?), &[&scope.id()])?;
@@ -111,19 +170,8 @@ impl Members {
 
     /// Each member whose rows and bindings differ, with both. Rows that have outlived their scope give nothing.
     pub fn differences(&self, model: &Model) -> Result<BTreeMap<Member, (Roles, Vec<Binding>)>> {
-        let mut all = BTreeMap::<Member, (Roles, Vec<Binding>)>::new();
-        for row in self.table.read_all(&self.tracking.columns())? {
-            if let Some((member, role)) = self.read(model, |at| row.get(at))?
-                && !self.is_left_over(&member.0, &member.1, role)
-            {
-                all.entry(member)
-                    .or_default()
-                    .0
-                    .entry(fold(role).into_owned())
-                    .or_default()
-                    .push(role.to_owned());
-            }
-        }
+        let written = self.all_roles(model, Status::Active)?.into_iter();
+        let mut all: BTreeMap<_, _> = written.map(|(member, roles)| (member, (roles, Vec::new()))).collect();
         rows::each(Rel::BindingsKey, &[], |binding: Binding| {
             if !binding.is_group && binding.scope.type_name() == self.tracking.scope_type {
                 all.entry((binding.scope.clone(), binding.holder.clone())).or_default().1.push(binding);
@@ -174,27 +222,36 @@ impl Members {
 
     /// Whether a member's bindings differ from their rows. That takes nobody's rights to find out: in a cascade, or
     /// after a write-through, there is often nothing left to do.
-    fn is_behind(&self, (scope, user): &Member) -> Result<bool> {
+    fn is_behind(&self, member: &Member) -> Result<bool> {
         admin::run_as(ACTION, Identity::System, Mode::Shared, |change| {
-            let Some(chain) = tree::chain(scope)? else {
-                return Ok(!tree::was_dropped(scope)? && !self.roles(scope, user)?.is_empty());
-            };
-            locks::tenant(change.latest, chain.tenant())?;
-            let bound = change.held_by(&Standing::of_system(chain), &Holder::user(user)?)?;
-            Ok(!agree(&self.roles(scope, user)?, &bound))
+            tree::chain(&member.0)?.map_or(Ok(()), |chain| locks::tenant(change.latest, chain.tenant()))?;
+            self.differs(member)
         })
+    }
+
+    /// The same, without the tenant's lock.
+    pub(super) fn differs(&self, member: &Member) -> Result<bool> {
+        let is_dropped = tree::chain(&member.0)?.is_none() && tree::was_dropped(&member.0)?;
+        Ok(!is_dropped && !agree(&self.roles(&member.0, &member.1)?, &bound(member)?))
     }
 
     /// Makes a member's bindings equal to their rows, as a change by `writer`. With `is_granting` they need the right
     /// to grant even if nothing differs, because a second row for the same role would outlive the first.
     pub(super) fn reconcile(&self, member: &Member, writer: &Identity, is_granting: bool) -> Result<()> {
+        let (scope, user) = member;
+        let has_accepted = self.follow_invitations(member, writer)?;
+        let is_creator = writer.user() == Some(user) && self.is_creator(scope, user);
+        let is_granting = is_granting && !has_accepted && !is_creator;
         if !is_granting && !self.is_behind(member)? {
             return Ok(());
         }
-        let (scope, user) = member;
         admin::run_by(ACTION, writer, |change| {
             scopes::ensure(change, scope, 0)?;
-            let at = match !is_granting && self.roles(scope, user)?.is_empty() {
+            let (roles, held) = (self.roles(scope, user)?, bound(member)?);
+            // The role that they have accepted may replace one of theirs.
+            let only_sheds =
+                || roles.keys().all(|role| held.iter().any(|binding| fold(&binding.role) == *role));
+            let at = match !is_granting && (roles.is_empty() || has_accepted && only_sheds()) {
                 true => change.enter_to_remove(user, scope)?,
                 false => change.enter(scope, Operation::Grant)?,
             };
@@ -214,13 +271,13 @@ impl Follow for Members {
             let Some(values) = values else { return Ok(None) };
             Ok(self
                 .read(&model, |at| values.get(at)?.as_deref())?
-                .map(|(member, role)| (member, fold(role).into_owned())))
+                .map(|(member, role, status)| (member, fold(role).into_owned(), status)))
         };
-        let (old, new) = (member(&row.old)?.map(|(member, _)| member), member(&row.new)?);
-        let old = old.filter(|old| new.as_ref().is_none_or(|(new, _)| new != old));
+        let (old, new) = (member(&row.old)?.map(|(member, ..)| member), member(&row.new)?);
+        let old = old.filter(|old| new.as_ref().is_none_or(|(new, ..)| new != old));
         let new = match new {
             // A later version of the row may give the same role, and its trigger then sees no change.
-            Some((member, role)) => {
+            Some((member, role, Status::Active)) => {
                 let stands = row.is_current
                     || Latest::run(|_| self.written_roles(&member.0, &member.1))?.contains_key(&role);
                 if stands {
@@ -228,7 +285,7 @@ impl Follow for Members {
                 }
                 Some((member, stands))
             }
-            None => None,
+            other => other.map(|(member, ..)| (member, false)),
         };
         for (member, is_granting) in new.into_iter().chain(old.map(|old| (old, false))) {
             if !write_through::hold_echo(&member, &row.writer) {

@@ -1,12 +1,15 @@
 //! Keeping scopes, bindings and users equal to the rows of the tables that they follow. `README.md` has the rules.
 
+pub mod creators;
 mod expected;
+mod invited;
 pub mod leftovers;
 mod members;
 mod pointers;
 pub mod rescan;
 mod scopes;
 mod users;
+pub mod views;
 mod write_through;
 
 pub use pointers::{is_pointed_at, with_left_rows};

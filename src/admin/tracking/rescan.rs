@@ -76,11 +76,14 @@ impl Rescan {
 
     /// Its table, if that is tracked as `S` and can be read.
     fn tracked<S: Settings>(&self) -> Result<Option<Tracked<S>>> {
-        if self.kind != S::KIND || (self.cause == Cause::TriggersOff && !host_table::is_written(self.table)?)
-        {
+        let tracked = if self.kind == S::KIND { Tracked::<S>::governing(self.table)? } else { None };
+        let Some(tracked) = tracked.filter(|tracked| tracked.lost_column().is_none()) else {
             return Ok(None);
-        }
-        Ok(Tracked::governing(self.table)?.filter(|tracked| tracked.lost_column().is_none()))
+        };
+        let may_differ = self.cause != Cause::TriggersOff
+            || tracked.table.is_view()
+            || host_table::is_written(self.table)?;
+        Ok(may_differ.then_some(tracked))
     }
 
     /// With triggers off, a row may also have moved to where its arrival and its end went unheard.
@@ -213,8 +216,10 @@ pub fn run(rescans: &[Rc<Rescan>]) -> Result<()> {
             .iter()
             .try_for_each(|(table, gone, erases_rows)| table.drop_all(change, gone, *erases_rows))?;
         for (rescan, table) in &members {
-            let differing = table.differences(&change.model)?;
-            rescan.permit(!differing.is_empty())?;
+            let (differing, invited) =
+                (table.differences(&change.model)?, table.invitation_differences(&change.model)?);
+            rescan.permit(!differing.is_empty() || !invited.is_empty())?;
+            table.settle_invitations(change, &invited)?;
             table.reconcile_all(change, &differing)?;
         }
         for (rescan, table) in &users {
@@ -270,7 +275,9 @@ pub fn truncated<S: Settings>(tracked: &Tracked<S>) -> Result<()> {
         for other in
             Tracked::<S>::all()?.iter().filter(|other| (S::KIND, other.table.id) != (first.kind, first.table))
         {
-            if host_table::family_ids(other.table.id)?.iter().any(is_emptied) {
+            let families =
+                other.table.base_tables()?.into_iter().map(|table| host_table::family_ids(table.id));
+            if families.collect::<Result<Vec<_>>>()?.iter().flatten().any(is_emptied) {
                 rescans.push(other.rescan(Gone::Anybody, Cause::Truncate).into());
             }
         }

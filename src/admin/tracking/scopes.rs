@@ -336,7 +336,7 @@ pub fn reclaim(change: &Change<'_>, scope: &Scope, was_moved: bool) -> Result<()
         }
         // A row that this transaction has merely updated is not its own.
         let is_named = |sees| table.names(sees, &column, scope.id());
-        require_fresh(&table.name, !(is_named(Sees::Others)? && is_named(Sees::Latest)?))?;
+        require_fresh(&table.name, !(is_named(Sees::OTHERS)? && is_named(Sees::Latest)?))?;
     }
     if let Some(members) =
         Members::of_type(scope.type_name())?.filter(|members| members.lost_column().is_none())
@@ -352,7 +352,7 @@ pub fn reclaim(change: &Change<'_>, scope: &Scope, was_moved: bool) -> Result<()
             let ids = children.table.column(&children.tracking.id_column)?;
             require_fresh(
                 &children.table.name,
-                is_own && !children.table.names(Sees::Others, ids, child.id())?,
+                is_own && !children.table.names(Sees::OTHERS, ids, child.id())?,
             )?;
             ensure(change, &child, 0)?;
         }

@@ -3,11 +3,13 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 
+use pgrx::pg_sys::BOOLOID;
+
 use super::members::Member;
 use super::{Members, Scopes, Users};
 use crate::admin::Change;
 use crate::admin::host_table::sql;
-use crate::error::{Result, error, quoted};
+use crate::error::{Result, error, listing, quoted};
 use crate::identity::source::Source;
 use crate::identity::{self, Identity, running};
 use crate::model::names::fold;
@@ -15,6 +17,7 @@ use crate::model::scope::Scope;
 use crate::pg;
 use crate::pg::datum::ToSql;
 use crate::pg::snapshot::Latest;
+use crate::pg::spi::literal;
 use crate::store::attachments::Settings;
 use crate::store::records::Binding;
 
@@ -70,7 +73,22 @@ pub fn holding_echoes<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 }
 
 impl Members {
+    /// The refusal of a change that would have to be written through, where nothing is.
+    fn read_only(&self) -> Result<()> {
+        let tables = listing(self.table.base_tables()?.into_iter().map(|table| table.name));
+        Err(error!(
+            Invalid,
+            "the members of {} follow {}, and nothing is written through to it",
+            self.tracking.scope_type,
+            self.table.name
+        )
+        .hint(format!("Make this change by writing to: {tables}.")))
+    }
+
     fn write(&self, change: &Change<'_>, statement: &str, parameters: &[&dyn ToSql]) -> Result<()> {
+        if self.tracking.is_read_only {
+            return self.read_only();
+        }
         struct Restore(Option<(Identity, Source)>);
         impl Drop for Restore {
             fn drop(&mut self) {
@@ -102,7 +120,7 @@ impl Members {
             SELECT FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
             WHERE attrelid = $1 AND attname = $2 AND NOT attnotnull AND NOT typnotnull AND attgenerated = ''";
         let (name, role) = (&self.table.name, self.table.column(&self.tracking.role_column)?);
-        if !self.holds_more_than_memberships()? {
+        if self.tracking.is_read_only || !self.holds_more_than_memberships()? {
             return self.write(change, &format!("DELETE FROM {name} WHERE {condition}"), parameters);
         }
         let condition = format!("{condition} AND {} IS NOT NULL", role.sql());
@@ -148,23 +166,44 @@ impl Members {
         };
         let (gained, lost, present) =
             (only_in(after, before), only_in(before, after), self.roles(scope, user)?);
+        if self.tracking.is_read_only {
+            return if super::members::agree(&present, after) { Ok(()) } else { self.read_only() };
+        }
         let mut missing = gained.iter().filter(|role| !present.contains_key(fold(role).as_ref()));
         let (name, role, of_member) =
             (&self.table.name, self.table.column(&self.tracking.role_column)?, self.of_member()?);
-        let with_role = self.with_role()?;
-        let set_role = |at: usize, rows: &str| {
-            format!("UPDATE {name} SET {} = {} WHERE {rows}", role.sql(), role.parameter(at))
+        let (with_role, active) = (self.with_role()?, self.active()?);
+        let set_role = |at: usize, more: &str, rows: &str| {
+            format!("UPDATE {name} SET {} = {}{more} WHERE {rows}", role.sql(), role.parameter(at))
         };
         for old in lost.iter().filter_map(|role| present.get(fold(role).as_ref())).flatten() {
             match missing.next() {
-                Some(new) => self.write(change, &set_role(4, &with_role), &[&scope.id(), &user, old, new])?,
+                Some(new) => {
+                    self.write(change, &set_role(4, "", &with_role), &[&scope.id(), &user, old, new])?
+                }
                 None => self.withdraw(change, &with_role, &[&scope.id(), &user, old])?,
             }
         }
-        let without_role = format!("{of_member} AND {} IS NULL", role.sql());
+        // A row that gives nothing is used again, and best one that has the role already.
+        let is_idle = active
+            .as_ref()
+            .map_or(String::new(), |(column, active)| format!(" OR {column} IS DISTINCT FROM {active}"));
+        let spare = format!(
+            "{of_member} AND ({0} IS NULL{is_idle}) ORDER BY {0}::pg_catalog.text IS DISTINCT FROM $3 LIMIT 1",
+            role.sql()
+        );
         for new in missing {
-            let has_spare_row = !self.table.select(&[], &without_role, &[&scope.id(), &user])?.is_empty();
-            let statement = if has_spare_row { set_role(3, &without_role) } else { self.insert()? };
+            let has_spare_row = !self.table.select(&[], &spare, &[&scope.id(), &user, new])?.is_empty();
+            let that_row = format!(
+                "{of_member} AND ctid OPERATOR(pg_catalog.=) (SELECT ctid FROM {name} WHERE {spare})"
+            );
+            let activation =
+                active.as_ref().map_or(String::new(), |(column, active)| format!(", {column} = {active}"));
+            let statement = if has_spare_row {
+                set_role(3, &activation, &that_row)
+            } else {
+                self.insert(active.as_ref())?
+            };
             self.write(change, &statement, &[&scope.id(), &user, new])?;
         }
         let present = self.roles(scope, user)?;
@@ -176,9 +215,24 @@ impl Members {
             .hint("Spell the user id as that table prints it, and check that no trigger alters the row."))
     }
 
+    /// The status column, and the value there that makes a row active, both as SQL.
+    fn active(&self) -> Result<Option<(String, String)>> {
+        const LABEL: &str =
+            "SELECT enumlabel FROM pg_enum WHERE enumtypid = $1 AND lower(enumlabel) = 'active'";
+        let Some(column) =
+            self.tracking.status_column.as_ref().map(|name| self.table.column(name)).transpose()?
+        else {
+            return Ok(None);
+        };
+        let label = sql(LABEL, &[&column.base_type])?.pop();
+        let usual = if column.base_type == BOOLOID { "true" } else { "active" };
+        Ok(Some((column.sql(), literal(label.as_ref().map_or(usual, |row| row.text(0))))))
+    }
+
     /// The statement that adds a row for the scope `$1`, the user `$2` and the role `$3`.
-    fn insert(&self) -> Result<String> {
-        let (tracking, mut names, mut values) = (&self.tracking, Vec::new(), Vec::new());
+    fn insert(&self, active: Option<&(String, String)>) -> Result<String> {
+        let (tracking, (mut names, mut values)): (_, (Vec<_>, Vec<_>)) =
+            (&self.tracking, active.cloned().into_iter().unzip());
         for (column, at) in
             [tracking.scope_column.as_ref(), Some(&tracking.user_column), Some(&tracking.role_column)]
                 .into_iter()
@@ -194,7 +248,8 @@ impl Members {
 
     pub fn withdraw_scope(&self, change: &Change<'_>, scope: &Scope) -> Result<()> {
         self.require_whole()?;
-        if self.leaves_to_key(change, scope, None)? {
+        // Rows that name a scope which is gone give nothing.
+        if self.tracking.is_read_only || self.leaves_to_key(change, scope, None)? {
             return Ok(());
         }
         self.withdraw(change, &self.in_scope()?, &[&scope.id()])
@@ -228,7 +283,8 @@ impl Members {
         self.require_whole()?;
         let (name, role) = (&self.table.name, self.table.column(&self.tracking.role_column)?);
         let column = role.sql();
-        let spellings = self.table.run(&format!("SELECT DISTINCT {column} FROM {name}"), &[])?;
+        let spellings =
+            self.table.run(&format!("SELECT DISTINCT {column} FROM {}", self.table.source()?), &[])?;
         let update = format!(
             "UPDATE {name} SET {column} = {} WHERE {column}::pg_catalog.text OPERATOR(pg_catalog.=) $1",
             role.parameter(2)
@@ -236,7 +292,8 @@ impl Members {
         let mut stale = spellings
             .iter()
             .filter_map(|row| row.get(0))
-            .filter(|spelling| fold(spelling) == fold(old) && *spelling != new);
+            .filter(|spelling| fold(spelling) == fold(old) && *spelling != new)
+            .filter(|_| !self.tracking.is_read_only || fold(old) != fold(new));
         stale.try_for_each(|spelling| self.write(change, &update, &[&spelling, &new]))
     }
 

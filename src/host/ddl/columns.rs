@@ -244,7 +244,9 @@ pub fn dropped(latest: &Latest, table: Relation, columns: &[&str]) -> Result<()>
 /// Renaming a label of an enum changes the role in every row that has it.
 pub fn label_renamed(of: HostType) -> Result<()> {
     for members in Members::all()? {
-        if members.table.column(&members.tracking.role_column).is_ok_and(|role| role.base_type == of.0) {
+        let has_type =
+            |name: &String| members.table.column(name).is_ok_and(|column| column.base_type == of.0);
+        if members.table.is_view() || members.tracking.columns().iter().any(has_type) {
             members.rescan(Gone::Anybody, Cause::Ddl).at_commit();
         }
     }

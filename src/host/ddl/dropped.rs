@@ -7,11 +7,13 @@ use pgrx::pg_sys::AccessExclusiveLock;
 use super::{columns, repair, rescans_without, when_in_use};
 use crate::admin::host_table::{self, HostTable};
 use crate::admin::tracking::rescan::{self, Cause, Gone, Rescan};
+use crate::admin::tracking::views;
 use crate::admin::tracking::{Members, Scopes, Tracked, Users};
 use crate::error::{Result, error};
 use crate::host::{self, policy};
 use crate::pg::agenda::Agenda;
 use crate::pg::datum::{HostType, Relation};
+use crate::pg::report;
 use crate::pg::session;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::{self, Row, Sees};
@@ -38,7 +40,8 @@ pub fn roll_back(subtransaction: u32) {
 fn is_tracked(table: Relation) -> Result<bool> {
     Ok(Scopes::governing(table)?.is_some()
         || Members::governing(table)?.is_some()
-        || Users::governing(table)?.is_some())
+        || Users::governing(table)?.is_some()
+        || !views::reading(table)?.is_empty())
 }
 
 pub fn before(latest: &Latest, table: Relation) -> Result<()> {
@@ -69,12 +72,12 @@ pub fn after() -> Result<()> {
     // The kind of object, its id, its name, the table that a policy or trigger is on, and whether that went too.
     const DROPPED: &str = "
         WITH dropped AS (SELECT * FROM pg_catalog.pg_event_trigger_dropped_objects() WHERE NOT is_temporary)
-        SELECT d.object_type, d.objid, CASE d.object_type WHEN 'table' THEN d.object_identity ELSE d.address_names[3] END,
+        SELECT d.object_type, d.objid, CASE WHEN d.object_type IN ('table', 'view') THEN d.object_identity ELSE d.address_names[3] END,
                coalesce(t.objid, (SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
                                   WHERE nspname = d.address_names[1]::name AND relname = d.address_names[2]::name)),
                t.objid IS NOT NULL
         FROM dropped d LEFT JOIN dropped t ON t.object_type = 'table' AND t.address_names = d.address_names[1:2]
-        WHERE d.object_type IN ('table', 'table column', 'policy', 'trigger', 'type')";
+        WHERE d.object_type IN ('table', 'view', 'table column', 'policy', 'trigger', 'type')";
     let doomed = DOOMED.with(Agenda::take);
     // Most drops are of no concern, and those work also where the library cannot read what is stored.
     let objects = Latest::run(|_| {
@@ -100,6 +103,17 @@ pub fn after() -> Result<()> {
                 .find(|doomed| doomed.family[0] == table)
                 .and_then(|doomed| doomed.strangers.clone());
             forget_table(latest, table, object.text(2), strangers)?;
+        }
+        for object in of_type("view") {
+            let (view, name) = (Relation(object.oid(1)), object.text(2));
+            if attachments::get::<MemberTracking>(view)?.is_some() {
+                forget_table(latest, view, name, None)?;
+                let warning = error!(
+                    State,
+                    "the tables under view {name} cannot be written to, because it was tracked"
+                );
+                report::warn(&warning.hint("Call rbac.track_members on the view that takes its place, or rbac.untrack on one of them."));
+            }
         }
         let (orphaned, stripped): (Vec<&Row>, Vec<&Row>) = of_type("policy")
             .chain(of_type("trigger"))
@@ -166,5 +180,7 @@ fn rescans_after_cascade(triggers: &[&str]) -> Result<Vec<Rescan>> {
         bereft::<ScopeTracking>(triggers)?.into_iter().map(|table| table.rescan(Gone::Anybody, Cause::Ddl));
     let members =
         bereft::<MemberTracking>(triggers)?.into_iter().map(|table| table.rescan(Gone::Anybody, Cause::Ddl));
-    Ok(scopes.chain(members).collect())
+    let mut views = if triggers.contains(&"rbac_view") { Members::all()? } else { Vec::new() };
+    views.retain(|members| members.table.is_view());
+    Ok(scopes.chain(members).chain(views.iter().map(|view| view.rescan(Gone::Anybody, Cause::Ddl))).collect())
 }

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use super::{each_kind, is_owned, rescans_without};
 use crate::admin::host_table::{self, HostTable, sql};
 use crate::admin::tracking::rescan::{self, Cause, Gone};
+use crate::admin::tracking::views;
 use crate::admin::tracking::{Members, Scopes};
 use crate::error::{Result, error};
 use crate::host::install;
@@ -15,6 +16,10 @@ use crate::store::attachments::{self, Protection, Settings, UserTracking};
 
 fn is_governed<S: Settings>(table: Relation) -> Result<bool> {
     Ok(host_table::governing::<S>(table)?.is_some())
+}
+
+fn has_triggers(table: Relation) -> Result<bool> {
+    Ok(each_kind!(is_governed, table).contains(&true) || !views::reading(table)?.is_empty())
 }
 
 /// Refuses a table, with all below it, whose rows our triggers could not follow as those of the tracked table `root`.
@@ -56,11 +61,12 @@ fn defer_to<S: Settings>(latest: &Latest, parent: Relation, child: &HostTable) -
 
 /// A table that joins takes its parent's settings. Only the child is touched: its parent and its siblings may be busy.
 fn adopt(latest: &Latest, parent: Relation, child: Relation) -> Result<()> {
-    if !each_kind!(is_governed, parent).contains(&true) {
+    if !has_triggers(parent)? {
         return Ok(());
     }
     let child = HostTable::get(child)?;
     each_kind!(defer_to, latest, parent, &child);
+    views::reading(parent)?.iter().try_for_each(crate::host::members::require_followable_view)?;
     install::reinstall(latest, &child).map(drop)
 }
 
@@ -83,7 +89,7 @@ pub fn joined(latest: &Latest, parent: Relation, child: Relation) -> Result<()> 
         scopes.require_whole()?;
         rescans.push(Rc::new(scopes.rescan(Gone::Nobody, Cause::Ddl)));
     }
-    if let Some(members) = Members::governing(parent)? {
+    for members in Members::governing(parent)?.into_iter().chain(views::reading(parent)?) {
         members.require_whole()?;
         rescans.push(Rc::new(members.rescan(Gone::Anybody, Cause::Ddl)));
     }
@@ -94,7 +100,7 @@ pub fn before(change: &Alteration) -> Result<()> {
     // A new partition gets copies of its parent's triggers, which would clash with its own. `adopt` writes all afresh.
     if let Alteration::Join { parent, child } = change
         && is_owned(*child)
-        && each_kind!(is_governed, *parent).contains(&true)
+        && has_triggers(*parent)?
     {
         install::drop_triggers(&HostTable::get(*child)?.family()?)?;
     }
@@ -109,7 +115,7 @@ pub fn before(change: &Alteration) -> Result<()> {
 
 /// A table that leaves stays protected on its own, and is no longer tracked.
 pub fn left(latest: &Latest, parent: Relation, child: Relation) -> Result<()> {
-    if !each_kind!(is_governed, parent).contains(&true) {
+    if !has_triggers(parent)? {
         return Ok(());
     }
     if let Some((_, protection)) = host_table::governing::<Protection>(parent)? {

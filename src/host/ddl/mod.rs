@@ -45,6 +45,7 @@ macro_rules! each_kind {
 use super::keys::Ties;
 use super::places;
 use super::policy::Blueprint;
+use crate::admin::tracking::views;
 use each_kind;
 
 /// What the start of a statement leaves for its end.
@@ -106,7 +107,7 @@ fn rescans_without(whole: Relation, part: Relation, cause: Cause) -> Result<Vec<
         }
         rescans.push(scopes.rescan(Gone::Among(ids), cause));
     }
-    if let Some(members) = Members::governing(whole)? {
+    for members in Members::governing(whole)?.into_iter().chain(views::reading(whole)?) {
         members.require_whole()?;
         rescans.push(members.rescan(Gone::Anybody, cause));
     }
@@ -159,13 +160,15 @@ pub fn after(event: &DdlEvent) -> Result<()> {
                     Alteration::Unenforce => repair::unenforced(*table),
                     Alteration::DisableTriggers => repair::triggers_disabled(*table),
                     Alteration::Other => key_perhaps_added(latest, *table),
-                    Alteration::Recompute(_) | Alteration::DropColumn { .. } => Ok(()),
+                    Alteration::Recompute(_) => rescan_views(*table),
+                    Alteration::DropColumn { .. } => Ok(()),
                 })
             })
         }
         Ddl::RenameColumn { table, old, new } => {
             when_in_use(|latest| columns::renamed(latest, *table, old, new))
         }
+        Ddl::ReplaceView(view) => when_in_use(|latest| view_replaced(latest, *view)),
         Ddl::Create => when_in_use(kinship::created),
         Ddl::CreateTrigger { table, name, replaces } => {
             keep_own_table_sound(*table)?;
@@ -211,6 +214,24 @@ fn key_perhaps_added(latest: &Latest, id: Relation) -> Result<()> {
     } else {
         install::reinstall_all(latest, [stale, install::relatives(id)?].concat())
     }
+}
+
+fn rescan_views(under: Relation) -> Result<()> {
+    views::reading(under)?.iter().for_each(|members| members.rescan(Gone::Anybody, Cause::Ddl).at_commit());
+    Ok(())
+}
+
+fn view_replaced(latest: &Latest, view: Relation) -> Result<()> {
+    let tracked = if session::is_restoring() { Vec::new() } else { views::reading(view)? };
+    if tracked.is_empty() {
+        return Ok(());
+    }
+    crate::admin::require_system("track_members").map_err(|refusal| {
+        refusal.detail("Only the system may replace a view that is tracked, or is under one.")
+    })?;
+    tracked.iter().try_for_each(super::members::require_followable_view)?;
+    install::follow_views(latest)?;
+    rescan_views(view)
 }
 
 fn edited(table: Relation, name: &str) -> Result<()> {

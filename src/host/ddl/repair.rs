@@ -59,7 +59,10 @@ pub fn triggers_disabled(table: Relation) -> Result<()> {
 
 pub fn edited(table: Relation, name: &str) -> Result<()> {
     note(table, Note::Edited);
-    if ["rbac_scopes", "rbac_members", "rbac_users"].iter().any(|tracking| name.starts_with(tracking)) {
+    if ["rbac_scopes", "rbac_members", "rbac_users", "rbac_view"]
+        .iter()
+        .any(|tracking| name.starts_with(tracking))
+    {
         unwatched(table)?;
     }
     Ok(())

@@ -2,6 +2,7 @@
 
 use super::{ERROR, Examination, WARNING, call};
 use crate::admin::ended::{self, Ended};
+use crate::admin::host_table::HostTable;
 use crate::admin::host_table::sql;
 use crate::admin::tracking::{Members, Scopes, Tracked, Users};
 use crate::cache::tree;
@@ -38,9 +39,11 @@ impl Examination<'_> {
             );
             return Ok(false);
         }
-        for member in table.family()? {
+        let kind = if table.is_view() { "view" } else { S::KIND };
+        for member in table.base_tables()?.iter().map(HostTable::family).collect::<Result<Vec<_>>>()?.concat()
+        {
             if member.is_table() {
-                self.triggers(&member, &|name| name.contains(S::KIND), again)?;
+                self.triggers(&member, &|name| name.contains(kind), again)?;
             }
             if !sql(IS_UNLOGGED, &[&member.id.0])?.is_empty() {
                 let problem = "it is unlogged, so a crash would empty it and leave what its rows gave";
@@ -63,9 +66,24 @@ impl Examination<'_> {
             }
         }
         for members in Members::all()? {
-            let MemberTracking { user_column, role_column, scope_type, scope_column } = &members.tracking;
-            let arguments =
-                [Some(user_column.as_str()), Some(role_column), Some(scope_type), scope_column.as_deref()];
+            let MemberTracking {
+                user_column,
+                role_column,
+                scope_type,
+                scope_column,
+                status_column,
+                is_read_only,
+            } = &members.tracking;
+            let mut arguments = vec![
+                Some(user_column.as_str()),
+                Some(role_column),
+                Some(scope_type),
+                scope_column.as_deref(),
+            ];
+            if status_column.is_some() || *is_read_only {
+                arguments
+                    .extend([status_column.as_deref(), Some(if *is_read_only { "false" } else { "true" })]);
+            }
             let again = call("track_members", &members.table, &arguments);
             let differing =
                 if self.tracked(&members, &again)? { members.differences(self.model)? } else { continue };

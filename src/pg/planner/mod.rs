@@ -15,3 +15,4 @@ pub mod statistics;
 pub mod steps;
 pub mod support;
 pub mod table;
+pub mod view;

@@ -1,0 +1,80 @@
+//! Membership rows that are active, invited or neither, and tables that nothing is written through to.
+
+use crate::fixture::{App, EVERYONE};
+use crate::support::says;
+
+fn app(more: &str) -> App {
+    let mut t = App::new();
+    t.migrate(&format!(
+        "ALTER TABLE members ADD status text DEFAULT 'active'; INSERT INTO members VALUES (1, 'old', 'admin', 'disabled');
+         SELECT rbac.track_members('members', 'user_id', 'role', 'org', 'org_id', 'status'{more})"
+    ));
+    t
+}
+
+const INVITE: &str = "INSERT INTO members VALUES (1, 'cat', 'editor', 'invited')";
+const ACCEPT: &str = "UPDATE members SET status = 'active' WHERE user_id = rbac.current_user_id()";
+
+#[test]
+fn only_an_active_row_gives_its_role_and_nobody_lifts_their_own_status() {
+    let mut t = app("");
+    assert_eq!(t.bindings(), EVERYONE);
+    t.fails("old", ACCEPT, "42501");
+    t.fails("old", "UPDATE members SET status = 'invited' WHERE user_id = 'old'", "42501");
+    t.fails("bob", "UPDATE members SET status = 'disabled' WHERE user_id = 'ann'", "42501");
+    t.run("ann", "UPDATE members SET status = NULL WHERE user_id = 'bob'; SELECT rbac.grant_role('old', 'viewer', 'org/1')");
+    assert_eq!([t.notes("bob"), t.notes("old")], ["", "10"]);
+    assert_eq!(t.root.rows("SELECT role, status FROM members WHERE user_id = 'old'"), ["viewer|active"]);
+}
+
+#[test]
+fn an_invited_row_is_an_invitation_that_only_its_user_accepts_at_its_role() {
+    for more in ["", ", write_through => false"] {
+        let mut t = app(more);
+        t.fails("bob", INVITE, "42501");
+        t.fails("cat", INVITE, "42501");
+        t.run("ann", INVITE);
+        assert_eq!(t.notes("cat"), "");
+        for change in ["role = 'admin'", "role = 'admin', status = 'active'", "org_id = 2, status = 'active'"]
+        {
+            t.fails("cat", &format!("UPDATE members SET {change} WHERE user_id = 'cat'"), "42501");
+        }
+        t.fails(
+            "eve",
+            "UPDATE members SET user_id = 'eve', status = 'active' WHERE user_id = 'cat'",
+            "42501",
+        );
+        t.fails("bob", "UPDATE members SET status = 'active' WHERE user_id = 'cat'", "42501");
+        t.run("cat", ACCEPT);
+        assert_eq!([t.notes("cat"), t.problems()], ["10", ""]);
+        t.run("ann", "UPDATE members SET status = 'disabled' WHERE user_id = 'cat'");
+        t.fails("cat", ACCEPT, "42501");
+    }
+}
+
+#[test]
+fn an_invitation_ends_with_its_inviters_right() {
+    let mut t = app("");
+    t.run("ann", &format!("{INVITE}; UPDATE members SET role = 'admin' WHERE user_id = 'bob'"));
+    t.run("bob", "DELETE FROM members WHERE user_id = 'ann'");
+    says(t.fails("cat", ACCEPT, "42501"), "invitation");
+}
+
+#[test]
+fn a_boolean_says_whether_a_row_is_active() {
+    let mut t = App::new();
+    t.migrate(
+        "ALTER TABLE members ADD live bool DEFAULT false; UPDATE members SET live = user_id <> 'bob';
+         SELECT rbac.track_members('members', 'user_id', 'role', 'org', 'org_id', 'live')",
+    );
+    t.run("eve", "INSERT INTO orgs VALUES (3)");
+    assert_eq!(t.bindings(), "1:ann:admin 2:zoe:admin 3:eve:admin");
+}
+
+#[test]
+fn without_write_through_the_app_writes_the_creators_row() {
+    let mut t = app(", write_through => false");
+    t.run("eve", "INSERT INTO orgs VALUES (3); INSERT INTO members VALUES (3, 'eve', 'admin')");
+    t.fails("eve", "SELECT rbac.grant_role('cat', 'viewer', 'org/3')", "22023");
+    assert_eq!(t.bindings(), format!("{EVERYONE} 3:eve:admin"));
+}
