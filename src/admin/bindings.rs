@@ -11,6 +11,7 @@ use super::invariants::{self, Check};
 use super::tracking::Members;
 use super::{Change, Standing};
 use crate::cache::holdings::Reader;
+use crate::cache::kept;
 use crate::decide::access::Grant;
 use crate::decide::delegation::Touch;
 use crate::error::{Result, error, listing, quoted};
@@ -302,6 +303,7 @@ impl Change<'_> {
         self.judged(at, propose, || {
             if !holder.is_group {
                 self.guard_invariants(at, &holder.id, &added, &taken)?;
+                self.let_keep(&holder.id, || grants(&taken))?;
             }
             let renewed: BTreeSet<_> = added.iter().map(|new| new.key()).collect();
             let mut gone = taken.iter().filter(|old| !renewed.contains(&old.key()));
@@ -338,6 +340,15 @@ impl Change<'_> {
             };
             self.log(at, Some(&holder.name), state(before), state(after))
         })
+    }
+
+    /// Runs before a user loses these grants. If that is their own doing, the rule `deferred` leaves them until the commit.
+    pub(super) fn let_keep(&self, user: &str, grants: impl FnOnce() -> Result<Vec<Grant>>) -> Result<()> {
+        if self.model.rules.deferred && self.actor.user() == Some(user) {
+            // A role that requires another may have ended with that already, or be about to.
+            kept::keep(user, grants()?.into_iter().filter(|grant| grant.role.requires.is_empty()).collect());
+        }
+        Ok(())
     }
 
     /// Deletes a binding that gives nothing, so that it stands in nobody's way.

@@ -161,6 +161,9 @@ impl Change<'_> {
     pub fn remove_from_group(&self, user: &str, name: &str, scope: &Scope) -> Result<bool> {
         let (member, (at, group)) = (Holder::user(user)?, self.enter_members(name, scope)?);
         self.may_regroup(&at, user, &group)?;
+        if rows::get::<Membership>(&[&user, &false, &group.id])?.is_some() {
+            self.let_keep(user, || Reader::new(&self.model).of_group(&group.id))?;
+        }
         self.set_membership(&at, &member, &group, false)
     }
 

@@ -40,6 +40,11 @@ impl Check {
         matches!(self, Self::Orphans { .. })
     }
 
+    /// Whether it is an invariant, which the rule `deferred` puts off.
+    pub fn can_wait(&self) -> bool {
+        !matches!(self, Self::Orphans { .. } | Self::Losses(_))
+    }
+
     /// What it is about, if many changes of one statement may queue this same check.
     pub fn subject(&self) -> Option<(u8, Scope, String)> {
         match self {
@@ -160,7 +165,7 @@ fn minimum(change: &Change<'_>, scope: &Scope, role: &str) -> Result<()> {
         .detail(format!(
             "Its min_holders is {least}. Only direct, unnarrowed, unexpiring bindings{who} count."
         ))
-        .hint("Give the role to someone else first, or use rbac.transfer_role."))
+        .hint("Give the role to someone else first, or use rbac.transfer_role. To delete a scope's members before it, set the rule deferred."))
 }
 
 fn maximum(change: &Change<'_>, scope: &Scope, role: &str) -> Result<()> {

@@ -84,6 +84,7 @@ impl Change<'_> {
         if document.len() > PACKED_ABOVE_BYTES && catalog::is_updated()? {
             document = stored::pack(exported).to_string();
         }
+        cache::kept::end(None);
         rows::delete_all::<StoredModel>(self.latest, Rel::ModelKey, &[])?;
         rows::insert(self.latest, &StoredModel { version: i64::from_ne_bytes(pg::random_bytes()?), document })
     }

@@ -11,6 +11,7 @@ use super::invariants::Check;
 use super::scopes::stored;
 use super::{Change, Holder, Standing, outset, tracking};
 use crate::cache::holdings::{self, Reader};
+use crate::cache::kept;
 use crate::cache::{roles, tree};
 use crate::decide::access::Grant;
 use crate::decide::delegation::Touch;
@@ -110,7 +111,8 @@ impl Change<'_> {
             self.ask(to, |delegate| delegate.may(Operation::Publish, &to.chain))?;
         }
         let homes = to.chain.all().iter().filter(|above| !from.is_within(above));
-        let implicit = homes.flat_map(|home| holdings::implicit_grants(&self.model, Some(home)));
+        let implicit = homes
+            .flat_map(|home| [holdings::implicit_grants(&self.model, Some(home)), kept::at(home)].concat());
         for grant in
             arriving.iter().map(|binding| Reader::new(&self.model).grant(binding)).chain(implicit.map(Ok))
         {

@@ -226,6 +226,7 @@ impl Change<'_> {
             self.edit(at, holder, (Edit::Remove, Among::All), Vec::clear)?;
         }
         for group in &traces.groups {
+            self.let_keep(user, || Reader::new(&self.model).of_group(&group.id))?;
             rows::delete(
                 self.latest,
                 &Membership { member: user.to_owned(), is_group: false, group_id: group.id.clone() },

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::audit::MOST_BINDINGS;
 use super::{Among, Change, Edit, Holder, Standing, moves, outset, tracking};
+use crate::cache;
 use crate::cache::{roles, tree};
 use crate::decide::delegation::{self, Delegate};
 use crate::error::{Result, error, listing};
@@ -196,6 +197,7 @@ impl Change<'_> {
             before[tree::BY_MIGRATION] = json!(true);
         }
         self.log(at, Some(scope.as_str()), Some(before), None)?;
+        cache::kept::end(Some(scope));
         moves::note_drop(scope, self.outset);
         rows::delete(latest, stored)
     }

@@ -64,7 +64,7 @@ pub(super) fn within_change<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     if !IS_COLLECTING.get()
         && RUNNING.with_borrow(|running| running.last() != Some(&snapshot::subtransaction()))
     {
-        settle(earlier)?;
+        settle(earlier, false)?;
     }
     Ok(result)
 }
@@ -99,7 +99,7 @@ pub fn despite_minimums(work: impl FnOnce() -> Result<()>) -> Result<()> {
 }
 
 /// Runs the checks from position `first` on, and those that they give rise to.
-fn settle(first: usize) -> Result<()> {
+fn settle(first: usize, is_committing: bool) -> Result<()> {
     while PENDING.with_borrow(Vec::len) > first {
         let mut due = PENDING.with_borrow_mut(|all| all.split_off(first));
         let mut seen = FxHashSet::default();
@@ -107,6 +107,10 @@ fn settle(first: usize) -> Result<()> {
         due.sort_by_key(|pending| pending.check.changes_state());
         tracking::holding_echoes(|| {
             Latest::run(|latest| {
+                if !is_committing && crate::cache::model()?.rules.deferred {
+                    let waiting = due.extract_if(.., |pending| pending.check.can_wait());
+                    AT_COMMIT.with(|agenda| waiting.for_each(|pending| agenda.add(pending)));
+                }
                 due.into_iter().try_for_each(|Pending { check, action, actor, outset, .. }| {
                     crate::pg::scratch(|| {
                         check.run(&Change { outset, ..Change::new(latest, action, actor)? })
@@ -139,6 +143,7 @@ pub fn settle_ended() -> Result<()> {
     settle_from(
         PENDING
             .with_borrow(|all| all.iter().rposition(|pending| pending.depth <= depth).map_or(0, |at| at + 1)),
+        false,
     )
 }
 
@@ -152,12 +157,12 @@ pub fn before_commit() -> Result<bool> {
     if !has_work || !crate::store::catalog::is_installed() {
         return Ok(false);
     }
-    settle_from(0).map(|()| true)
+    settle_from(0, true).map(|()| true)
 }
 
-fn settle_from(first: usize) -> Result<()> {
+fn settle_from(first: usize, is_committing: bool) -> Result<()> {
     let action = PENDING.with_borrow(|all| all.get(first).map(|pending| pending.action));
-    action.map_or(Ok(()), |action| logging_refusals(action, settle(first)))
+    action.map_or(Ok(()), |action| logging_refusals(action, settle(first, is_committing)))
 }
 
 /// Zero is the whole transaction.
@@ -166,4 +171,5 @@ pub fn roll_back(subtransaction: u32) {
     PENDING.with_borrow_mut(|all| all.retain(|pending| pending.subtransaction < subtransaction));
     AT_COMMIT.with(|agenda| agenda.roll_back(subtransaction));
     super::moves::roll_back(subtransaction);
+    crate::cache::kept::roll_back(subtransaction);
 }

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use pgrx::pg_sys;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::kept;
 use super::memory::{self, Charge, OVERHEAD, Shelf};
 use super::roles::{self, Roles};
 use super::stamp::Sources;
@@ -251,6 +252,7 @@ impl<'a> Reader<'a> {
         }
         let groups = self.parents(user, false)?;
         grants.extend(self.all_through_groups(groups)?);
+        grants.extend(kept::of(user, None));
         self.finish(user, grants)
     }
 
@@ -276,6 +278,11 @@ impl<'a> Reader<'a> {
             pg::scratch(|| Ok((reader.near_grants(id, true, chain, is_deep)?, reader.parents(id, true)?)))
         };
         grants.extend(self.through_groups(groups.into_iter().map(|group| group.id).collect(), read)?);
+        for grant in kept::of(user, (!is_deep).then(|| chain.all())) {
+            if chain.is_within(&grant.scope) || tree::is_within(&grant.scope, chain.scope())? {
+                grants.push(grant);
+            }
+        }
         self.finish(user, grants)
     }
 

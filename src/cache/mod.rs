@@ -7,6 +7,7 @@ mod confinement;
 pub mod freshness;
 pub mod holdings;
 pub mod ids;
+pub mod kept;
 pub mod memory;
 mod model;
 mod piecemeal;

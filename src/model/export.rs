@@ -114,6 +114,7 @@ impl Model {
             ("non_delegable", marked(|permission| !permission.delegable)),
             ("global_only", marked(|permission| permission.is_global_only)),
             ("global_needs_home", unless(rules.global_needs_home, false)),
+            ("deferred", unless(rules.deferred, false)),
             ("invitation_ttl", unless(rules.invitation_ttl.to_string(), defaults.invitation_ttl.to_string())),
             (
                 "max_impersonation",

@@ -64,6 +64,8 @@ pub struct Rules {
     pub change_peers: bool,
     /// Whether only users whose home is the global scope hold anything there.
     pub global_needs_home: bool,
+    /// Whether the invariants wait for the commit, until which an actor keeps what they give up.
+    pub deferred: bool,
     pub invitation_ttl: Span,
     pub max_impersonation: Span,
     /// Redacted as well as the built-in keys.
@@ -76,6 +78,7 @@ impl Default for Rules {
             change_own_role: true,
             change_peers: true,
             global_needs_home: false,
+            deferred: false,
             invitation_ttl: Span(7 * DAY),
             max_impersonation: Span(HOUR),
             sensitive_keys: Vec::new(),
@@ -92,6 +95,7 @@ impl Rules {
             "non_delegable",
             "global_only",
             "global_needs_home",
+            "deferred",
             "invitation_ttl",
             "max_impersonation",
             "sensitive_keys",
@@ -118,6 +122,7 @@ impl Rules {
             change_own_role: fields.read("change_own_role", Place::bool)?.unwrap_or(defaults.change_own_role),
             change_peers: fields.read("change_peers", Place::bool)?.unwrap_or(defaults.change_peers),
             global_needs_home: fields.read("global_needs_home", Place::bool)?.unwrap_or_default(),
+            deferred: fields.read("deferred", Place::bool)?.unwrap_or_default(),
             invitation_ttl: span("invitation_ttl")?.unwrap_or(defaults.invitation_ttl),
             max_impersonation: span("max_impersonation")?.unwrap_or(defaults.max_impersonation),
             sensitive_keys,

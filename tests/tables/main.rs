@@ -13,6 +13,7 @@ mod reference;
 mod cascades;
 mod children;
 mod columns;
+mod deferred;
 mod emptiness;
 mod engine;
 mod fixture;
