@@ -50,11 +50,16 @@ CREATE FUNCTION rbac.untrack(relation regclass)
 COMMENT ON FUNCTION rbac.untrack(regclass) IS
     'Stops tracking a table. Its scopes and bindings stay.';
 
-CREATE FUNCTION rbac.doctor()
+CREATE FUNCTION rbac.doctor(show_accepted boolean DEFAULT false)
     RETURNS TABLE (severity text, object text, problem text, fix text) LANGUAGE c
     AS 'MODULE_PATHNAME', 'rbac_doctor';
-COMMENT ON FUNCTION rbac.doctor() IS
+COMMENT ON FUNCTION rbac.doctor(boolean) IS
     'Finds what lets rows past the roles or makes them slow, each with the SQL that fixes it. System only.';
+
+CREATE FUNCTION rbac.accept_finding(object text, reason text, problem text DEFAULT NULL)
+    RETURNS integer LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_accept_finding';
+COMMENT ON FUNCTION rbac.accept_finding(text, text, text) IS
+    'Keeps an object''s findings out of rbac.doctor until it changes, and returns how many. A NULL reason takes that back.';
 
 CREATE FUNCTION rbac_internal.follow_scopes()
     RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_follow_scopes';

@@ -10,10 +10,15 @@ CREATE FUNCTION rbac.apply(model jsonb, dry_run boolean DEFAULT false)
 COMMENT ON FUNCTION rbac.apply(jsonb, boolean) IS
     'Makes the database match a model given as jsonb. Returns one line for each change.';
 
-CREATE FUNCTION rbac.export()
+CREATE FUNCTION rbac.export(tables boolean DEFAULT false)
     RETURNS jsonb LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_export';
-COMMENT ON FUNCTION rbac.export() IS
-    'The model as a document. Applying it changes nothing.';
+COMMENT ON FUNCTION rbac.export(boolean) IS
+    'The model as a document, and with tables what is protected and tracked. Applying it changes nothing.';
+
+CREATE FUNCTION rbac.suggest(tenant_table regclass)
+    RETURNS SETOF text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_suggest';
+COMMENT ON FUNCTION rbac.suggest(regclass) IS
+    'Guesses a model and its tables from the foreign keys, as lines of YAML. It changes nothing. System only.';
 
 CREATE FUNCTION rbac.rename_role(old_name text, new_name text)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_rename_role';

@@ -32,6 +32,11 @@ CREATE FUNCTION rbac_internal.track_members(
     relation regclass, user_column name, role_column name, scope_type text, scope_column name DEFAULT NULL,
     status_column name DEFAULT NULL, write_through boolean DEFAULT true)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_track_members';
+CREATE FUNCTION rbac_internal.export(tables boolean DEFAULT false)
+    RETURNS jsonb LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_export';
+CREATE FUNCTION rbac_internal.doctor(show_accepted boolean DEFAULT false)
+    RETURNS TABLE (severity text, object text, problem text, fix text) LANGUAGE c
+    AS 'MODULE_PATHNAME', 'rbac_doctor';
 CREATE FUNCTION rbac_internal.sync_user(
     user_id text, home text, groups text[] DEFAULT NULL, provider text DEFAULT NULL, evict boolean DEFAULT false)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_sync_user';
@@ -44,7 +49,9 @@ BEGIN
         SET (pronargs, pronargdefaults, proargtypes, proargnames, proargdefaults)
             = (wider.pronargs, wider.pronargdefaults, wider.proargtypes, wider.proargnames, wider.proargdefaults)
         FROM pg_proc wider
-        WHERE kept.oid = ANY (ARRAY['rbac.track_members(regclass, name, name, text, name)',
+        WHERE kept.oid = ANY (ARRAY['rbac.doctor()',
+                                    'rbac.export()',
+                                    'rbac.track_members(regclass, name, name, text, name)',
                                     'rbac.protect(regclass, text, text, name, name[], name, jsonb)',
                                     'rbac.act_as(text, boolean)',
                                     'rbac.revoke_role(text, text, text, text)',
@@ -69,6 +76,10 @@ COMMENT ON FUNCTION rbac.protect(regclass, text, text, name, name[], name, jsonb
     'Returns the DDL.';
 COMMENT ON FUNCTION rbac.track_members(regclass, name, name, text, name, name, boolean) IS
     'Makes each row of a membership table or view a binding, and writes other changes through to a table.';
+COMMENT ON FUNCTION rbac.export(boolean) IS
+    'The model as a document, and with tables what is protected and tracked. Applying it changes nothing.';
+COMMENT ON FUNCTION rbac.doctor(boolean) IS
+    'Finds what lets rows past the roles or makes them slow, each with the SQL that fixes it. System only.';
 COMMENT ON FUNCTION rbac.sync_user(text, text, text[], text, boolean) IS
     'At sign-in, stores a user''s home scope and replaces their memberships of external groups. NULL is no '
     'groups. With evict, it removes what they hold outside that home.';
@@ -178,6 +189,16 @@ COMMENT ON FUNCTION rbac.is_new_row(oid, tid) IS
 CREATE FUNCTION rbac_internal.follow_view()
     RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_follow_view';
 
+CREATE FUNCTION rbac.suggest(tenant_table regclass)
+    RETURNS SETOF text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_suggest';
+COMMENT ON FUNCTION rbac.suggest(regclass) IS
+    'Guesses a model and its tables from the foreign keys, as lines of YAML. It changes nothing. System only.';
+
+CREATE FUNCTION rbac.accept_finding(object text, reason text, problem text DEFAULT NULL)
+    RETURNS integer LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_accept_finding';
+COMMENT ON FUNCTION rbac.accept_finding(text, text, text) IS
+    'Keeps an object''s findings out of rbac.doctor until it changes, and returns how many. A NULL reason takes that back.';
+
 -- New functions get the grants of a fresh install, whatever the default privileges are. Older ones keep theirs.
 DO $$
 DECLARE
@@ -185,6 +206,8 @@ DECLARE
     grantee text;
 BEGIN
     FOREACH added IN ARRAY ARRAY[
+        'rbac.accept_finding(text, text, text)',
+        'rbac.suggest(regclass)',
         'rbac_internal.follow_view()',
         'rbac.is_new_row(oid, tid)',
         'rbac.sees_every_row()',

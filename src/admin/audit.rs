@@ -27,6 +27,7 @@ use crate::store::trust::Trust;
 
 /// Every action that the extension logs. `log_event` cannot use them, nor any name that starts with `rbac.`.
 const OWN_ACTIONS: &[&str] = &[
+    "accept_finding",
     "accept_invitation",
     "add_to_group",
     "alter_role",

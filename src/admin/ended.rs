@@ -1,19 +1,12 @@
 //! Trackings that have ended. What they gave is still stored, and must not be taken for what was made by hand.
-//!
-//! Each is a row of `attachments` that belongs to no table of the app's, so it is attached to `attachments` itself.
 
 use serde::{Deserialize, Serialize};
 
 use super::host_table::sql;
-use crate::error::{Result, error};
+use crate::error::Result;
 use crate::model::time::Instant;
-use crate::pg::datum::Relation;
 use crate::pg::snapshot::Latest;
-use crate::store::catalog::Rel;
-use crate::store::records::Attachment;
-use crate::store::rows;
-
-const PREFIX: &str = "ended ";
+use crate::store::notes;
 
 /// This struct is a stored format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -31,32 +24,22 @@ pub struct Ended {
     pub strangers: Option<Vec<String>>,
 }
 
-fn row(kind: &str, subject: &str, settings: String) -> Result<Attachment> {
-    Ok(Attachment {
-        kind: format!("{PREFIX}{kind} {subject}"),
-        relation: Relation(Rel::Attachments.id()?),
-        settings,
-    })
+fn key(kind: &str, subject: &str) -> String {
+    format!("ended {kind} {subject}")
 }
 
 pub fn record(latest: &Latest, ended: &Ended) -> Result<()> {
-    rows::put(latest, &row(&ended.kind, &ended.subject, serde_json::json!(ended).to_string())?)
+    notes::set(latest, &key(&ended.kind, &ended.subject), Some(ended))
 }
 
 /// The tracking has started again.
 pub fn forget(latest: &Latest, kind: &str, subject: &str) -> Result<()> {
-    rows::delete(latest, &row(kind, subject, String::new())?)
+    notes::set::<Ended>(latest, &key(kind, subject), None)
 }
 
 /// Every tracking of one kind that has ended, and perhaps some that are running.
 pub fn all(kind: &str) -> Result<Vec<Ended>> {
-    let prefix = format!("{PREFIX}{kind} ");
-    let stored = rows::filter(Rel::AttachmentsKey, &[], |row: &Attachment| row.kind.starts_with(&prefix))?;
-    let decode = |row: &Attachment| {
-        serde_json::from_str(&row.settings)
-            .map_err(|cause| error!(State, "stored {} settings are damaged: {cause}", row.kind))
-    };
-    let mut all = stored.iter().map(decode).collect::<Result<Vec<Ended>>>()?;
+    let mut all = notes::all::<Ended>(&key(kind, ""))?;
     for audited in audited(kind)? {
         if all.iter().all(|ended| ended.subject != audited.subject) {
             all.push(audited);

@@ -177,6 +177,17 @@ impl HostTable {
         Ok(None)
     }
 
+    /// Its schema, if it is given, and its own name. Without quotes they are as they are spelled.
+    pub fn parts_of_name(name: &str) -> Result<Vec<String>> {
+        if !name.contains('"') {
+            return Ok(name.splitn(2, '.').map(str::to_owned).collect());
+        }
+        Ok(sql("SELECT unnest(parse_ident($1))", &[&name])?
+            .iter()
+            .map(|part| part.text(0).to_owned())
+            .collect())
+    }
+
     pub fn named(name: &str) -> Result<Self> {
         Self::find_named(name)?.ok_or_else(|| error!(Invalid, "table {} does not exist", quoted(name)))
     }

@@ -37,19 +37,17 @@ fn plan(old: &Model, new: &Model) -> Result<Plan> {
     Ok(Plan { lines, displaced, spent })
 }
 
-/// `text` is called only for the system.
-pub fn apply<T: AsRef<str>>(text: impl FnOnce() -> Result<T>, dry_run: bool) -> Result<Vec<String>> {
-    super::require_system("apply")?;
-    let new = Model::parse(text()?.as_ref())?;
+/// The caller has required the system.
+pub fn apply(new: &Model, dry_run: bool) -> Result<Vec<String>> {
     if dry_run {
-        return Latest::run(|_| plan(&*cache::model()?, &new)).map(|plan| plan.lines);
+        return Latest::run(|_| plan(&*cache::model()?, new)).map(|plan| plan.lines);
     }
     // A deploy that changes nothing holds no writer up.
-    if Latest::run(|_| Ok(diff::changes(&*cache::model()?, &new).is_empty()))? {
+    if Latest::run(|_| Ok(diff::changes(&*cache::model()?, new).is_empty()))? {
         return Ok(Vec::new());
     }
     super::migrate("apply", Mode::Exclusive, |change| {
-        let Plan { lines, displaced, spent } = plan(&change.model, &new)?;
+        let Plan { lines, displaced, spent } = plan(&change.model, new)?;
         for spent in &spent {
             pg::scratch(|| match spent {
                 Spent::Binding(binding) => change.discard(binding),
@@ -63,8 +61,8 @@ pub fn apply<T: AsRef<str>>(text: impl FnOnce() -> Result<T>, dry_run: bool) -> 
                 change.rename_model_role(&old.name, &role.name)?;
             }
         }
-        role_types::run(&role_types::plan(&change.model, &new)?)?;
-        change.store_model(&new)?;
+        role_types::run(&role_types::plan(&change.model, new)?)?;
+        change.store_model(new)?;
         change.log_globally(None, None, Some(json!({"changes": lines})))?;
         Ok(lines)
     })

@@ -5,24 +5,36 @@ use std::collections::BTreeSet;
 use crate::admin;
 use crate::cache;
 use crate::error::Result;
+use crate::host::{declared, suggest};
 use crate::interrupt::Polling;
 use crate::model::selector::Selector;
 use crate::model::{limits, names, permission, scope};
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::Json;
+use crate::pg::datum::Relation;
 use crate::pg::jsonb::Jsonb;
+use crate::pg::snapshot::Latest;
 use crate::store::locks::Mode;
 
 fn apply(model: &str, dry_run: bool) -> Result<SetOf<String>> {
-    admin::migrate::apply(|| Ok(model), dry_run).map(SetOf::new)
+    declared::apply(|| Ok(model), dry_run).map(SetOf::new)
 }
 
 fn apply_jsonb(model: Jsonb<'_>, dry_run: bool) -> Result<SetOf<String>> {
-    admin::migrate::apply(|| model.text(&limits::DOCUMENT_BYTES), dry_run).map(SetOf::new)
+    declared::apply(|| model.text(&limits::DOCUMENT_BYTES), dry_run).map(SetOf::new)
 }
 
-fn export() -> Result<Json> {
-    Ok(cache::model()?.export().into())
+fn export(tables: Option<bool>) -> Result<Json> {
+    let mut document = cache::model()?.export();
+    if tables == Some(true) {
+        document["tables"] = declared::export()?;
+    }
+    Ok(document.into())
+}
+
+fn suggest(tenant_table: Relation) -> Result<SetOf<String>> {
+    admin::require_system("suggest")?;
+    Latest::run(|_| suggest::document(tenant_table)).map(SetOf::new)
 }
 
 fn rename_role(old_name: &str, new_name: &str) -> Result<bool> {
@@ -84,7 +96,8 @@ fn check_selector(value: &str) -> Result<bool> {
 export! {
     apply(model, dry_run);
     apply_jsonb(model, dry_run);
-    export();
+    export(tables);
+    suggest(tenant_table);
     rename_role(old_name, new_name);
     create_role_type(type_name);
     matrix();

@@ -119,9 +119,13 @@ fn untrack(relation: Relation) -> Result<bool> {
     admin::migrate("untrack", Mode::Exclusive, |change| change.untrack(relation))
 }
 
-fn doctor() -> Result<SetOf<doctor::Finding>> {
+fn doctor(show_accepted: Option<bool>) -> Result<SetOf<doctor::Finding>> {
     admin::require_system("doctor")?;
-    Latest::run(|_| doctor::examine()).map(SetOf::new)
+    Latest::run(|_| doctor::report(show_accepted == Some(true))).map(SetOf::new)
+}
+
+fn accept_finding(object: &str, reason: Option<&str>, problem: Option<&str>) -> Result<i32> {
+    admin::migrate("accept_finding", Mode::Shared, |change| change.accept_findings(object, reason, problem))
 }
 
 fn complete_tables() -> Result<bool> {
@@ -201,7 +205,8 @@ export! {
     track_members(relation, user_column, role_column, scope_type, scope_column, status_column, write_through);
     track_users(relation, id_column);
     untrack(relation);
-    doctor();
+    doctor(show_accepted);
+    accept_finding(object, reason, problem);
     complete_tables();
     follow_scopes(trigger);
     follow_members(trigger);

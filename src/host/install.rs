@@ -96,6 +96,29 @@ pub fn reinstall(latest: &Latest, top: &HostTable) -> Result<Vec<String>> {
     Ok(statements)
 }
 
+/// Whether a table and all below it, or all under a view, have just the policies that their settings call for, and the triggers.
+pub fn is_whole(top: &HostTable) -> Result<bool> {
+    const IS_FORCED: &str = "SELECT FROM pg_class WHERE oid = $1 AND relrowsecurity AND relforcerowsecurity";
+    for table in top
+        .base_tables()?
+        .iter()
+        .map(HostTable::family)
+        .collect::<Result<Vec<_>>>()?
+        .concat()
+        .iter()
+        .filter(|it| it.is_table())
+    {
+        let (blueprint, present) = (Blueprint::of(table)?, sql(OWN_TRIGGERS, &[&table.id.0])?);
+        let is_there =
+            |trigger: &policy::Trigger| present.iter().any(|row| row.text(0) == trigger.name && row.is(1));
+        let is_open = blueprint.protection.is_some() && sql(IS_FORCED, &[&table.id.0])?.is_empty();
+        if is_open || !blueprint.triggers().iter().all(is_there) || !blueprint.faults()?.is_empty() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
 /// The other tables whose policies or triggers depend on a table's protection.
 pub fn relatives(table: Relation) -> Result<Vec<Relation>> {
     Ties::read().map(|ties| [ties.above(table), ties.below(table)].concat())

@@ -1,6 +1,7 @@
 //! The app's own tables: their policies, their tracking triggers, and following their migrations.
 
 pub mod ddl;
+pub mod declared;
 pub mod doctor;
 pub mod guards;
 pub mod install;
@@ -13,6 +14,7 @@ mod policy;
 pub mod protect;
 pub mod reading;
 mod scopes;
+pub mod suggest;
 mod users;
 
 use std::rc::Rc;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use pgrx::pg_sys;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::keys::Ties;
 use super::placement::MOST_LABEL_COLUMNS;
@@ -39,6 +39,15 @@ pub struct Request {
     pub null_scope: Option<String>,
     pub fallback_via: Vec<String>,
     pub referenced_by: Vec<String>,
+}
+
+impl Protection {
+    /// The `actions` that give its commands.
+    pub fn actions(&self) -> Value {
+        let mut actions = json!(self.commands);
+        actions.as_object_mut().filter(|_| self.insert_is_default).map(|actions| actions.remove("insert"));
+        actions
+    }
 }
 
 impl Request {
@@ -131,33 +140,32 @@ pub fn other_permissive_policies(table: &HostTable) -> Result<Vec<String>> {
         .collect())
 }
 
-impl Change<'_> {
-    /// The permission for each command, and whether INSERT was left out. `is_own_scope` spares an insert the need
-    /// for a declared `create` action.
-    fn commands(
-        &self,
-        resource: &str,
-        actions: Option<&str>,
-        is_own_scope: bool,
-    ) -> Result<(Commands, bool)> {
-        let document = Document::parse_json("actions", actions.unwrap_or("{}"))?;
-        let Some(place) = document.roots().next() else {
-            return self.commands(resource, None, is_own_scope);
+/// The permission for each command, and whether INSERT was left out. `is_own_scope` spares an insert the need
+/// for a declared `create` action.
+fn commands(
+    model: &Model,
+    resource: &str,
+    actions: Option<&str>,
+    is_own_scope: bool,
+) -> Result<(Commands, bool)> {
+    let document = Document::parse_json("actions", actions.unwrap_or("{}"))?;
+    let Some(place) = document.roots().next() else {
+        return commands(model, resource, None, is_own_scope);
+    };
+    let fields = place.fields(&["select", "insert", "update", "delete"])?;
+    let permissions = &model.permissions;
+    let read = |command: &str, default: &str| {
+        let action = match fields.get(command) {
+            Some(place) if place.is_null() => return Ok(None),
+            Some(place) if place.as_bool().is_some() => {
+                return Err(place.invalid("expected an action, \"system\" or null"));
+            }
+            Some(place) => place.text()?,
+            None => default,
         };
-        let fields = place.fields(&["select", "insert", "update", "delete"])?;
-        let permissions = &self.model.permissions;
-        let read = |command: &str, default: &str| {
-            let action = match fields.get(command) {
-                Some(place) if place.is_null() => return Ok(None),
-                Some(place) if place.as_bool().is_some() => {
-                    return Err(place.invalid("expected an action, \"system\" or null"));
-                }
-                Some(place) => place.text()?,
-                None => default,
-            };
-            let name =
-                if action.contains(SEPARATORS) { action.to_owned() } else { format!("{resource}.{action}") };
-            match permissions.get(&name) {
+        let name =
+            if action.contains(SEPARATORS) { action.to_owned() } else { format!("{resource}.{action}") };
+        match permissions.get(&name) {
                 Ok(permission) => Ok(Some(permissions.name(permission).to_owned())),
                 // A model that declares an action of this name keeps its meaning.
                 Err(_) if action == SYSTEM_ONLY => Ok(Some(SYSTEM_ONLY.to_owned())),
@@ -167,45 +175,42 @@ impl Change<'_> {
                     command.to_uppercase()
                 ))),
             }
-        };
-        let (select, insert) = (read("select", "read")?, read("insert", "create")?);
-        Ok((
-            Commands { select, insert, update: read("update", "update")?, delete: read("delete", "delete")? },
-            fields.get("insert").is_none(),
-        ))
-    }
+    };
+    let (select, insert) = (read("select", "read")?, read("insert", "create")?);
+    Ok((
+        Commands { select, insert, update: read("update", "update")?, delete: read("delete", "delete")? },
+        fields.get("insert").is_none(),
+    ))
+}
 
-    /// What a request comes to. It takes no lock.
-    pub(super) fn protection(&self, table: &HostTable, request: &Request) -> Result<Protection> {
-        let permissions = &self.model.permissions;
-        let resource = permissions.resource_name(permissions.resource(&request.resource)?);
-        let old = attachments::get::<Protection>(table.id)?.unwrap_or_default();
-        let key_of = |column: &String| {
-            old.label_columns.iter().find(|(_, known)| known == column).map_or(column, |(key, _)| key).clone()
-        };
-        let scope_type = request.scope_type.as_deref().filter(|_| request.via.is_none()).unwrap_or(GLOBAL);
-        let mut protection = Protection {
-            resource: resource.to_owned(),
-            scope_type: self.model.scopes.get(scope_type)?.name.clone(),
-            scope_column: request.scope_column.clone(),
-            label_columns: request
-                .label_columns
-                .iter()
-                .map(|column| (key_of(column), column.clone()))
-                .collect(),
-            labels_column: request.labels_column.clone(),
-            places: places::requested(&self.model, request)?,
-            is_pointed_to: !request.referenced_by.is_empty(),
-            ..old.clone()
-        };
-        validate(&self.model, table, &protection)?;
-        let is_own_scope = Blueprint::of(table)?.own_scope_under(&protection).is_some();
-        places::require_sound(table, &protection, is_own_scope)?;
-        (protection.commands, protection.insert_is_default) =
-            self.commands(resource, request.actions.as_deref(), is_own_scope)?;
-        Ok(protection)
-    }
+/// What a request comes to. It takes no lock.
+pub(super) fn protection(model: &Model, table: &HostTable, request: &Request) -> Result<Protection> {
+    let permissions = &model.permissions;
+    let resource = permissions.resource_name(permissions.resource(&request.resource)?);
+    let old = attachments::get::<Protection>(table.id)?.unwrap_or_default();
+    let key_of = |column: &String| {
+        old.label_columns.iter().find(|(_, known)| known == column).map_or(column, |(key, _)| key).clone()
+    };
+    let scope_type = request.scope_type.as_deref().filter(|_| request.via.is_none()).unwrap_or(GLOBAL);
+    let mut protection = Protection {
+        resource: resource.to_owned(),
+        scope_type: model.scopes.get(scope_type)?.name.clone(),
+        scope_column: request.scope_column.clone(),
+        label_columns: request.label_columns.iter().map(|column| (key_of(column), column.clone())).collect(),
+        labels_column: request.labels_column.clone(),
+        places: places::requested(&model, request)?,
+        is_pointed_to: !request.referenced_by.is_empty(),
+        ..old.clone()
+    };
+    validate(&model, table, &protection)?;
+    let is_own_scope = Blueprint::of(table)?.own_scope_under(&protection).is_some();
+    places::require_sound(table, &protection, is_own_scope)?;
+    (protection.commands, protection.insert_is_default) =
+        commands(model, resource, request.actions.as_deref(), is_own_scope)?;
+    Ok(protection)
+}
 
+impl Change<'_> {
     /// Makes these the columns that give access to a table's rows, and no others. Returns the tables that have changed.
     fn set_pointers(&self, table: &HostTable, wanted: &[(Relation, String)]) -> Result<Vec<Relation>> {
         let present = places::pointers_at(table.id)?;
@@ -230,7 +235,7 @@ impl Change<'_> {
 
     pub fn protect(&self, relation: Relation, request: &Request) -> Result<Vec<String>> {
         let table = self.claim(relation)?;
-        let protection = self.protection(&table, request)?;
+        let protection = protection(&self.model, &table, request)?;
         let pointing = self.set_pointers(&table, &places::pointers_named(&table, &request.referenced_by)?)?;
         let (_, statements) = self.attach(&table, Some(&protection))?;
         if Ties::read()?.below(relation).contains(&relation) {

@@ -19,7 +19,12 @@ type RulesApart<'a> = &'a dyn Fn(&str, &Permissions, &Owner<'_>) -> Option<Resul
 
 impl Model {
     pub fn parse(text: &str) -> Result<Self> {
-        Self::read_with(&Document::parse("model", text)?, &|_, _, _| None)
+        Self::read(&Document::parse("model", text)?)
+    }
+
+    /// The section `tables` is no part of a model, and is left to the caller.
+    pub fn read(document: &Document) -> Result<Self> {
+        Self::read_with(document, &|_, _, _| None)
     }
 
     pub(super) fn read_with(document: &Document, rules_apart: RulesApart<'_>) -> Result<Self> {
@@ -30,6 +35,7 @@ impl Model {
             "roles",
             "administration",
             "rules",
+            "tables",
         ])?;
         let mut permissions = read_permissions(top.require("permissions")?)?;
         let rules = top.read("rules", |place| Rules::read(place, &mut permissions))?.unwrap_or_default();

@@ -227,7 +227,7 @@ impl Columns for UserTracking {
     }
 }
 
-fn decode<S: Settings>(row: &Attachment) -> Result<S> {
+pub(super) fn decode<S: DeserializeOwned>(row: &Attachment) -> Result<S> {
     serde_json::from_str(&row.settings)
         .map_err(|cause| error!(State, "stored {} settings are damaged: {cause}", row.kind))
 }

@@ -5,6 +5,7 @@ pub mod catalog;
 pub mod changes;
 pub mod groups;
 pub mod locks;
+pub mod notes;
 pub mod records;
 pub mod rows;
 pub mod subject;

@@ -68,7 +68,7 @@ fn without_a_tracked_column_a_table_takes_no_write_until_it_is_tracked_again() {
             says(t.owner.fails(write, "55000"), "\"role\" is gone");
         }
         assert!(t.problems().contains("tracked column \"role\" was dropped"));
-        let fix = t.root.value("SELECT fix FROM rbac.doctor()");
+        let fix = t.root.value("SELECT fix FROM rbac.doctor() WHERE fix !~ '^--'");
         t.owner.run(&fix);
         t.both_say("1:ann:admin 1:bob:editor 2:zoe:admin");
         t.owner.run("DELETE FROM members WHERE user_id = 'bob'");

@@ -40,7 +40,7 @@ fn only_what_one_gives_up_oneself_is_kept_and_only_until_the_commit() {
 #[test]
 fn what_is_kept_ends_with_its_scope() {
     let mut t = app();
-    t.app.run("BEGIN; SELECT rbac.act_as('ann'); DELETE FROM members WHERE org_id = 1; DELETE FROM orgs WHERE id = 1");
-    t.app.run("SELECT rbac.act_as('zoe'); INSERT INTO orgs VALUES (1); SELECT rbac.act_as('ann')");
-    assert_eq!(t.app.rows(NOTES), [""; 0]);
+    t.owner.run(&format!("BEGIN; SELECT rbac.act_as('ann'); {CHILDREN_FIRST}; SELECT rbac.act_as('zoe')"));
+    t.owner.run("INSERT INTO orgs VALUES (1); INSERT INTO notes VALUES (11, 1); SELECT rbac.act_as('ann')");
+    assert_eq!(t.owner.rows(NOTES), [""; 0]);
 }

@@ -117,9 +117,12 @@ impl App {
         self.root.rows(query).join(" ")
     }
 
+    /// What `doctor` finds, but for the tables that these apps leave open.
     #[track_caller]
     pub fn problems(&mut self) -> String {
-        self.root.rows("SELECT problem FROM rbac.doctor()").join("\n")
+        self.root
+            .rows("SELECT problem FROM rbac.doctor() WHERE problem NOT LIKE 'it is not protected%'")
+            .join("\n")
     }
 
     /// Asserts that the owner's connection has been warned of this since the last call.

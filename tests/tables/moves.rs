@@ -123,7 +123,7 @@ fn doctor_mends_a_trigger_that_would_move_a_row_as_it_changes_partition() {
         protect("parts"),
     ));
     assert!(t.problems().starts_with("trigger \"derive\" sets its scope column"), "{}", t.problems());
-    t.owner.run(&t.root.value("SELECT fix FROM rbac.doctor()"));
+    t.owner.run(&t.root.value("SELECT fix FROM rbac.doctor() WHERE fix !~ '^--'"));
     assert_eq!(t.problems(), "");
     assert_guarded(&mut t, "UPDATE parts SET wish = #to WHERE org_id = #from");
 }

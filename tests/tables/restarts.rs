@@ -83,7 +83,7 @@ fn a_table_of_users_that_takes_over_from_another_removes_those_whom_it_lacks() {
     let mut t = App::new();
     t.owner.run(&format!("{CREATE}; SELECT rbac.track_users('new'); DROP TABLE old"));
     assert!(t.problems().contains("users hold something and have no row (bob)"));
-    t.owner.run(&t.root.value("SELECT fix FROM rbac.doctor()"));
+    t.owner.run(&t.root.value("SELECT fix FROM rbac.doctor() WHERE fix !~ '^--'"));
     assert_eq!([t.notes("bob"), t.notes("ann"), t.problems()], ["", "10", ""]);
     t.owner.run("SELECT rbac.untrack('new'); DELETE FROM new WHERE id = 'zoe'; ALTER TABLE new RENAME TO newer; SELECT rbac.track_users('newer')");
     t.both_say("1:ann:admin");

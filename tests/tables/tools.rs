@@ -104,6 +104,7 @@ fn a_restore_fills_materialized_views_and_warns_of_nothing() {
          ALTER TABLE notes ADD FOREIGN KEY (org_id) REFERENCES orgs",
     );
     let target = Db::empty("");
+    t.owner.run("SELECT rbac.accept_finding('table public.members', 'a public directory')");
     for options in [
         &[][..],
         &["--clean", "--if-exists"],

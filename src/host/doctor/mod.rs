@@ -1,5 +1,7 @@
 //! `doctor`: what in this database lets rows past the roles, or makes them slow, and the SQL that fixes it.
 
+mod accepted;
+mod open;
 mod protected;
 mod search;
 mod tracked;
@@ -33,13 +35,17 @@ struct Examination<'a> {
     findings: Vec<Finding>,
 }
 
-pub fn examine() -> Result<Vec<Finding>> {
+pub fn report(shows_accepted: bool) -> Result<Vec<Finding>> {
     if session::is_superuser(session::current_role()) {
         report::notice(&error!(State, "this session is a superuser's, so it skips row-level security").hint(
             "Test access as the app's role, with rbac.act_as and the query in one transaction. \
              A table's owner sees no rows until it calls rbac.act_as_system().",
         ));
     }
+    accepted::sift(examine()?, shows_accepted)
+}
+
+fn examine() -> Result<Vec<Finding>> {
     let model = cache::model()?;
     let mut examination = Examination { model: &model, findings: Vec::new() };
     let mut protected = Vec::new();
@@ -50,6 +56,8 @@ pub fn examine() -> Result<Vec<Finding>> {
         examination.locked_indexes(&table)?;
     }
     examination.tracked_tables()?;
+    examination.open_tables(&protected)?;
+    examination.unapplied()?;
     examination.holders()?;
     examination.forgotten_tables()?;
     let mut findings = examination.findings;

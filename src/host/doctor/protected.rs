@@ -1,7 +1,5 @@
 //! Findings about protected tables.
 
-use serde_json::json;
-
 use super::{ERROR, Examination, WARNING, call};
 use crate::admin::host_table::{HostTable, sql};
 use crate::cache::tree;
@@ -16,15 +14,13 @@ use crate::store::attachments::{self, DROPPED, Protection};
 
 /// The call that writes a table's policies afresh.
 fn protect_again(table: &HostTable, protection: &Protection) -> Result<String> {
-    let mut actions = json!(protection.commands);
-    actions.as_object_mut().filter(|_| protection.insert_is_default).map(|actions| actions.remove("insert"));
     let list = |names: &[String]| {
         let items =
             names.iter().map(|name| format!("\"{}\"", name.replace('\\', "\\\\").replace('"', "\\\"")));
         format!("{{{}}}", items.collect::<Vec<_>>().join(","))
     };
     let request = Request::of(table, protection)?;
-    let (columns, actions) = (list(&request.label_columns), actions.to_string());
+    let (columns, actions) = (list(&request.label_columns), protection.actions().to_string());
     let [fallback_via, referenced_by] =
         [&request.fallback_via, &request.referenced_by].map(|names| (!names.is_empty()).then(|| list(names)));
     let mut arguments = vec![
