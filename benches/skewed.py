@@ -11,11 +11,12 @@ from functools import cache
 from harness import ROUNDS, SKEWED_DATABASE, Timing, on_one_core, psql
 from libpq import Connection, StatementError
 from report import Case, Figure, Outcome, Result, Survey, progress
-from skewed_cases import APP, GROUPS, ORGS, Group
+from skewed_cases import APP, CHILDREN, GROUPS, ORGS, Group
 
 # Each sample lasts at least this many microseconds. A query that takes over SLOW gets three rounds.
 SAMPLE, SLOW = 1_500, 20_000
 PLANNING_ALLOWANCE = 100
+JOINED = "v.post_id IN (SELECT p.id FROM posts p JOIN threads t ON t.id = p.thread_id WHERE {})"
 MODES = {"unprepared": False, "prepared": True}
 
 
@@ -38,7 +39,7 @@ def placeholders(user: str, is_floor: bool) -> dict[str, str]:
         "board": column(f"SELECT board_id FROM tickets WHERE id = {ticket}")[0],
     }
     if not is_floor or not orgs:
-        return named | dict.fromkeys(aliases, "true")
+        return named | dict.fromkeys(aliases, "true") | {"v": JOINED.format("true") if is_floor else "true"}
     own = f"FROM orgs WHERE {one_of('id', orgs)}"
     conditions = {alias: one_of(f"{alias}.org_id", orgs) for alias in aliases} | {
         "o": one_of("o.id", orgs),
@@ -49,7 +50,7 @@ def placeholders(user: str, is_floor: bool) -> dict[str, str]:
     for alias in "tu" if user in ("own", "mixed") else "":
         written = f"{alias}.org_id = 1 AND {alias}.author = '{user}'"
         conditions[alias] = written if user == "own" else f"({alias}.org_id = 3000 OR {written})"
-    return named | conditions
+    return named | conditions | {"v": JOINED.format(conditions["t"])}
 
 
 class Side:
@@ -183,4 +184,12 @@ def one_statement(_: float) -> Iterator[Result]:
             yield Result(f"one statement, the {first} tenant first", f"the {user}", ours, "floor", floor, 1.5)
 
 
-CASES = [Case("skewed tenants", every_group), Case("skewed, one statement", one_statement)]
+def children(_: float) -> Iterator[Survey]:
+    yield survey(CHILDREN.name, list(measure(CHILDREN)))
+
+
+CASES = [
+    Case("skewed tenants", every_group),
+    Case("skewed, one statement", one_statement),
+    Case("skewed, child tables", children),
+]

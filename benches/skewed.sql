@@ -1,5 +1,5 @@
 -- Lopsided tenants. Of 300,000 tickets in 5,000 orgs, org 1 has 30%, orgs 2 to 21 have 1% each, and the others about 30 each.
--- Org 1 has 5,000 boards, and every other org has three. Only `keyed` has a foreign key.
+-- Org 1 has 5,000 boards, and every other org has three. Only `keyed` has a foreign key to them.
 CREATE EXTENSION pg_rbac; CREATE EXTENSION pg_trgm; CREATE EXTENSION citext; CREATE EXTENSION btree_gin;
 CREATE FUNCTION dice(n bigint, salt int, sides int) RETURNS bigint IMMUTABLE RETURN abs(hashint8extended(n, salt) % sides);
 CREATE FUNCTION as_uuid(org bigint) RETURNS uuid IMMUTABLE RETURN md5('org' || org::text)::uuid;
@@ -68,6 +68,14 @@ FROM generate_series(0, 31) n \gexec
 INSERT INTO monthly TABLE logs;
 INSERT INTO hashed TABLE logs;
 
+-- Two foreign keys from the tenant.
+CREATE TABLE threads AS SELECT id, org_id, author FROM tickets WHERE id % 3 = 0;
+CREATE TABLE posts AS SELECT id, ticket_id AS thread_id FROM replies;
+CREATE TABLE votes AS SELECT id, id AS post_id, status, opened FROM tickets;
+ALTER TABLE threads ADD PRIMARY KEY (id);
+ALTER TABLE posts ADD PRIMARY KEY (id), ALTER thread_id SET NOT NULL, ADD FOREIGN KEY (thread_id) REFERENCES threads;
+ALTER TABLE votes ADD PRIMARY KEY (id), ALTER post_id SET NOT NULL, ADD FOREIGN KEY (post_id) REFERENCES posts;
+
 SELECT 'CREATE UNIQUE INDEX ON ' || unnest(ARRAY[
     'pages (id)', 'pages (lower(email))', 'pages (login)', 'uuid_orgs (id)', 'text_orgs (id)'])
 UNION ALL SELECT 'CREATE INDEX ON ' || unnest(ARRAY[
@@ -77,7 +85,7 @@ UNION ALL SELECT 'CREATE INDEX ON ' || unnest(ARRAY[
     'pages USING gin (extra jsonb_path_ops)', 'pages ((extra ->> ''code''))', 'pages (org_id, stage)', 'pages (price)',
     'pages (serial text_pattern_ops)', 'uuid_logs (org_id, opened)', 'text_logs (org_id, opened)', 'keyed (org_id, opened)',
     'sorted_logs USING brin (org_id) WITH (pages_per_range = 16)', 'monthly (org_id, opened)', 'monthly (opened)',
-    'hashed (org_id, opened)']) \gexec
+    'hashed (org_id, opened)', 'threads (org_id)', 'threads (author)', 'posts (thread_id)', 'votes (post_id)', 'votes (opened)']) \gexec
 
 SELECT count(*) FROM rbac.apply('
 scopes: {org: {id: bigint}, board: {id: bigint, parent: org}, uuid_org: {id: uuid}, text_org: {id: text}}
@@ -91,6 +99,8 @@ SELECT rbac.protect('orgs', 'tree', 'org', 'id'), rbac.protect('cards', 'data', 
        rbac.protect('uuid_logs', 'data', 'uuid_org', 'org_id'), rbac.protect('text_logs', 'data', 'text_org', 'org_id');
 SELECT rbac.protect(t, 'tree', 'org', 'org_id') FROM unnest('{boards,replies,tags,taggings}'::regclass[]) t;
 SELECT rbac.protect(t, 'data', 'org', 'org_id') FROM unnest('{tickets,pages,logs,sorted_logs,keyed,monthly,hashed}'::regclass[]) t;
+SELECT rbac.protect('threads', 'data', 'org', 'org_id', '{author}'), rbac.protect('posts', 'data', via => 'thread_id'),
+       rbac.protect('votes', 'data', via => 'post_id');
 
 SELECT count(rbac.grant_role(who, 'member', scope))
 FROM (VALUES ('largest', '{1}'::bigint[]), ('middling', '{2}'), ('smallest', '{3000}'), ('two', '{1,3000}'), ('mixed', '{3000}'),

@@ -216,3 +216,12 @@ GROUPS = [
         },
     ),
 ]
+CHILDREN = Group(
+    "two foreign keys from the tenant",
+    logs("votes", "v")
+    | {
+        "row by key": "SELECT * FROM votes v WHERE {v} AND id = {ticket}",
+        "a parent's": "SELECT * FROM votes v WHERE {v} AND post_id = {ticket}",
+    },
+    (*USUAL, "middling", "own", "mixed"),
+)

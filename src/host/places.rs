@@ -50,6 +50,14 @@ enum Holds {
     ScopeIds,
 }
 
+/// Whether the type's tracked table is a part of this one, or takes its ids from this column.
+fn includes_scopes(table: Relation, column: &str, scope_type: &str) -> Result<bool> {
+    let Some((tracked, tracking)) = attachments::scopes_of_type(scope_type)? else { return Ok(false) };
+    let is_source = |key: &ForeignKey| key.target == table && matches!(key.pairs.as_slice(), [pair] if pair.theirs == column);
+    Ok(tracking.id_column == column && host_table::family_ids(table)?.contains(&tracked)
+        || ForeignKey::all_on(tracked, &tracking.id_column)?.iter().any(is_source))
+}
+
 fn holds(table: Relation, column: &str, scope_type: &str, steps: usize) -> Result<Holds> {
     let scopes = host_table::governing::<ScopeTracking>(table)?.map(|(_, it)| (it.scope_type, it.id_column));
     let members = host_table::governing::<MemberTracking>(table)?
@@ -57,7 +65,7 @@ fn holds(table: Relation, column: &str, scope_type: &str, steps: usize) -> Resul
     let protected =
         host_table::governing::<Protection>(table)?.map(|(_, it)| Vec::from_iter(it.scope_columns()));
     let known: Vec<_> = scopes.into_iter().chain(members).chain(protected.into_iter().flatten()).collect();
-    if known.iter().any(|(kind, name)| kind == scope_type && name == column) {
+    if known.iter().any(|(kind, name)| kind == scope_type && name == column) || includes_scopes(table, column, scope_type)? {
         return Ok(Holds::ScopeIds);
     }
     let further = follow(table, column, scope_type, steps + 1)?.map(|(found, _)| found);

@@ -46,7 +46,7 @@ fn each_finding_carries_the_sql_that_fixes_it() {
         ("INSERT INTO orgs VALUES (3)".into(), "0 holders of role \"owner\""),
         ("SELECT rbac.untrack('orgs'); SELECT rbac.protect('orgs', 'org', 'org', 'id', actions => '{\"insert\": null}'); INSERT INTO notes (id, org_id) VALUES (9, 9)".into(), "1 rows are in no known scope"),
     ] {
-        assert_eq!(t.root.rows("SELECT * FROM rbac.doctor()"), [""; 0], "before: {damage}");
+        assert_eq!(t.root.rows("SELECT * FROM rbac.doctor() WHERE fix !~ '^--'"), [""; 0], "before: {damage}");
         t.root.run(&damage);
         let problems = t.root.rows("SELECT problem FROM rbac.doctor()").join("\n");
         assert!(problems.contains(problem), "expected {problem:?} in:\n{problems}");
@@ -54,7 +54,7 @@ fn each_finding_carries_the_sql_that_fixes_it() {
             t.root.run(&fix);
         }
     }
-    assert_eq!(t.root.rows("SELECT object FROM rbac.doctor()"), ["scope org/9"]);
+    assert_eq!(t.root.rows("SELECT object FROM rbac.doctor() WHERE fix !~ '^--'"), ["scope org/9"]);
 }
 
 #[test]

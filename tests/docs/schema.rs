@@ -20,6 +20,12 @@ fn the_json_schema_has_the_keys_of_each_part_of_the_model() {
         ("/definitions/rule", "roles: {r: {permissions: [{other: 1}]}}"),
         ("/definitions/administration", "roles: {}, administration: {other: 1}"),
         ("/definitions/rules", "roles: {}, rules: {other: 1}"),
+        ("/definitions/table", "roles: {}, tables: {t: {other: 1}}"),
+        ("/definitions/protect", "roles: {}, tables: {t: {protect: {other: 1}}}"),
+        ("/definitions/actions", "roles: {}, tables: {t: {protect: {resource: r, actions: {other: 1}}}}"),
+        ("/definitions/track_scopes", "roles: {}, tables: {t: {track_scopes: {other: 1}}}"),
+        ("/definitions/track_members", "roles: {}, tables: {t: {track_members: {other: 1}}}"),
+        ("/definitions/track_users", "roles: {}, tables: {t: {track_users: {other: 1}}}"),
     ] {
         let error = root.fails(&format!("SELECT rbac.apply('{{permissions: {{}}, {part}}}')"), "22023");
         let listed =

@@ -75,3 +75,15 @@ fn citext_and_padded_ids_name_their_scopes() {
         assert_eq!(t.root.rows("SELECT problem FROM rbac.doctor() WHERE severity = 'error'"), [""; 0]);
     }
 }
+
+#[test]
+fn a_scope_column_may_point_at_the_table_that_the_scopes_take_their_ids_from() {
+    let mut t = App::new();
+    t.migrate(
+        "CREATE TABLE parties (id bigint PRIMARY KEY); INSERT INTO parties VALUES (1), (2), (3);
+         ALTER TABLE orgs ADD FOREIGN KEY (id) REFERENCES parties;
+         CREATE TABLE items (id bigint REFERENCES parties); INSERT INTO items TABLE parties;
+         SELECT rbac.protect('items', 'note', 'org', 'id')",
+    );
+    assert_eq!(t.value("bob", ITEMS), "1");
+}

@@ -29,7 +29,7 @@ fn what_it_prints_applies_and_isolates_each_shape_of_table() {
            CREATE TABLE "x: y # '
 z" (id int PRIMARY KEY, "task, id" int NOT NULL REFERENCES tasks);
            CREATE TABLE keys (id int PRIMARY KEY, project_id int REFERENCES projects, company_id int REFERENCES "Companies");
-           CREATE TABLE events (id int, project_id int); CREATE TABLE sessions (user_id text REFERENCES users);
+           CREATE TABLE events (id int, project_id int); CREATE TABLE sessions (user_id text NOT NULL REFERENCES users);
            CREATE TABLE pins (id int, task_id int REFERENCES tasks, key_id int REFERENCES keys);
            INSERT INTO memberships VALUES (1, 'ann', 'Owner', 'active'), (1, 'bob', 'member', 'left'), (2, 'zoe', 'guest', 'active');
            INSERT INTO settings VALUES (1), (2); INSERT INTO projects VALUES (1, 1, 1), (2, 2, 2); INSERT INTO tasks VALUES (1, 1), (2, 2);

@@ -128,3 +128,13 @@ fn a_restore_of_the_data_alone_can_turn_the_triggers_off() {
     t.root = target.root();
     assert_eq!([t.bindings(), t.problems()], [EVERYONE, ""]);
 }
+
+#[test]
+fn a_data_only_dump_without_our_rows_seeds_a_migrated_database() {
+    let (source, mut target) = (App::new(), App::new());
+    target.migrate("TRUNCATE notes, members, orgs");
+    assert_eq!(target.bindings(), "");
+    restore(&source.db, &["--data-only", "--exclude-table-data", "rbac_internal.*"], &target.db, &["--single-transaction"]);
+    target.both_say(EVERYONE);
+    assert_eq!([target.notes("bob"), target.notes("zoe"), target.problems()], ["10", "20", ""]);
+}

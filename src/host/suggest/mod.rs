@@ -162,7 +162,7 @@ impl Draft {
 
     fn why_unplaced(&self, at: usize) -> String {
         let table = &self.tables[at];
-        let of_user = table.column(|column| self.tenancy.users.is_some_and(|users| column.points_at(users)));
+        let of_user = table.column(|column| self.tenancy.users.is_some_and(|users| column.points_at(users)) && column.is_required);
         let mut placed = self.tables.iter().zip(&self.guesses).filter(|(_, guess)| guess.is_some());
         let pointer = placed.find_map(|(other, _)| {
             other

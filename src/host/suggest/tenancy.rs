@@ -194,7 +194,7 @@ pub fn guess(tables: &[Table], tenant: usize) -> Result<Option<Tenancy>> {
                 .is_some_and(|(members, ..)| role_column(&tables[members]).is_some());
             let is_new = Some(at) != users
                 && scopes.iter().all(|known| known.table != at && known.name != table.words);
-            if is_new && (has_roles || SCOPES.contains(&table.words.as_str())) {
+            if is_new && (has_roles && !MEMBERS.contains(&table.noun()) || SCOPES.contains(&table.words.as_str())) {
                 scopes.extend(scope(tables, at, Some((parent.1.clone(), column.name.clone()))));
             }
         }

@@ -76,7 +76,7 @@ fn play(seed: u64, tally: &mut Tally) {
         } else {
             count(tally, "refused commit");
         }
-        verdicts::compare(&mut t, tally, &kinds.join(", "));
+        verdicts::compare(&mut t, &shape, tally, &kinds.join(", "));
     }
 }
 

@@ -31,10 +31,17 @@ pub struct Shape {
     /// Otherwise the tables' owner is untrusted, and only the superuser is the system.
     pub is_owner_trusted: bool,
     pub are_members_protected: bool,
+    /// Whether roles in folders come from [`HELD`], and not from `guests` itself.
+    pub has_view: bool,
 }
 
 /// Without foreign keys, a folder has to name its parent in full.
 const PLACE: &str = ", place text GENERATED ALWAYS AS (coalesce('folder/' || parent_id::text, 'org/' || org_id::text)) STORED";
+
+/// A guest counts while they have an account. One who is a guest of a folder's parent may also read it.
+const HELD: &str = "
+    SELECT folder_id, user_id, g.role FROM guests g JOIN users u ON u.id = user_id
+    UNION ALL SELECT f.id, user_id, 'viewer' FROM folders f JOIN guests ON folder_id = parent_id";
 
 const TRIGGERS: &str = "
     CREATE FUNCTION meddle() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
@@ -69,6 +76,7 @@ impl Shape {
             has_triggers: dice.percent(60),
             is_owner_trusted: dice.percent(60),
             are_members_protected: dice.percent(40),
+            has_view: dice.percent(40),
         }
     }
 
@@ -140,12 +148,13 @@ impl Shape {
              INSERT INTO members VALUES (1, 'ann', 'admin'), (1, 'bob', 'viewer'), (2, 'cat', 'admin'), (2, 'dan', 'editor'), (3, 'bob', 'admin');
              INSERT INTO members VALUES (2, 'eve', 'viewer', 'dan'), (1, 'dan', 'viewer', 'bob');
              INSERT INTO folders VALUES (1, NULL, 1), (2, 1, 1), (3, NULL, 2); INSERT INTO guests VALUES (2, 'eve', 'editor');
-             {tracking};
+             CREATE VIEW held AS {held}; {tracking};
              SELECT rbac.protect('notes', 'note', 'org', 'org_id'), rbac.protect('files', 'note', 'folder', 'folder_id');
              SELECT rbac.create_group('staff', 'global'), rbac.grant_group_role('staff', 'viewer', 'global');
              {protection}{triggers}
              RESET ROLE; {distrust}",
             tables = tables.concat(),
+            held = if self.has_view { HELD } else { "SELECT" },
             tracking = TRACKED.map(|table| self.track(table, "role")).join("; "),
             protection = if self.are_members_protected { "SELECT rbac.protect('members', 'note', 'org', 'org_id');" } else { "" },
             triggers = if self.has_triggers { TRIGGERS } else { "" },
@@ -166,6 +175,7 @@ impl Shape {
             "members" => {
                 format!("SELECT rbac.track_members('members', 'user_id', '{role}', 'org', 'org_id')")
             }
+            "guests" if self.has_view => "SELECT rbac.track_members('held', 'user_id', 'role', 'folder', 'folder_id')".to_owned(),
             "guests" => {
                 "SELECT rbac.track_members('guests', 'user_id', 'role', 'folder', 'folder_id')".to_owned()
             }

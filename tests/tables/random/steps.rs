@@ -322,6 +322,7 @@ impl Maker<'_> {
     fn track_again(&mut self, table: &str) -> String {
         let kept = format!("SELECT t::text FROM {table} t ORDER BY 1");
         self.then = Some((self.shape.track(table, &self.role_column), kept));
-        format!("SELECT rbac.untrack('{table}'); {}", self.write(table))
+        let tracked = if table == "guests" && self.shape.has_view { "held" } else { table };
+        format!("SELECT rbac.untrack('{tracked}'); {}", self.write(table))
     }
 }

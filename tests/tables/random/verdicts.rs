@@ -1,6 +1,6 @@
 //! Comparing what each user can do with what the tables' rows say.
 
-use super::schema::{IDS, USERS, role_column};
+use super::schema::{IDS, Shape, USERS, role_column};
 use super::{Tally, count};
 use crate::fixture::App;
 use crate::reference::{Binding, GLOBAL, Holder, Role, World};
@@ -16,7 +16,7 @@ const PROBES: [(&str, &str, &str); 5] = [
 ];
 
 /// The app's rows are read by the superuser. Who is in the group is not a row of the app's, but depends on one.
-fn world(root: &mut Conn) -> World {
+fn world(root: &mut Conn, shape: &Shape) -> World {
     let mut world = World::default();
     for (name, pattern) in [("viewer", "note.read"), ("editor", "note.*"), ("admin", "*")] {
         world.roles.insert(
@@ -38,9 +38,10 @@ fn world(root: &mut Conn) -> World {
     let rowless = root.rows(&format!("{staff} WHERE user_id NOT IN (SELECT id FROM users)"));
     assert!(rowless.is_empty(), "deleted users are still in the group: {rowless:?}");
     let held = format!(
-        "SELECT user_id, {}::text, 'org/' || org_id FROM members UNION SELECT user_id, role, 'folder/' || folder_id FROM guests
+        "SELECT user_id, {}::text, 'org/' || org_id FROM members UNION SELECT user_id, role, 'folder/' || folder_id FROM {}
          UNION SELECT id, role, 'global' FROM users UNION {staff}",
-        role_column(root)
+        role_column(root),
+        if shape.has_view { "held" } else { "guests" }
     );
     for row in root.rows(&held).iter().filter(|row| !row.contains("NULL")) {
         let [user, role, scope] = row.split('|').collect::<Vec<_>>()[..] else { panic!("{row}") };
@@ -50,8 +51,8 @@ fn world(root: &mut Conn) -> World {
 }
 
 /// `after` names the steps of the last transaction.
-pub fn compare(t: &mut App, tally: &mut Tally, after: &str) {
-    let world = world(&mut t.root);
+pub fn compare(t: &mut App, shape: &Shape, tally: &mut Tally, after: &str) {
+    let world = world(&mut t.root, shape);
     for user in USERS {
         t.app.run(&format!("BEGIN; SELECT rbac.act_as('{user}')"));
         for (permission, scope_type, probe) in PROBES {
