@@ -14,7 +14,7 @@ use crate::audit_log;
 use crate::cache::freshness;
 use crate::error::Result;
 use crate::host::ddl::{self, foreign_keys, repair};
-use crate::host::{new_rows, reading};
+use crate::host::{key_guards, new_rows, reading};
 use crate::identity::{running, state};
 use crate::pg::analyzed::Analyzed;
 use crate::pg::executor::Execution;
@@ -397,6 +397,7 @@ unsafe extern "C-unwind" fn transaction_event(event: XactEvent::Type, _: *mut c_
             freshness::transaction_ended();
             locks::transaction_ended();
             views::transaction_ended();
+            key_guards::transaction_ended();
             roll_back(0);
         }
     }

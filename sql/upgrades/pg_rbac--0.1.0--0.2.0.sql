@@ -46,8 +46,9 @@ DECLARE
 BEGIN
     FOR stand_in IN
         UPDATE pg_proc kept
-        SET (pronargs, pronargdefaults, proargtypes, proargnames, proargdefaults)
-            = (wider.pronargs, wider.pronargdefaults, wider.proargtypes, wider.proargnames, wider.proargdefaults)
+        SET (pronargs, pronargdefaults, proargtypes, proallargtypes, proargmodes, proargnames, proargdefaults)
+            = (wider.pronargs, wider.pronargdefaults, wider.proargtypes, wider.proallargtypes, wider.proargmodes,
+               wider.proargnames, wider.proargdefaults)
         FROM pg_proc wider
         WHERE kept.oid = ANY (ARRAY['rbac.doctor()',
                                     'rbac.export()',

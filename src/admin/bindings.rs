@@ -343,10 +343,13 @@ impl Change<'_> {
     }
 
     /// Runs before a user loses these grants. If that is their own doing, the rule `deferred` leaves them until the commit.
+    /// Anyone else's change to them ends that.
     pub(super) fn let_keep(&self, user: &str, grants: impl FnOnce() -> Result<Vec<Grant>>) -> Result<()> {
         if self.model.rules.deferred && self.actor.user() == Some(user) {
             // A role that requires another may have ended with that already, or be about to.
             kept::keep(user, grants()?.into_iter().filter(|grant| grant.role.requires.is_empty()).collect());
+        } else {
+            kept::end_for(user);
         }
         Ok(())
     }

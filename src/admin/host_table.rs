@@ -192,6 +192,11 @@ impl HostTable {
         Self::find_named(name)?.ok_or_else(|| error!(Invalid, "table {} does not exist", quoted(name)))
     }
 
+    /// What FROM names for the rows that its keys cover, which are not those of its inheritance children.
+    pub fn keyed_rows(&self) -> String {
+        format!("{}{}", if self.is_partitioned() { "" } else { "ONLY " }, self.name)
+    }
+
     pub fn is_partitioned(&self) -> bool {
         self.kind == "p"
     }

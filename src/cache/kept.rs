@@ -68,6 +68,13 @@ pub fn end(scope: Option<&Scope>) {
     users.iter().for_each(freshness::forget);
 }
 
+/// Ends all of one user's.
+pub fn end_for(user: &str) {
+    if KEPT.with_borrow_mut(|all| all.remove(user)).is_some() {
+        freshness::forget(&Subject::holder(user, false));
+    }
+}
+
 /// Zero is the whole transaction.
 pub fn roll_back(subtransaction: u32) {
     KEPT.with_borrow_mut(|all| match subtransaction {

@@ -1,5 +1,5 @@
 //! The triggers for what no policy can see, because it takes an UPDATE's old row and its new one together: a change
-//! to a protected column, a move to another scope, and a new pointer at a row.
+//! to a protected column, and a move to another scope. It also writes those of [`key_guards`].
 //!
 //! Where it can, each has its check in its WHEN clause, and so fires only for someone who lacks a permission. That
 //! clause takes no subquery, so the others ask as they fire.
@@ -7,16 +7,15 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use super::keys::{ForeignKey, Ties};
+use super::keys::Ties;
 use super::placement::Placement;
 use super::policy::{self, Blueprint};
-use super::{new_rows, settings_for};
-use crate::admin::host_table::{HostTable, sql};
-use crate::cache;
+use super::{key_guards, new_rows, settings_for};
+use crate::admin::host_table::HostTable;
+use crate::cache::{self, tree};
 use crate::error::{Error, Result, error, listing, quoted};
 use crate::identity::{self, Identity, running};
-use crate::model::Model;
-use crate::model::scope::IdKind;
+use crate::model::scope::{IdKind, Scope};
 use crate::pg::datum::{Relation, ToSql, id_kind};
 use crate::pg::session;
 use crate::pg::snapshot::Latest;
@@ -27,6 +26,9 @@ use crate::store::attachments::{self, Protection, SYSTEM_ONLY, Settings};
 /// These sort first, so that what the app's own triggers then change is not held against the user.
 const COLUMN_GUARD: &str = "0_rbac_columns_";
 const MOVE_GUARD: &str = "0_rbac_move";
+/// These also come before a foreign key's cascade.
+const KEY_GUARD: &str = "0_rbac_key";
+const KEY_CHANGE_GUARD: &str = "0_rbac_key_change";
 const NEW_ROW_NOTE: &str = "0_rbac_new_row";
 /// A row that changes partition fires no AFTER UPDATE trigger. This one sorts last, to see the row as it is stored.
 const PARTITION_MOVE_GUARD: &str = "~rbac_move";
@@ -36,10 +38,13 @@ const POINTER_GUARD: &str = "~rbac_pointers";
 /// The arguments of the guards that are not about columns. No permission has a name without an action.
 const MOVE: &str = "move";
 const POINT: &str = "point";
+const KEY: &str = "key";
 const NOTE: &str = "note";
 
 pub fn is_name(name: &str) -> bool {
-    name.starts_with(COLUMN_GUARD) || is_for_moves(name) || [POINTER_GUARD, NEW_ROW_NOTE].contains(&name)
+    name.starts_with(COLUMN_GUARD)
+        || is_for_moves(name)
+        || [POINTER_GUARD, NEW_ROW_NOTE, KEY_GUARD, KEY_CHANGE_GUARD].contains(&name)
 }
 
 pub fn is_for_moves(name: &str) -> bool {
@@ -80,13 +85,25 @@ pub(super) fn for_columns(placement: &Placement) -> Vec<policy::Trigger> {
 
 pub(super) fn for_pointers(protection: &Protection) -> Vec<policy::Trigger> {
     let guard = trigger(POINTER_GUARD, "BEFORE INSERT OR UPDATE", None, Some(POINT));
-    let note = trigger(NEW_ROW_NOTE, "AFTER INSERT", None, Some(NOTE));
+    let note = trigger(NEW_ROW_NOTE, "AFTER INSERT OR UPDATE", None, Some(NOTE));
     let wanted = [(guard, !protection.pointers.is_empty()), (note, protection.is_judged_at_commit())];
     wanted.into_iter().filter_map(|(trigger, is_wanted)| is_wanted.then_some(trigger)).collect()
 }
 
-pub(super) fn carried_by(table: Relation) -> Result<Vec<Protection>> {
-    Ties::read()?.below(table).into_iter().filter_map(|lower| attachments::get(lower).transpose()).collect()
+/// `columns` are those that the keys of other tables' `via` and `referenced_by` lead to.
+pub(super) fn for_keys(columns: &BTreeSet<String>) -> Vec<policy::Trigger> {
+    let changes = columns.iter().map(|name| {
+        format!("OLD.{0}::text COLLATE \"C\" IS DISTINCT FROM NEW.{0}::text", spi::identifier(name))
+    });
+    let Some(changes) = changes.reduce(|a, b| format!("{a} OR {b}")) else { return Vec::new() };
+    vec![
+        trigger(KEY_GUARD, "AFTER INSERT OR DELETE", None, Some(KEY)),
+        trigger(KEY_CHANGE_GUARD, "AFTER UPDATE", Some(changes), Some(KEY)),
+    ]
+}
+
+pub(super) fn carried_by(ties: &Ties, table: Relation) -> Result<Vec<Protection>> {
+    ties.below(table).into_iter().filter_map(|lower| attachments::get(lower).transpose()).collect()
 }
 
 impl Protection {
@@ -101,7 +118,7 @@ impl Protection {
     }
 
     /// What having one of its rows in a scope of one's own would give.
-    fn at_stake(&self) -> impl Iterator<Item = &String> {
+    pub(super) fn at_stake(&self) -> impl Iterator<Item = &String> {
         let others = [&self.commands.select, &self.commands.delete].into_iter().flatten();
         others.chain(self.update_permissions()).filter(|permission| *permission != SYSTEM_ONLY)
     }
@@ -193,9 +210,12 @@ pub(super) fn for_moves(blueprint: &Blueprint<'_>) -> Vec<policy::Trigger> {
 
 pub fn fire(trigger: &Trigger<'_>) -> Result<()> {
     match trigger.argument().as_deref() {
-        Some(MOVE | POINT | NOTE) if !is_judged()? => Ok(()),
+        Some(KEY) if !key_guards::may_adopt(trigger) => Ok(()),
+        Some(NOTE) if trigger.event() == Event::Update => new_rows::follow(trigger),
+        Some(MOVE | POINT | KEY | NOTE) if !is_judged()? => Ok(()),
+        Some(KEY) => key_guards::refuse_adoption(trigger),
         Some(MOVE) => refuse_move(trigger),
-        Some(POINT) => refuse_pointers(trigger),
+        Some(POINT) => key_guards::refuse_pointers(trigger),
         Some(NOTE) => new_rows::note(trigger, &guarded(trigger)?.placement),
         needed => refuse_columns(trigger, needed),
     }
@@ -220,12 +240,15 @@ fn guarded(trigger: &Trigger<'_>) -> Result<Rc<Guarded>> {
         Latest::run(|_| {
             let placement = Placement::of(&table, table.id, &protection)?.ok_or_else(|| lost_key(&table))?;
             let placement = if trigger.is_before() { placement.before_update() } else { placement };
-            Ok(Rc::new(Guarded { placement: Rc::new(placement), carried: carried_by(table.id)? }))
+            Ok(Rc::new(Guarded {
+                placement: Rc::new(placement),
+                carried: carried_by(&Ties::read()?, table.id)?,
+            }))
         })
     })
 }
 
-fn lost_key(table: &HostTable) -> Error {
+pub(super) fn lost_key(table: &HostTable) -> Error {
     error!(
         State,
         "cannot judge a change to table {}, because a foreign key that its protection needs is gone",
@@ -235,7 +258,7 @@ fn lost_key(table: &HostTable) -> Error {
 }
 
 /// Evaluates a condition on `OLD` and `NEW`, as the present role. Those have only the given columns.
-fn holds(
+pub(super) fn holds(
     trigger: &Trigger<'_>,
     table: &HostTable,
     mut columns: Vec<String>,
@@ -284,9 +307,10 @@ fn may_move(trigger: &Trigger<'_>, placement: &Placement, conditions: Option<&Mo
     if old == new || placement.is_direct() {
         return Ok(old == new || new.iter().all(Option::is_none));
     }
-    let locate = |row: &[Option<String>]| {
+    let locate = |row: &[Option<String>], sees| {
         Latest::run(|_| {
-            placement.locate(&model, &|name| row[columns.iter().position(|column| column == name)?].clone())
+            placement
+                .locate(&model, sees, &|name| row[columns.iter().position(|column| column == name)?].clone())
         })
     };
     let is_unplaced = |row: &[Option<String>]| {
@@ -296,16 +320,27 @@ fn may_move(trigger: &Trigger<'_>, placement: &Placement, conditions: Option<&Mo
             })
         })
     };
-    let (from, to) = (locate(&old)?, locate(&new)?);
-    if from.is_some() && from == to || is_unplaced(&new) {
+    // The same statement may have changed or deleted the old parent.
+    let (then, now) = (
+        locate(&old, running::first_command().map_or(Sees::OTHERS, Sees::Before))?,
+        locate(&old, Sees::Latest)?,
+    );
+    let (from, to) = (then.or(now.clone()), locate(&new, Sees::Latest)?);
+    if from.is_some() && from == to && !placement.inherits_guarded_label() || is_unplaced(&new) {
         return Ok(true);
     }
     let Some(Move { leaving, entering, .. }) = conditions else { return Ok(false) };
-    // Where the row was is gone, as when a foreign key's SET NULL lets it fall back.
-    placement.holds_on(
-        trigger,
-        &if from.is_none() { entering.clone() } else { format!("{leaving} AND {entering}") },
-    )
+    let tenant = |scope: &Option<Scope>| {
+        Latest::run(|_| {
+            Ok(scope.as_ref().map(tree::chain).transpose()?.flatten().map(|chain| chain.tenant().clone()))
+        })
+    };
+    match from {
+        Some(_) if from == now => placement.holds_on(trigger, &format!("{leaving} AND {entering}")),
+        // Nothing can be asked of a parent that is gone, as when a foreign key's SET NULL lets the row fall back.
+        Some(_) if tenant(&from)? != tenant(&to)? => Ok(false),
+        _ => placement.holds_on(trigger, entering),
+    }
 }
 
 fn refuse_move(trigger: &Trigger<'_>) -> Result<()> {
@@ -372,76 +407,4 @@ fn refuse_columns(trigger: &Trigger<'_>, needed: Option<&str>) -> Result<()> {
         HostTable::get(trigger.table())?.name
     )
     .detail(why))
-}
-
-/// A column that gives access to the row that it points at.
-struct Pointer {
-    column: String,
-    /// `None` if its foreign key is gone.
-    target: Option<(ForeignKey, Placement)>,
-}
-
-fn pointers(trigger: &Trigger<'_>) -> Result<Rc<(HostTable, Vec<Pointer>)>> {
-    const IS_RELIED_ON: &str = "
-        SELECT FROM pg_depend JOIN pg_policy p ON p.oid = objid JOIN pg_attribute ON (attrelid, attnum) = (refobjid, refobjsubid)
-        WHERE classid = 'pg_policy'::regclass AND refclassid = 'pg_class'::regclass AND refobjid = $1 AND attname = $2 AND polrelid <> $1";
-    trigger.once_per_statement(|| {
-        let ((table, protection), mut all) = (settings_for::<Protection>(trigger)?, Vec::new());
-        Latest::run(|_| {
-            for column in protection.pointers {
-                let target = match ForeignKey::of_pointer(table.id, &column)? {
-                    Some((key, _)) => Placement::governing(key.target)?.map(|target| (key, target)),
-                    None => None,
-                };
-                if target.is_some() || !sql(IS_RELIED_ON, &[&table.id.0, &column.as_str()])?.is_empty() {
-                    all.push(Pointer { column, target });
-                }
-            }
-            Ok(Rc::new((table, all)))
-        })
-    })
-}
-
-/// What pointing at one of a table's rows could give. No role in a tenant has a permission that is `global_only`.
-fn givable<'a>(model: &Model, target: &'a Protection) -> BTreeSet<&'a String> {
-    let is_local =
-        |name: &&String| model.permissions.find(name).is_none_or(|permission| !permission.is_global_only);
-    target.at_stake().filter(is_local).collect()
-}
-
-fn refuse_pointers(trigger: &Trigger<'_>) -> Result<()> {
-    // A key's own ON UPDATE CASCADE keeps it pointing at the same row.
-    if trigger.event() == Event::Update && session::is_force_lifted() {
-        return Ok(());
-    }
-    let (model, (table, pointers)) = (cache::model()?, &*pointers(trigger)?);
-    for Pointer { column, target } in pointers {
-        let [old, new] = trigger.values(std::slice::from_ref(column))?;
-        if old == new || new.iter().flatten().all(Option::is_none) {
-            continue;
-        }
-        let (key, target) = target.as_ref().ok_or_else(|| lost_key(table))?;
-        let needed = givable(&model, &target.protection);
-        let held: Vec<_> = needed
-            .iter()
-            .map(|permission| target.check(permission, "target."))
-            .chain(["true".to_owned()])
-            .collect();
-        let condition = format!(
-            "EXISTS (SELECT FROM {} target WHERE {} AND (rbac.is_new_row(target.tableoid, target.ctid) OR {}))",
-            target.table.name,
-            key.joins("NEW.", "target."),
-            held.join(" AND ")
-        );
-        if !holds(trigger, table, vec![column.clone()], &condition)? {
-            return Err(error!(Denied, "permission denied to point column {} of table {} at that row", quoted(column), table.name)
-                .detail(format!(
-                    "That would give access to it. So the row of {} must be new in this transaction, or one on which you have {} already.",
-                    target.table.name,
-                    listing(needed)
-                ))
-                .hint("A permission that the model lists under global_only is not asked for."));
-        }
-    }
-    Ok(())
 }

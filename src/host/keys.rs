@@ -12,6 +12,7 @@ pub struct ForeignKey {
     pub pairs: Vec<Pair>,
     /// Whether deleting or updating the target can set its columns to NULL or to their defaults.
     pub clears: bool,
+    pub sets_default: bool,
 }
 
 #[derive(Clone)]
@@ -25,13 +26,23 @@ pub struct Pair {
 impl ForeignKey {
     /// The valid keys that `column` is a part of, narrowest first.
     pub fn all_on(table: Relation, column: &str) -> Result<Vec<Self>> {
+        Self::read(table, column, false)
+    }
+
+    /// With those that are NOT VALID, which prove nothing and still act.
+    pub fn acting_on(table: Relation, column: &str) -> Result<Vec<Self>> {
+        Self::read(table, column, true)
+    }
+
+    fn read(table: Relation, column: &str, with_invalid: bool) -> Result<Vec<Self>> {
         const KEYS: &str = "
             SELECT k.oid, confrelid, ARRAY[confdeltype, confupdtype] && '{n,d}', own.attname, theirs.attname,
                    CASE oprnamespace WHEN 'pg_catalog'::regnamespace THEN oprname
-                        ELSE format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname) END
+                        ELSE format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname) END,
+                   'd' IN (confdeltype, confupdtype)
             FROM pg_constraint k, unnest(conkey, confkey, conpfeqop) WITH ORDINALITY pair(own_number, their_number, operator, place),
                  pg_attribute own, pg_attribute theirs, pg_operator o
-            WHERE conrelid = $1 AND contype = 'f' AND convalidated AND o.oid = operator
+            WHERE conrelid = $1 AND contype = 'f' AND (convalidated OR $3) AND o.oid = operator
               AND NOT EXISTS (SELECT FROM pg_constraint whole WHERE whole.oid = k.conparentid AND whole.conrelid = $1)
               AND (SELECT attnum FROM pg_attribute WHERE attrelid = $1 AND attname = $2) = ANY (conkey)
               AND (own.attrelid, own.attnum, theirs.attrelid, theirs.attnum) = ($1, own_number, confrelid, their_number)
@@ -40,12 +51,13 @@ impl ForeignKey {
             let [own, theirs, operator] = [3, 4, 5].map(|at| row.text(at).to_owned());
             Pair { own, theirs, operator }
         };
-        let rows = sql(KEYS, &[&table.0, &column])?;
+        let rows = sql(KEYS, &[&table.0, &column, &with_invalid])?;
         let keys = rows.chunk_by(|a, b| a.text(0) == b.text(0));
         Ok(keys
             .map(|key| Self {
                 target: Relation(key[0].oid(1)),
                 clears: key[0].is(2),
+                sets_default: key[0].is(6),
                 pairs: key.iter().map(pair).collect(),
             })
             .collect())
@@ -97,6 +109,18 @@ pub struct Tie {
     pub column: String,
 }
 
+impl Tie {
+    /// The table whose key it is.
+    pub fn referencing(&self) -> Relation {
+        if self.is_pointer { self.upper } else { self.lower }
+    }
+
+    /// The protected table that the key leads to.
+    pub fn referenced(&self) -> Relation {
+        if self.is_pointer { self.lower } else { self.upper }
+    }
+}
+
 pub struct Ties(pub Vec<Tie>);
 
 impl Ties {
@@ -125,6 +149,11 @@ impl Ties {
             }
         }
         Ok(Self(ties))
+    }
+
+    pub fn leading_to(mut self, table: Relation) -> Vec<Tie> {
+        self.0.retain(|tie| tie.referenced() == table);
+        self.0
     }
 
     fn reached(&self, start: Relation, step: fn(&Tie) -> [Relation; 2]) -> Vec<Relation> {

@@ -11,7 +11,6 @@ use crate::model::scope::IdKind;
 use crate::pg::datum::label_kind;
 use crate::pg::datum::{Relation, id_kind};
 use crate::pg::session;
-use crate::pg::spi::Sees;
 use crate::pg::{self, report};
 use crate::store::attachments::{self, MemberTracking};
 
@@ -54,10 +53,7 @@ pub fn require_followable_view(members: &Members) -> Result<()> {
             return Err(error!(Denied, "the owner of view {} must own table {}", view.name, table.name));
         }
     }
-    members
-        .parts(|_| true)?
-        .iter()
-        .try_for_each(|(_, part)| members.members_in(part, Sees::Latest, &Vec::new()).map(drop))
+    members.try_parts()
 }
 
 impl Change<'_> {

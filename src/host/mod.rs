@@ -5,6 +5,7 @@ pub mod declared;
 pub mod doctor;
 pub mod guards;
 pub mod install;
+pub mod key_guards;
 mod keys;
 mod members;
 pub mod new_rows;

@@ -20,40 +20,49 @@ use crate::pg::trigger::Trigger;
 use crate::pg::{self, session};
 use crate::store::catalog;
 
+#[derive(Clone)]
 struct NewRow {
     placement: Rc<Placement>,
     /// The partition, and the place there.
     address: (Relation, Tid),
-    /// The column that is pointed at, and its value. It finds the row also after an update.
-    key: (String, Option<String>),
     role: Oid,
 }
 
 thread_local! {
     static UNJUDGED: Agenda<NewRow> = const { Agenda::new() };
-    /// Who has inserted each, and in which subtransaction.
-    static INSERTED: RefCell<FxHashMap<(Relation, Tid), (Identity, u32)>> = RefCell::default();
+    /// Each version of such a row, with who has inserted it, and the subtransaction that wrote it.
+    static INSERTED: RefCell<FxHashMap<(Relation, Tid), (NewRow, Identity, u32)>> = RefCell::default();
+}
+
+fn add(row: NewRow, by: Identity) {
+    INSERTED.with_borrow_mut(|all| all.insert(row.address, (row.clone(), by, snapshot::subtransaction())));
+    UNJUDGED.with(|agenda| agenda.add(row));
 }
 
 pub(super) fn note(trigger: &Trigger<'_>, placement: &Rc<Placement>) -> Result<()> {
     let [_, Some(place)] = trigger.places() else { return Ok(()) };
-    let pointed_at = placement.pointing.first().map(|link| &link.key.pairs[0].theirs);
-    let Some(column) = pointed_at.or(placement.table.columns.first().map(|column| &column.name)) else {
-        return Ok(());
-    };
-    let [_, new] = trigger.values(std::slice::from_ref(column))?;
-    let (address, key) =
-        ((trigger.table(), place), (column.clone(), new.into_iter().flatten().flatten().next()));
-    let by = (identity::current()?, snapshot::subtransaction());
-    INSERTED.with_borrow_mut(|all| all.insert(address, by));
-    UNJUDGED.with(|agenda| {
-        agenda.add(NewRow { placement: placement.clone(), address, key, role: session::current_role() })
-    });
+    add(
+        NewRow {
+            placement: placement.clone(),
+            address: (trigger.table(), place),
+            role: session::current_role(),
+        },
+        identity::current()?,
+    );
+    Ok(())
+}
+
+/// A new row stays new when it is updated.
+pub(super) fn follow(trigger: &Trigger<'_>) -> Result<()> {
+    let [Some(old), Some(new)] = trigger.places() else { return Ok(()) };
+    if let Some((row, by, _)) = INSERTED.with_borrow(|all| all.get(&(trigger.table(), old)).cloned()) {
+        add(NewRow { address: (trigger.table(), new), ..row }, by);
+    }
     Ok(())
 }
 
 pub fn is_new(table: Relation, place: Tid) -> Result<bool> {
-    match INSERTED.with_borrow(|all| all.get(&(table, place)).map(|(by, _)| by.clone())) {
+    match INSERTED.with_borrow(|all| all.get(&(table, place)).map(|(_, by, _)| by.clone())) {
         Some(by) => Ok(by == identity::current()?),
         None => Ok(!place.is_stored()),
     }
@@ -62,19 +71,13 @@ pub fn is_new(table: Relation, place: Tid) -> Result<bool> {
 impl NewRow {
     fn judge(&self) -> Result<()> {
         let Placement { table, protection, .. } = &*self.placement;
-        let (Some(permission), key) = (&protection.commands.insert, table.column(&self.key.0)?) else {
-            return Ok(());
-        };
-        let operator = self.placement.pointing.first().map(|link| &link.key.pairs[0].operator);
-        let by_key = operator.map_or("$3 IS NULL AND false".to_owned(), |equals| {
-            format!("new.{} {equals} {}", key.sql(), key.parameter(3))
-        });
+        let Some(permission) = &protection.commands.insert else { return Ok(()) };
         let query = format!(
-            "SELECT FROM {} new WHERE (new.tableoid = $1 AND new.ctid = $2 OR {by_key}) AND NOT (rbac.sees_every_row() OR {})",
+            "SELECT FROM {} new WHERE new.tableoid = $1 AND new.ctid = $2 AND NOT (rbac.sees_every_row() OR {})",
             table.name,
             self.placement.check(permission, "new.")
         );
-        let parameters: [&dyn pg::datum::ToSql; 3] = [&self.address.0.0, &self.address.1, &self.key.1];
+        let parameters: [&dyn pg::datum::ToSql; 2] = [&self.address.0.0, &self.address.1];
         if session::run_as(self.role, "pg_catalog, pg_temp", || {
             spi::query_every_row(Sees::Latest, &query, &parameters)
         })?
@@ -99,5 +102,5 @@ pub fn before_commit() -> Result<()> {
 /// Zero is the whole transaction.
 pub fn roll_back(subtransaction: u32) {
     UNJUDGED.with(|agenda| agenda.roll_back(subtransaction));
-    INSERTED.with_borrow_mut(|all| all.retain(|_, (_, by)| *by < subtransaction));
+    INSERTED.with_borrow_mut(|all| all.retain(|_, (.., by)| *by < subtransaction));
 }

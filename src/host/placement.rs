@@ -1,13 +1,13 @@
 //! Where a protected table's rows are, and the SQL that checks a permission there.
 
 use super::keys::{ForeignKey, Ties};
-use crate::admin::host_table::{self, HostTable};
+use crate::admin::host_table::{self, Column, HostTable};
 use crate::cache::tree;
 use crate::error::Result;
 use crate::model::Model;
 use crate::model::scope::Scope;
 use crate::pg::datum::{Relation, ToSql};
-use crate::pg::spi::{identifier, literal};
+use crate::pg::spi::{Sees, identifier, literal};
 use crate::store::attachments::{Place, Protection, SYSTEM_ONLY};
 
 /// `jsonb_build_object` takes at most 100 arguments.
@@ -102,6 +102,19 @@ impl Placement {
             pointing.sort_by_key(|link| (link.other.table.name.clone(), link.key.pairs[0].own.clone()));
         }
         Ok(Some(Self { table, protection, parents, pointing }))
+    }
+
+    /// Whether a parent gives it a label that is under `protect_column` there.
+    pub fn inherits_guarded_label(&self) -> bool {
+        self.parents.iter().any(|Link { other, .. }| {
+            let Protection { label_columns, labels_column, guarded, .. } = &other.protection;
+            label_columns
+                .iter()
+                .map(|(_, column)| column)
+                .chain(labels_column)
+                .any(|column| guarded.contains_key(column))
+                || other.inherits_guarded_label()
+        })
     }
 
     /// Whether its checks read other tables.
@@ -213,24 +226,33 @@ impl Placement {
     }
 
     /// The scope that a row is at, of those that exist. `value` gives its [`Placement::place_columns`] as text.
-    pub fn locate(&self, model: &Model, value: &dyn Fn(&str) -> Option<String>) -> Result<Option<Scope>> {
+    pub fn locate(
+        &self,
+        model: &Model,
+        sees: Sees,
+        value: &dyn Fn(&str) -> Option<String>,
+    ) -> Result<Option<Scope>> {
         let found =
             self.places().find(|(place, _)| place.column().is_none_or(|column| value(column).is_some()));
         match found {
             Some((_, Some(Link { key, other }))) => {
+                let (columns, theirs) =
+                    (other.place_columns(), |name: &String| other.table.column(name).map(Column::as_id));
                 let (mut conditions, mut values) = (Vec::new(), Vec::new());
                 for (pair, number) in key.pairs.iter().zip(1..) {
                     let own = self.table.column(&pair.own)?.parameter(number);
                     conditions.push(format!("{} {} {own}", identifier(&pair.theirs), pair.operator));
                     values.push(value(&pair.own));
                 }
-                let (columns, values) =
-                    (other.place_columns(), Vec::from_iter(values.iter().map(|it| it as &dyn ToSql)));
-                let Some(row) = other.table.select(&columns, &conditions.join(" AND "), &values)?.pop()
-                else {
-                    return Ok(None);
-                };
-                other.locate(model, &|name| {
+                let list = columns.iter().map(theirs).collect::<Result<Vec<_>>>()?.join(", ");
+                let query = format!(
+                    "SELECT {list} FROM {} WHERE {}",
+                    other.table.keyed_rows(),
+                    conditions.join(" AND ")
+                );
+                let values = Vec::from_iter(values.iter().map(|it| it as &dyn ToSql));
+                let Some(row) = other.table.run_seeing(sees, &query, &values)?.pop() else { return Ok(None) };
+                other.locate(model, sees, &|name| {
                     row.get(columns.iter().position(|column| column == name)?).map(str::to_owned)
                 })
             }
@@ -256,7 +278,7 @@ impl Link {
         let (mut table, mut row, mut layers) = (&self.other, format!("rbac_{depth}."), over.to_vec());
         let (mut tables, mut conditions) = (Vec::new(), vec![joins(&row)]);
         loop {
-            tables.push(format!("{} rbac_{depth}", table.table.name));
+            tables.push(format!("{} rbac_{depth}", table.table.keyed_rows()));
             depth += 1;
             let ([parent], 1, []) = (&*table.parents, table.protection.all_places().len(), &*table.pointing)
             else {

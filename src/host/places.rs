@@ -53,7 +53,9 @@ enum Holds {
 /// Whether the type's tracked table is a part of this one, or takes its ids from this column.
 fn includes_scopes(table: Relation, column: &str, scope_type: &str) -> Result<bool> {
     let Some((tracked, tracking)) = attachments::scopes_of_type(scope_type)? else { return Ok(false) };
-    let is_source = |key: &ForeignKey| key.target == table && matches!(key.pairs.as_slice(), [pair] if pair.theirs == column);
+    let is_source = |key: &ForeignKey| {
+        key.target == table && matches!(key.pairs.as_slice(), [pair] if pair.theirs == column)
+    };
     Ok(tracking.id_column == column && host_table::family_ids(table)?.contains(&tracked)
         || ForeignKey::all_on(tracked, &tracking.id_column)?.iter().any(is_source))
 }
@@ -65,7 +67,9 @@ fn holds(table: Relation, column: &str, scope_type: &str, steps: usize) -> Resul
     let protected =
         host_table::governing::<Protection>(table)?.map(|(_, it)| Vec::from_iter(it.scope_columns()));
     let known: Vec<_> = scopes.into_iter().chain(members).chain(protected.into_iter().flatten()).collect();
-    if known.iter().any(|(kind, name)| kind == scope_type && name == column) || includes_scopes(table, column, scope_type)? {
+    if known.iter().any(|(kind, name)| kind == scope_type && name == column)
+        || includes_scopes(table, column, scope_type)?
+    {
         return Ok(Holds::ScopeIds);
     }
     let further = follow(table, column, scope_type, steps + 1)?.map(|(found, _)| found);
@@ -116,11 +120,16 @@ pub fn require_scope_ids(table: &HostTable, column: &str, scope_type: &str) -> R
 /// Refuses a `null_scope` to which deleting something would hand a tenant's rows.
 pub fn require_no_fall(table: &HostTable, protection: &Protection) -> Result<()> {
     let places = protection.all_places();
-    let [.., last, Place::Global] = places.as_slice() else { return Ok(()) };
-    let Some(column) = last.column() else { return Ok(()) };
-    if ForeignKey::all_on(table.id, column)?.iter().all(|key| !key.clears) {
-        return Ok(());
+    let [earlier @ .., Place::Global] = places.as_slice() else { return Ok(()) };
+    let mut cleared = None;
+    for column in earlier.iter().filter_map(Place::column) {
+        cleared = ForeignKey::acting_on(table.id, column)?
+            .iter()
+            .any(|key| key.clears)
+            .then_some(column)
+            .or(cleared);
     }
+    let Some(column) = cleared else { return Ok(()) };
     Err(error!(
         Invalid,
         "the foreign key on column {} of table {} would make a tenant's rows global",

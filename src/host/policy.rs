@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::guards;
+use super::keys::Ties;
 use super::placement::Placement;
 use crate::admin::host_table::{self, HostTable};
 use crate::admin::tracking::views;
@@ -82,6 +83,8 @@ pub struct Blueprint<'a> {
     pub placement: Option<Placement>,
     /// The protections of the tables whose rows move with this one's.
     pub carried: Vec<Protection>,
+    /// The columns by which other tables' rows are tied to this one's.
+    pub keys: BTreeSet<String>,
     pub scopes: Option<ScopeTracking>,
     pub members: Option<MemberTracking>,
     pub users: Option<UserTracking>,
@@ -116,14 +119,20 @@ impl ScopeTracking {
 impl<'a> Blueprint<'a> {
     pub fn of(table: &'a HostTable) -> Result<Self> {
         let (mut placement, mut carried, protection) = (None, Vec::new(), host_table::governing(table.id)?);
+        let mut keys = BTreeSet::new();
         if let Some((governor, protection)) = &protection {
             placement = Placement::of(table, *governor, protection)?;
-            carried = guards::carried_by(*governor)?;
+            let ties = Ties::read()?;
+            carried = guards::carried_by(&ties, *governor)?;
+            keys.extend(
+                ties.leading_to(*governor).into_iter().flat_map(|tie| tie.key.pairs).map(|pair| pair.theirs),
+            );
         }
         Ok(Self {
             table,
             placement,
             carried,
+            keys,
             viewed_for: BTreeSet::from_iter(
                 views::reading(table.id)?.into_iter().map(|view| view.tracking.scope_type),
             )
@@ -285,6 +294,7 @@ impl<'a> Blueprint<'a> {
         }
         triggers.extend(self.placement.iter().flat_map(guards::for_columns));
         triggers.extend(self.protection.iter().flat_map(guards::for_pointers));
+        triggers.extend(guards::for_keys(&self.keys));
         triggers.extend(guards::for_moves(self));
         triggers
     }

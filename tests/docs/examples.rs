@@ -30,7 +30,8 @@ fn statements(page: &str) -> Vec<Statement> {
                     line.split_once("-- => ").map_or((line, None), |(sql, value)| (sql, Some(value)));
                 open.sql += &format!("{sql}\n");
                 open.expected = expected.map(str::to_owned);
-                let ends = sql.split("  -- ").next().unwrap().trim_end().ends_with(';') || sql.ends_with("\\gset");
+                let ends =
+                    sql.split("  -- ").next().unwrap().trim_end().ends_with(';') || sql.ends_with("\\gset");
                 if ends && open.sql.matches("$$").count().is_multiple_of(2) {
                     all.push(std::mem::take(&mut open));
                 }

@@ -29,7 +29,7 @@ const ANSWERS: &str = r#"
     UNION ALL SELECT 'project ' || id FROM "The App"."équipes"
     UNION ALL SELECT 'role ' || v::text FROM rbac.roles v
     UNION ALL SELECT 'scope ' || v::text FROM rbac.scopes v
-    UNION ALL SELECT 'binding ' || v::text FROM rbac.bindings v
+    UNION ALL SELECT 'binding ' || (to_jsonb(v) - 'audience')::text FROM rbac.bindings v
     UNION ALL SELECT 'group ' || v::text FROM rbac.groups v
     UNION ALL SELECT 'member ' || v::text FROM rbac.group_members v
     UNION ALL SELECT 'invitation ' || v::text FROM rbac.invitations v

@@ -24,11 +24,12 @@ fn for_each_release(test: impl Fn(&Private, &Path)) {
 }
 
 /// The differences that are not 0.2.0's own: its event triggers, the guards of moves (which doctor asks for until the
-/// update), and a superior's key that is no longer listed.
+/// update), what doctor says of open tables, and a superior's key that is no longer listed.
 fn unexpected(before: &[String], after: &[String]) -> Vec<String> {
     let is_expected = |line: &String| {
         line[2..].starts_with("event trigger ")
             || line.contains("rbac_move")
+            || line.contains("it is not protected")
             || line.starts_with("- sam: key ")
     };
     differences(before, after).into_iter().filter(|line| !is_expected(line)).collect()

@@ -61,6 +61,18 @@ fn no_condition_or_join_of_a_query_meets_a_hidden_row() {
         ("SELECT r.id, v.id FROM replies r FULL JOIN votes v ON v.id = r.id ORDER BY 1", "11|NULL NULL|12"),
         ("SELECT 21 IN (SELECT id FROM replies), EXISTS (SELECT FROM votes WHERE id = 22)", "f|f"),
         ("SELECT id FROM replies FOR UPDATE", "11"),
+        (
+            "SELECT id FROM replies r WHERE id = 21 AND (SELECT sum(r.body::int * x) FROM (VALUES (1), (2)) v(x)) > 0",
+            "",
+        ),
+        (
+            "SELECT id FROM replies r WHERE id = 21 AND (SELECT x FROM (VALUES (1), (2)) v(x) WHERE r.body = 'secret') IS NULL",
+            "",
+        ),
+        (
+            "SELECT id FROM replies r, LATERAL (SELECT max(r.body::int + x) m FROM (VALUES (1), (2)) v(x)) l WHERE m > 0",
+            "11",
+        ),
     ] {
         assert_eq!(t.value("ann", query), expected, "{query}");
     }
@@ -142,8 +154,54 @@ fn migrations_of_the_key_and_its_columns_are_followed() {
     assert_eq!(t.value("bob", BOTH), "11 12");
     t.migrate("ALTER TABLE replies DROP CONSTRAINT replies_note_id_fkey");
     assert!(t.problems().contains("foreign key"));
+    assert_eq!(t.value("bob", BOTH), "");
     t.migrate("ALTER TABLE replies ADD FOREIGN KEY (note) REFERENCES memos");
     assert_eq!([t.value("bob", BOTH), t.problems()], ["11 12", ""]);
     t.migrate("DROP TABLE memos CASCADE");
     assert_eq!(t.value("bob", BOTH), "");
+}
+
+#[test]
+fn no_row_passes_to_another_tenant_by_its_parents_key() {
+    let mut t = app();
+    t.remodel("roles:\n  fixer: {level: 1, permissions: [note.read, note.update]}");
+    t.migrate(
+        "ALTER TABLE replies DROP CONSTRAINT replies_note_id_fkey, ADD FOREIGN KEY (note_id) REFERENCES notes DEFERRABLE INITIALLY DEFERRED;
+         INSERT INTO members VALUES (1, 'zoe', 'fixer'); CREATE TABLE old_notes () INHERITS (notes)",
+    );
+    let freed = "UPDATE notes SET id = 99 WHERE id = 10";
+    for write in [
+        format!("WITH a AS ({freed} RETURNING 1) INSERT INTO notes SELECT 10, 2 FROM a"),
+        format!("{freed}; INSERT INTO notes VALUES (10, 2)"),
+        format!("{freed}; INSERT INTO notes VALUES (30, 2); UPDATE notes SET id = 10 WHERE id = 30"),
+        format!("WITH a AS ({freed}) UPDATE replies SET note_id = 20"),
+    ] {
+        t.cannot_commit("zoe", &write, "42501");
+    }
+    t.run("zoe", "INSERT INTO old_notes VALUES (10, 2); DELETE FROM replies");
+    assert_eq!(t.value("bob", BOTH), "11 12");
+}
+
+#[test]
+fn a_parents_key_may_change_with_a_cascade() {
+    let mut t = app();
+    t.remodel("roles:\n  fixer: {level: 1, permissions: [note.read, note.update]}");
+    t.migrate(
+        "ALTER TABLE replies DROP CONSTRAINT replies_note_id_fkey, ADD FOREIGN KEY (note_id) REFERENCES notes ON UPDATE CASCADE;
+         INSERT INTO members VALUES (1, 'fay', 'fixer')",
+    );
+    t.run("fay", "UPDATE notes SET id = 99");
+    assert_eq!(t.value("bob", "SELECT note_id FROM replies"), "99");
+}
+
+#[test]
+fn a_new_parent_gets_around_no_protected_label() {
+    let mut t = app();
+    t.remodel("roles:\n  fixer: {level: 1, permissions: [note.read, note.update, {permission: note.delete, selector: likes=1}, note.create]}");
+    t.migrate(
+        "SELECT rbac.protect('notes', 'note', 'org', 'org_id', '{likes}'), rbac.protect_column('notes', 'likes', 'member.manage');
+         INSERT INTO notes VALUES (15, 1, 1); INSERT INTO members VALUES (1, 'fay', 'fixer')",
+    );
+    t.fails("fay", "UPDATE replies SET note_id = 15", "42501");
+    t.run("ann", "UPDATE replies SET note_id = 15");
 }

@@ -44,3 +44,12 @@ fn what_is_kept_ends_with_its_scope() {
     t.owner.run("INSERT INTO orgs VALUES (1); INSERT INTO notes VALUES (11, 1); SELECT rbac.act_as('ann')");
     assert_eq!(t.owner.rows(NOTES), [""; 0]);
 }
+
+#[test]
+fn removal_by_someone_else_ends_what_is_kept() {
+    let mut t = app();
+    t.migrate("INSERT INTO members VALUES (1, 'amy', 'admin')");
+    let steps = "UPDATE members SET role = 'viewer' WHERE user_id = 'ann'; SELECT rbac.act_as('amy'); DELETE FROM members WHERE user_id = 'ann';
+                 SELECT rbac.act_as('ann'); INSERT INTO members VALUES (1, 'ann', 'admin')";
+    t.cannot_commit("ann", steps, "42501");
+}

@@ -12,6 +12,7 @@ fn each_open_table_that_leads_to_a_tenant_is_reported() {
         "CREATE TABLE invoices (org_id bigint REFERENCES orgs) PARTITION BY LIST (org_id); CREATE TABLE rest PARTITION OF invoices DEFAULT;
          CREATE TABLE replies (id int PRIMARY KEY, note_id bigint REFERENCES notes, up int REFERENCES replies);
          CREATE TABLE votes (reply_id int REFERENCES replies); CREATE TABLE plans (id int PRIMARY KEY, up int REFERENCES plans);
+         ALTER TABLE votes ENABLE ROW LEVEL SECURITY; CREATE POLICY everyone ON votes USING (true);
          ALTER TABLE orgs ADD plan_id int REFERENCES plans; ALTER TABLE members DROP CONSTRAINT members_org_id_fkey",
     );
     assert_eq!(t.owner.rows(FOUND), ["invoices", "members", "replies", "votes"]);
@@ -29,6 +30,7 @@ fn a_finding_stays_accepted_until_its_object_changes() {
     for change in [
         "ALTER TABLE members ADD salary int",
         "GRANT SELECT ON members TO PUBLIC",
+        "GRANT UPDATE (role) ON members TO PUBLIC",
         "SELECT rbac.accept_finding('table public.members', NULL)",
     ] {
         assert_eq!(t.owner.value(accept), "1");

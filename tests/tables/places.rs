@@ -45,6 +45,9 @@ fn built_in_rows_are_published_by_a_label_and_no_deletion_makes_more_of_them() {
     assert_eq!([t.value("zoe", ITEMS), t.value("", ITEMS), t.notes("zoe")], ["4 5", "", "20"]);
     let clearing = "ALTER TABLE items ADD FOREIGN KEY (org_id) REFERENCES orgs ON DELETE SET NULL";
     says(t.owner.fails(clearing, "22023"), "global");
+    let through_a_fallback = "ALTER TABLE items ADD FOREIGN KEY (note_id) REFERENCES notes ON DELETE SET NULL;
+        SELECT rbac.protect('items', 'note', via => 'note_id', fallback_type => 'org', fallback_column => 'org_id', null_scope => 'global')";
+    says(t.owner.fails(through_a_fallback, "22023"), "global");
 }
 
 #[test]

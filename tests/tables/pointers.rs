@@ -90,3 +90,35 @@ fn co_members_see_each_others_profiles_and_change_only_their_own() {
     t.run("cat", &format!("SELECT rbac.accept_invitation('{token}')"));
     assert_eq!(t.value("zoe", all), "cat zoe");
 }
+
+#[test]
+fn no_action_of_a_foreign_key_points_at_another_tenants_row() {
+    let rekey =
+        "ALTER TABLE notes DROP CONSTRAINT notes_blob_id_fkey, ADD FOREIGN KEY (blob_id) REFERENCES blobs";
+    for (schema, write) in [
+        (format!("{rekey} ON DELETE SET DEFAULT, ALTER blob_id SET DEFAULT 1"), "DELETE FROM blobs"),
+        (
+            "CREATE TABLE handles AS SELECT 2 id; ALTER TABLE handles ADD PRIMARY KEY (id);
+             ALTER TABLE notes ADD FOREIGN KEY (blob_id) REFERENCES handles ON UPDATE CASCADE NOT VALID"
+                .to_owned(),
+            "UPDATE handles SET id = 1",
+        ),
+    ] {
+        let mut t = app();
+        t.migrate(&schema);
+        says(t.fails("zoe", write, "42501"), "point");
+    }
+}
+
+#[test]
+fn an_update_spares_no_new_row_its_check() {
+    let mut t = app();
+    t.remodel("roles:\n  fixer: {level: 1, permissions: [note.read, note.update]}");
+    t.migrate(
+        "ALTER TABLE blobs ADD org_id bigint; INSERT INTO members VALUES (1, 'fay', 'fixer');
+         SELECT rbac.protect('blobs', 'note', 'org', 'org_id', referenced_by => '{notes.blob_id}')",
+    );
+    let write = "INSERT INTO blobs VALUES (8, 'x', 1); UPDATE blobs SET id = 9 WHERE id = 8";
+    t.cannot_commit("fay", write, "42501");
+    t.run("ann", write);
+}

@@ -78,3 +78,27 @@ fn without_write_through_the_app_writes_the_creators_row() {
     t.fails("eve", "SELECT rbac.grant_role('cat', 'viewer', 'org/3')", "22023");
     assert_eq!(t.bindings(), format!("{EVERYONE} 3:eve:admin"));
 }
+
+#[test]
+fn no_token_and_no_invitation_that_has_ended_lifts_a_status() {
+    let mut t = app("");
+    let token = t.value("ann", "SELECT rbac.invite('old@example.com', 'editor', 'org/1')");
+    says(t.fails("old", &format!("SELECT rbac.accept_invitation('{token}')"), "42501"), "invitation");
+    t.run("ann", INVITE);
+    let revoke = "SELECT rbac.act_as('ann'); UPDATE members SET status = 'revoked' WHERE user_id = 'cat'; SELECT rbac.act_as('cat')";
+    t.cannot_commit("cat", &format!("{revoke}; {ACCEPT}"), "42501");
+    t.cannot_commit("cat", &format!("{ACCEPT}; {revoke}; {ACCEPT}"), "42501");
+    t.run(
+        "cat",
+        "DELETE FROM members WHERE user_id = 'cat'; INSERT INTO members VALUES (1, 'cat', 'editor')",
+    );
+    assert_eq!([t.notes("cat"), t.notes("old")], ["10", ""]);
+}
+
+#[test]
+fn a_row_that_gives_nothing_keeps_its_role() {
+    let mut t = app("");
+    let recast = "UPDATE members SET role = 'editor' WHERE user_id = 'old'";
+    t.fails("old", recast, "42501");
+    t.run("ann", recast);
+}

@@ -69,6 +69,10 @@ fn members_whose_role_is_no_plain_column_get_a_view() {
             ),
         );
         assert_eq!(t.value("ann", r#"SELECT id FROM "Companies""#), "1", "{document}");
+        assert_eq!(
+            t.root.rows("SELECT role FROM rbac.bindings"),
+            [if role == "NULL" { "member" } else { "admin" }]
+        );
     }
 }
 
@@ -78,4 +82,15 @@ fn it_needs_the_system_and_a_table_with_an_id() {
     t.migrate(r#"CREATE TABLE "Companies" (name text)"#);
     t.app.fails(SUGGEST, "42501");
     says(t.owner.fails(SUGGEST, "22023"), "primary key");
+}
+
+#[test]
+fn a_member_has_to_pass_every_column_of_status() {
+    let mut t = App::without_tables();
+    adopt(
+        &mut t,
+        r#"CREATE TABLE members (company_id int REFERENCES "Companies", user_id text REFERENCES users, role text, is_active bool, status text);
+           INSERT INTO members VALUES (1, 'ann', 'admin', true, 'active'), (1, 'bob', 'admin', false, 'active'), (1, 'zoe', 'admin', true, 'gone')"#,
+    );
+    assert_eq!(t.root.rows("SELECT user_id FROM rbac.bindings"), ["ann"]);
 }

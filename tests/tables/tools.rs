@@ -134,7 +134,12 @@ fn a_data_only_dump_without_our_rows_seeds_a_migrated_database() {
     let (source, mut target) = (App::new(), App::new());
     target.migrate("TRUNCATE notes, members, orgs");
     assert_eq!(target.bindings(), "");
-    restore(&source.db, &["--data-only", "--exclude-table-data", "rbac_internal.*"], &target.db, &["--single-transaction"]);
+    restore(
+        &source.db,
+        &["--data-only", "--exclude-table-data", "rbac_internal.*"],
+        &target.db,
+        &["--single-transaction"],
+    );
     target.both_say(EVERYONE);
     assert_eq!([target.notes("bob"), target.notes("zoe"), target.problems()], ["10", "20", ""]);
 }

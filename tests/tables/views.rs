@@ -2,8 +2,8 @@
 
 use std::thread;
 
-use crate::fixture::{App, EVERYONE, IS_WAITED_FOR, ORGS, TRACK_ORGS};
-use crate::support::{says, wait_until};
+use crate::fixture::{App, EVERYONE, IS_WAITED_FOR, MODEL, ORGS, TRACK_ORGS};
+use crate::support::{literal, says, wait_until};
 
 const VIEW: &str = "
     SELECT id AS org_id, owner AS user_id, 'admin' AS role FROM orgs
@@ -57,6 +57,7 @@ fn a_write_is_judged_by_the_bindings_that_it_adds_and_removes() {
         ("bob", "UPDATE seats SET rank_id = 3"),
         ("bob", "UPDATE ranks SET name = 'admin' WHERE id = 1"),
         ("bob", "INSERT INTO team_users VALUES (7, 'bob')"),
+        ("bob", "INSERT INTO seats VALUES (1, 'bob', 1)"),
         ("old", "UPDATE seats SET removed_at = NULL"),
         ("zoe", "UPDATE orgs SET owner = 'zoe'"),
         ("zoe", "DELETE FROM seats"),
@@ -174,4 +175,37 @@ fn its_migrations_are_followed_or_close_its_tables() {
     ));
     t.run("ann", "INSERT INTO team_users VALUES (7, 'bob')");
     assert_eq!(t.problems(), "");
+}
+
+#[test]
+fn a_new_scope_inherits_no_row_that_waited_for_it() {
+    for query in [
+        "SELECT org_id, user_id, 'admin' AS role FROM waiting JOIN orgs ON id = org_id",
+        "SELECT id, w.user_id, 'admin' FROM orgs o, (SELECT org_id AS o, user_id FROM waiting) w WHERE w.o = o.id",
+        "SELECT org_id, user_id, 'admin' FROM waiting WHERE org_id IN (SELECT id FROM orgs)",
+        "SELECT org_id, user_id, 'admin' FROM waiting WHERE EXISTS (SELECT FROM orgs WHERE id::text = org_id::text)",
+    ] {
+        let mut t = app();
+        t.migrate(&format!("CREATE TABLE waiting (org_id bigint, user_id text); CREATE OR REPLACE VIEW held AS {VIEW} UNION ALL {query}"));
+        t.run("eve", "INSERT INTO waiting VALUES (9, 'eve')");
+        says(t.cannot_commit("zoe", "INSERT INTO orgs VALUES (9, 'zoe')", "22023"), "older rows");
+        t.run("zoe", "INSERT INTO orgs VALUES (8, 'zoe'); INSERT INTO waiting VALUES (8, 'gus')");
+    }
+}
+
+#[test]
+fn a_row_that_another_transaction_completes_is_judged_as_its_writers() {
+    let mut t = app();
+    let mut other = t.db.connect("app");
+    t.app.run("BEGIN; SELECT rbac.act_as('ann'); SAVEPOINT s; INSERT INTO team_users VALUES (7, 'x'); ROLLBACK TO s");
+    t.app.run("SELECT rbac.act_as('eve'); INSERT INTO team_users VALUES (7, 'eve')");
+    other.as_user("eve", |other| other.run("UPDATE teams SET roles = '{admin}'"));
+    t.app.fails("COMMIT", "55000");
+
+    let model = MODEL.replace("creator_role: admin", "creator_role: editor").replace(", min_holders: 1", "");
+    t.migrate(&format!("SELECT rbac.apply({}); INSERT INTO ranks VALUES (4, NULL)", literal(&model)));
+    t.app.run("BEGIN; SELECT rbac.act_as('eve'); INSERT INTO orgs VALUES (3); INSERT INTO seats VALUES (3, 'eve', 4)");
+    other.as_user("eve", |other| other.run("UPDATE ranks SET name = 'admin' WHERE id = 4"));
+    t.app.fails("COMMIT", "42501");
+    assert_eq!(t.bindings(), EVERYONE);
 }

@@ -6,7 +6,6 @@ use super::expected::{self, Expected};
 use super::members::Member;
 use crate::admin::Standing;
 use crate::error::Result;
-use crate::identity::Identity;
 use crate::model::scope::Scope;
 use crate::pg;
 use crate::pg::agenda::Agenda;
@@ -51,7 +50,7 @@ pub fn before_commit() -> Result<bool> {
                 return Ok(());
             };
             expected::take(members.table.id, &key(&member.0, &member.1), Expected::Creator);
-            members.reconcile(&member, &Identity::System, false).map_err(|cause| {
+            members.shed(&member).map_err(|cause| {
                 cause.hint(format!(
                     "The creator of a scope has to get a row of {} in the same transaction.",
                     members.table.name

@@ -20,6 +20,8 @@ pub enum Expected {
     Reprieve,
     /// A user has made a scope, and may yet write their own row of its members.
     Creator,
+    /// A user has taken away their own `invited` row, and may yet write the active one.
+    Acceptance,
 }
 
 thread_local! {

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::Members;
+use super::expected::{self, Expected};
 use super::members::{ACTION, Member, Roles, Status};
 use crate::admin::{self, Change, Standing};
 use crate::cache::tree;
@@ -33,6 +34,16 @@ fn stored(prefix: &str) -> Result<Vec<Invitation>> {
         Ok(true)
     })?;
     Ok(found)
+}
+
+fn is_own(member: &Member, writer: &Identity) -> Result<bool> {
+    Ok(match writer {
+        Identity::User(user) => **user == member.1,
+        Identity::Confined { user, scope } => {
+            user.as_deref() == Some(&member.1) && tree::is_within(&member.0, scope)?
+        }
+        _ => false,
+    })
 }
 
 /// How a member's stored invitations differ from their rows.
@@ -80,17 +91,14 @@ impl Members {
 
     /// The invitations that the member's own write has accepted. Their rows may have gone earlier in this transaction.
     fn accepted(&self, change: &Change<'_>, member: &Member, writer: &Identity) -> Result<Vec<Invitation>> {
-        let is_own = match writer {
-            Identity::User(user) => **user == member.1,
-            Identity::Confined { user, scope } => {
-                user.as_deref() == Some(&member.1) && tree::is_within(&member.0, scope)?
-            }
-            _ => false,
-        };
-        if !is_own {
+        if !is_own(member, writer)? {
             return Ok(Vec::new());
         }
-        let (earlier, mut known) = (change.latest.before(0, || stored(&prefix(member)))?, BTreeMap::new());
+        let (mut earlier, mut known) =
+            (change.latest.before(0, || stored(&prefix(member)))?, BTreeMap::new());
+        earlier.retain(|invitation| {
+            expected::has(self.table.id, &invitation.id.to_string(), Expected::Acceptance)
+        });
         known.extend(
             earlier.into_iter().chain(stored(&prefix(member))?).map(|it| (fold(&it.role).into_owned(), it)),
         );
@@ -119,9 +127,16 @@ impl Members {
         if !accepted.is_empty() || !is_in_step {
             admin::run_by(ACTION, writer, |change| {
                 super::scopes::ensure(change, &member.0, 0)?;
-                accepted.iter().try_for_each(|invitation| change.accept_by_row(invitation))?;
-                self.invitations_difference(member)?
-                    .settle(change, member, || change.enter(&member.0, Operation::Invite))
+                for invitation in &accepted {
+                    expected::take(self.table.id, &invitation.id.to_string(), Expected::Acceptance);
+                    change.accept_by_row(invitation)?;
+                }
+                let (difference, is_own) = (self.invitations_difference(member)?, is_own(member, writer)?);
+                for invitation in difference.stale.iter().filter(|it| is_own && it.expires_at > change.now())
+                {
+                    expected::add(self.table.id, &invitation.id.to_string(), Expected::Acceptance);
+                }
+                difference.settle(change, member, || change.enter(&member.0, Operation::Invite))
             })?;
         }
         Ok(!accepted.is_empty())

@@ -31,12 +31,20 @@ pub type Member = (Scope, String);
 /// Roles as a table spells them, by folded name.
 pub type Roles = BTreeMap<String, Vec<String>>;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Status {
     Active,
     Invited,
     /// It gives nothing.
     Other,
+}
+
+/// What one row says: the member, the folded name of the role, and the status.
+pub(super) type Seat = (Member, String, Status);
+
+/// Whether a row that gives nothing has got another role. Whoever makes it active again may not look at that.
+pub(super) fn is_recast(old: &Seat, new: &Seat) -> bool {
+    new.2 == Status::Other && old.1 != new.1
 }
 
 pub(super) fn bound((scope, user): &Member) -> Result<Vec<Binding>> {
@@ -155,7 +163,8 @@ impl Members {
             let user = self.table.column(&self.tracking.user_column)?.as_id();
             let query =
                 format!("SELECT DISTINCT {user} FROM {} WHERE {}", self.table.source()?, self.in_scope()?);
-            let is_own = self.table.run_seeing(Sees::OTHERS, &query, &[&scope.id()])?.is_empty();
+            let is_own = self.table.run_seeing(Sees::OTHERS, &query, &[&scope.id()])?.is_empty()
+                && !self.has_rows_waiting_for(scope)?;
             let users = self.table.run(&query, &[&scope.id()])?;
             return Ok(users.iter().filter_map(|row| Some((row.get(0)?.to_owned(), is_own))).collect());
         }
@@ -220,6 +229,18 @@ impl Members {
         })
     }
 
+    /// Takes away what a member's rows do not give, and gives nothing.
+    pub(super) fn shed(&self, member: &Member) -> Result<()> {
+        admin::run_as(ACTION, Identity::System, Mode::Shared, |change| {
+            let (mut roles, held) = (self.roles(&member.0, &member.1)?, bound(member)?);
+            roles.retain(|role, _| held.iter().any(|binding| fold(&binding.role) == *role));
+            if agree(&roles, &held) {
+                return Ok(());
+            }
+            self.bind(change, &change.enter(&member.0, Operation::Grant)?, &member.1, &roles)
+        })
+    }
+
     /// Whether a member's bindings differ from their rows. That takes nobody's rights to find out: in a cascade, or
     /// after a write-through, there is often nothing left to do.
     fn is_behind(&self, member: &Member) -> Result<bool> {
@@ -273,8 +294,10 @@ impl Follow for Members {
                 .read(&model, |at| values.get(at)?.as_deref())?
                 .map(|(member, role, status)| (member, fold(role).into_owned(), status)))
         };
-        let (old, new) = (member(&row.old)?.map(|(member, ..)| member), member(&row.new)?);
-        let old = old.filter(|old| new.as_ref().is_none_or(|(new, ..)| new != old));
+        let (old, new) = (member(&row.old)?, member(&row.new)?);
+        let is_recast = old.as_ref().zip(new.as_ref()).is_some_and(|(old, new)| is_recast(old, new));
+        let old =
+            old.map(|(member, ..)| member).filter(|old| new.as_ref().is_none_or(|(new, ..)| new != old));
         let new = match new {
             // A later version of the row may give the same role, and its trigger then sees no change.
             Some((member, role, Status::Active)) => {
@@ -285,7 +308,7 @@ impl Follow for Members {
                 }
                 Some((member, stands))
             }
-            other => other.map(|(member, ..)| (member, false)),
+            other => other.map(|(member, ..)| (member, is_recast)),
         };
         for (member, is_granting) in new.into_iter().chain(old.map(|old| (old, false))) {
             if !write_through::hold_echo(&member, &row.writer) {

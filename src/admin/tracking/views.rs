@@ -5,19 +5,21 @@
 //! commits, one at a time, and the second sees both halves.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::members::Member;
+use super::members::{Member, Seat, Status, is_recast};
 use super::{Members, rescan, write_through};
 use crate::admin::host_table::{HostTable, sql};
 use crate::cache;
 use crate::error::{Result, error};
 use crate::identity::Identity;
+use crate::model::names::fold;
+use crate::model::scope::Scope;
 use crate::pg;
-use crate::pg::datum::{Relation, Tid};
+use crate::pg::datum::{Relation, Tid, id_kind};
 use crate::pg::planner::view;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::Sees;
@@ -33,8 +35,10 @@ const MOST_TRIES: usize = 100;
 struct Written {
     /// The old and the new place of each row, by the table as the view names it.
     places: FxHashMap<Relation, Vec<Tid>>,
-    /// Who has changed a column that the view reads. It is a user, if any has.
-    writer: Option<Identity>,
+    /// Whether it has changed a column that the view reads.
+    has_changed: bool,
+    /// Those who have, but for the system.
+    writers: Vec<Identity>,
     reconciled: BTreeSet<Member>,
 }
 
@@ -89,7 +93,7 @@ pub fn reading(table: Relation) -> Result<Vec<Members>> {
 
 impl Members {
     /// For each use of a table that `counts`, that table and the query for the rows that those at `$1` are a part of.
-    pub fn parts(&self, counts: impl Fn(Relation) -> bool) -> Result<Vec<(Relation, String)>> {
+    fn parts(&self, counts: impl Fn(Relation) -> bool) -> Result<Vec<(Relation, String)>> {
         let columns = self
             .tracking
             .columns()
@@ -104,12 +108,57 @@ impl Members {
         uses.filter(|(_, table)| counts(*table)).map(part).collect()
     }
 
-    pub fn members_in(&self, part: &str, sees: Sees, places: &Vec<Tid>) -> Result<Vec<Member>> {
+    /// Whether older rows name a new scope in a column that the view joins to the scopes' table. They would pass for its creator's.
+    pub(super) fn has_rows_waiting_for(&self, scope: &Scope) -> Result<bool> {
+        let Some((scopes, tracking)) = attachments::scopes_of_type(scope.type_name())? else {
+            return Ok(false);
+        };
+        let kind = id_kind(HostTable::get(scopes)?.column(&tracking.id_column)?.base_type);
+        for (id, name) in self.table.as_view(|id| view::joined_to(id, scopes.0, &tracking.id_column))? {
+            let table = HostTable::get(Relation(id))?;
+            let column = table.column(&name)?;
+            let is_named = |sees| match id_kind(column.base_type) == kind {
+                true => table.names(sees, column, scope.id()),
+                false => {
+                    let query = format!(
+                        "SELECT FROM {} WHERE $1 = ANY (string_to_array(btrim({}::text, '{{}}'), ',')) LIMIT 1",
+                        table.name,
+                        column.sql()
+                    );
+                    Ok(!table.run_seeing(sees, &query, &[&scope.id()])?.is_empty())
+                }
+            };
+            if is_named(Sees::OTHERS)? && is_named(Sees::Latest)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn seats_in(&self, part: &str, sees: Sees, places: &Vec<Tid>) -> Result<Vec<Seat>> {
         let (model, rows) = (Latest::run(|_| cache::model())?, self.table.run_seeing(sees, part, &[places])?);
-        rows.iter()
-            .filter_map(|row| self.read(&model, |at| row.get(at)).transpose())
-            .map(|read| Ok(read?.0))
+        let read = rows.iter().filter_map(|row| self.read(&model, |at| row.get(at)).transpose());
+        read.map(|read| read.map(|(member, role, status)| (member, fold(role).into_owned(), status)))
             .collect()
+    }
+
+    /// Raises the error of any query that following the view will take.
+    pub fn try_parts(&self) -> Result<()> {
+        self.parts(|_| true)?
+            .iter()
+            .try_for_each(|(_, part)| self.seats_in(part, Sees::Latest, &Vec::new()).map(drop))
+    }
+}
+
+/// For a scope that a user makes with an id that none has had.
+pub fn require_no_waiting_rows(scope: &Scope) -> Result<()> {
+    match Members::of_type(scope.type_name())?.filter(|members| members.table.is_view()) {
+        Some(members) if members.has_rows_waiting_for(scope)? => Err(error!(
+            Invalid,
+            "scope {scope} is new, and older rows under view {} name it already", members.table.name
+        )
+        .hint("Use another id, or delete those rows.")),
+        _ => Ok(()),
     }
 }
 
@@ -144,21 +193,35 @@ pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
             continue;
         }
         rescan::finish_truncation()?;
-        let (writer, mut affected) = (write_through::writer()?, BTreeSet::new());
+        let (writer, mut seats) = (write_through::writer()?, [BTreeSet::new(), BTreeSet::new()]);
         let versions =
             [old_place.zip(trigger.ending_command().map(Sees::Before)), new_place.zip(Some(Sees::Latest))];
-        for ((_, part), (place, sees)) in
-            parts.iter().flat_map(|part| versions.iter().flatten().map(move |version| (part, version)))
+        for (seats, (place, sees)) in
+            seats.iter_mut().zip(versions).filter_map(|(seats, version)| Some((seats, version?)))
         {
-            affected.extend(members.members_in(part, *sees, &vec![*place])?);
+            for (_, part) in parts {
+                seats.extend(members.seats_in(part, sees, &vec![place])?);
+            }
+        }
+        let ([old, new], mut affected) = (seats, BTreeMap::<Member, bool>::new());
+        let earlier: BTreeMap<_, _> = old.difference(&new).map(|seat| (&seat.0, seat)).collect();
+        affected.extend(old.union(&new).map(|seat| (seat.0.clone(), false)));
+        for seat in new.difference(&old) {
+            let is_granting =
+                seat.2 == Status::Active || earlier.get(&seat.0).is_some_and(|old| is_recast(old, seat));
+            affected.entry(seat.0.clone()).and_modify(|known| *known |= is_granting);
         }
         note(&mut |written| {
-            written.writer =
-                written.writer.take().filter(|earlier| earlier.user().is_some()).or(Some(writer.clone()));
-            written.reconciled.extend(affected.iter().cloned());
+            written.has_changed = true;
+            if writer != Identity::System && !written.writers.contains(&writer) {
+                written.writers.push(writer.clone());
+            }
+            written.reconciled.extend(affected.keys().cloned());
         });
-        for member in affected.iter().filter(|member| !write_through::hold_echo(member, &writer)) {
-            pg::scratch(|| members.reconcile(member, &writer, false))?;
+        for (member, is_granting) in
+            affected.iter().filter(|(member, _)| !write_through::hold_echo(member, &writer))
+        {
+            pg::scratch(|| members.reconcile(member, &writer, *is_granting))?;
         }
     }
     Ok(())
@@ -170,7 +233,12 @@ fn behind(view: Relation, written: &Written) -> Result<Option<(Members, Vec<Memb
     let (mut affected, mut behind) = (written.reconciled.clone(), Vec::new());
     for (table, part) in members.parts(|table| written.places.contains_key(&table))? {
         for sees in [Sees::OTHERS, Sees::Latest] {
-            affected.extend(members.members_in(&part, sees, &written.places[&table])?);
+            affected.extend(
+                members
+                    .seats_in(&part, sees, &written.places[&table])?
+                    .into_iter()
+                    .map(|(member, ..)| member),
+            );
         }
     }
     for member in affected {
@@ -188,21 +256,27 @@ fn behind(view: Relation, written: &Written) -> Result<Option<(Members, Vec<Memb
 /// Runs when nothing else is left to do before the commit. Returns whether it has changed anything, and so has to run again.
 pub fn before_commit(tries: usize) -> Result<bool> {
     let mut all = WRITTEN.take();
-    all.retain(|_, written| written.writer.is_some());
+    all.retain(|_, written| written.has_changed);
     if all.is_empty() || !catalog::is_installed() {
         return Ok(false);
     }
     let found = Latest::run(|latest| {
         locks::views(latest)?;
-        let mut each =
-            all.iter().map(|(view, written)| Ok(behind(*view, written)?.zip(written.writer.clone())));
+        let mut each = all
+            .iter()
+            .map(|(view, written)| Ok(behind(*view, written)?.map(|found| (found, written.writers.clone()))));
         each.find_map(Result::transpose).transpose()
     })?;
-    let Some(((members, behind), writer)) = found else { return Ok(false) };
-    if tries > MOST_TRIES {
-        return Err(error!(State, "the members in view {} keep changing", members.table.name)
-            .hint("Run the transaction again."));
+    let Some(((members, behind), mut writers)) = found else { return Ok(false) };
+    // Of several users, it is not known whose write has met the other transaction's.
+    if tries > MOST_TRIES || writers.len() > 1 {
+        return Err(error!(
+            State,
+            "another transaction has changed the same members in view {}", members.table.name
+        )
+        .hint("Run the transaction again."));
     }
+    let writer = writers.pop().unwrap_or(Identity::System);
     locks::release_views()?;
     WRITTEN.set(all);
     behind

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use pgrx::pg_sys::BOOLOID;
 
-use super::members::Member;
+use super::members::{Member, Status};
 use super::{Members, Scopes, Users};
 use crate::admin::Change;
 use crate::admin::host_table::sql;
@@ -168,6 +168,15 @@ impl Members {
             (only_in(after, before), only_in(before, after), self.roles(scope, user)?);
         if self.tracking.is_read_only {
             return if super::members::agree(&present, after) { Ok(()) } else { self.read_only() };
+        }
+        let is_own_gain =
+            change.actor.user() == Some(user) && !gained.is_empty() && self.tracking.status_column.is_some();
+        if is_own_gain && !self.roles_with(Status::Other, scope, user)?.is_empty() {
+            return Err(error!(
+                Denied,
+                "permission denied to lift your own status in table {}", self.table.name
+            )
+            .hint("Someone who may grant roles there has to make your row active, or delete it."));
         }
         let mut missing = gained.iter().filter(|role| !present.contains_key(fold(role).as_ref()));
         let (name, role, of_member) =

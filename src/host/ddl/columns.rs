@@ -40,17 +40,18 @@ fn users_of(top: Relation, column: &str) -> Result<Vec<Relation>> {
     Ok(found)
 }
 
-/// The other tables whose policies read a column, and the table itself if only its foreign key's part does.
+/// The other tables whose policies read a column, and then the table itself, whose triggers do.
 fn readers_of(top: Relation, column: &str) -> Result<Vec<Relation>> {
     const READERS: &str = "
         SELECT DISTINCT polrelid FROM pg_depend JOIN pg_policy p ON p.oid = objid JOIN pg_attribute ON (attrelid, attnum) = (refobjid, refobjsubid)
         WHERE classid = 'pg_policy'::regclass AND refclassid = 'pg_class'::regclass AND refobjid = $1 AND attname = $2
           AND polname = ANY ($3)";
-    let mut found = Vec::new();
-    for row in host_table::sql(READERS, &[&top.0, &column, &POLICY_NAMES.map(str::to_owned).to_vec()])? {
-        found.extend(
-            Some(Relation(row.oid(0))).filter(|table| has_own::<Protection>(*table).unwrap_or(false)),
-        );
+    let (rows, mut found) = (
+        host_table::sql(READERS, &[&top.0, &column, &POLICY_NAMES.map(str::to_owned).to_vec()])?,
+        Vec::new(),
+    );
+    for table in rows.iter().map(|row| Relation(row.oid(0))).chain(rows.first().map(|_| top)) {
+        found.extend(has_own::<Protection>(table)?.then_some(table));
     }
     Ok(found)
 }

@@ -77,7 +77,7 @@ pub fn after() -> Result<()> {
                                   WHERE nspname = d.address_names[1]::name AND relname = d.address_names[2]::name)),
                t.objid IS NOT NULL
         FROM dropped d LEFT JOIN dropped t ON t.object_type = 'table' AND t.address_names = d.address_names[1:2]
-        WHERE d.object_type IN ('table', 'view', 'table column', 'policy', 'trigger', 'type')";
+        WHERE d.object_type IN ('table', 'view', 'table column', 'table constraint', 'policy', 'trigger', 'type')";
     let doomed = DOOMED.with(Agenda::take);
     // Most drops are of no concern, and those work also where the library cannot read what is stored.
     let objects = Latest::run(|_| {
@@ -130,6 +130,14 @@ pub fn after() -> Result<()> {
 
         if session::is_restoring() {
             return Ok(());
+        }
+        for table in of_type("table constraint")
+            .filter(|object| !object.is(4) && object.get(3).is_some())
+            .map(|object| Relation(object.oid(3)))
+        {
+            if attachments::get::<Protection>(table)?.is_some_and(|it| it.vias().next().is_some()) {
+                repair::lost_constraint(table);
+            }
         }
         let is_foreseen =
             |object: &&&Row| doomed.iter().any(|doomed| doomed.family.contains(&Relation(object.oid(3))));

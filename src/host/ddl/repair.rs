@@ -28,11 +28,14 @@ enum Note {
 }
 
 thread_local! {
+    /// Tables that have lost a constraint, which may be the key of a `via`.
+    static UNKEYED: Agenda<Relation> = const { Agenda::new() };
     static NOTES: Agenda<(Relation, Note)> = const { Agenda::new() };
 }
 
 pub fn roll_back(subtransaction: u32) {
     NOTES.with(|agenda| agenda.roll_back(subtransaction));
+    UNKEYED.with(|agenda| agenda.roll_back(subtransaction));
 }
 
 fn note(table: Relation, note: Note) {
@@ -68,6 +71,25 @@ pub fn edited(table: Relation, name: &str) -> Result<()> {
     Ok(())
 }
 
+pub fn lost_constraint(table: Relation) {
+    UNKEYED.with(|agenda| agenda.add(table));
+}
+
+/// A schema tool may add the key again in the same transaction. Without it, nothing says that a row has only one parent.
+fn close_unkeyed() -> Result<()> {
+    let tables: FxHashSet<_> = UNKEYED.with(Agenda::take).iter().map(|table| **table).collect();
+    for id in tables.into_iter().filter(|_| catalog::is_installed()) {
+        Latest::run(|latest| {
+            let Some(table) = HostTable::find(id)? else { return Ok(()) };
+            if Blueprint::of(&table)?.lacks_a_key() && !install::is_whole(&table)? {
+                install::reinstall_all(latest, [vec![id], install::relatives(id)?].concat())?;
+            }
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
 fn unwatched(table: Relation) -> Result<()> {
     rescans_without(table, table, Cause::TriggersOff)?.into_iter().for_each(Rescan::at_commit);
     Ok(())
@@ -75,6 +97,7 @@ fn unwatched(table: Relation) -> Result<()> {
 
 /// Returns whether there was anything to look at.
 pub fn before_commit() -> Result<bool> {
+    close_unkeyed()?;
     let mut damaged = FxHashMap::default();
     for (table, note) in NOTES.with(Agenda::take).iter().map(|entry| **entry) {
         match note {

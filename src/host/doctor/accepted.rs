@@ -30,6 +30,7 @@ fn shape(object: &str) -> Result<String> {
             UNION SELECT pg_get_constraintdef(oid) FROM pg_constraint WHERE conrelid = it.oid AND contype = 'f'
             UNION SELECT concat_ws(' ', polname, pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid)) FROM pg_policy WHERE polrelid = it.oid
             UNION SELECT concat_ws(' ', grantee::regrole, privilege_type) FROM aclexplode(relacl) WHERE grantee <> relowner
+            UNION SELECT concat_ws(' ', attname, grantee::regrole, privilege_type) FROM pg_attribute, aclexplode(attacl) WHERE attrelid = it.oid
             UNION SELECT pg_get_viewdef(it.oid)) parts(part)
         ORDER BY 1";
     let name = ["table ", "view ", "materialized view "].iter().find_map(|kind| object.strip_prefix(kind));

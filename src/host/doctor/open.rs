@@ -11,7 +11,7 @@ use crate::store::catalog::Rel;
 use crate::store::records::{Attachment, StoredModel};
 use crate::store::rows;
 
-/// Each table without row-level security that holds members (`$2`), or whose foreign keys lead to one of `$1`. For the
+/// Each table with no row-level security, or a policy for every row, that holds members (`$2`), or whose foreign keys lead to one of `$1`. For the
 /// latter, the table that they lead to first.
 const OPEN: &str = "
     WITH RECURSIVE keys AS (
@@ -21,7 +21,8 @@ const OPEN: &str = "
         SELECT own, theirs FROM keys WHERE theirs = ANY ($1::oid[]) AND own <> theirs
         UNION SELECT own, keys.theirs FROM keys JOIN reaching ON keys.theirs = id AND own <> id)
     SELECT DISTINCT ON (c.oid) c.oid, c.oid = ANY ($2::oid[]), theirs::regclass FROM pg_class c LEFT JOIN reaching ON id = c.oid
-    WHERE NOT relrowsecurity AND relpersistence <> 't' AND c.oid <> ALL ($3::oid[]) AND (id IS NOT NULL OR c.oid = ANY ($2::oid[]))
+    WHERE (NOT relrowsecurity OR EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid AND polpermissive AND pg_get_expr(polqual, polrelid) = 'true'))
+      AND relpersistence <> 't' AND c.oid <> ALL ($3::oid[]) AND (id IS NOT NULL OR c.oid = ANY ($2::oid[]))
     ORDER BY c.oid, theirs = ANY ($3::oid[]) DESC, theirs = ANY ($1::oid[]) DESC, theirs::regclass::text";
 
 const APPLY: &str = "-- call rbac.apply with your model's file";

@@ -107,11 +107,11 @@ impl Draft {
                         .chain([format!("{tenant}.update")]),
                 ),
             }
-            format!(
-                "  {}: {}",
-                scalar(role),
-                map(&vec![("level", rank(role).to_string()), ("permissions", list(&permissions))])
-            )
+            let mut keys = vec![("level", rank(role).to_string()), ("permissions", list(&permissions))];
+            // The minimum would hold in a lower scope too, where nobody may need that role.
+            let is_for_tenants = self.tenancy.scopes[1..].iter().all(|scope| scope.members.is_none());
+            keys.extend((role == self.top_role() && is_for_tenants).then(|| ("min_holders", "1".to_owned())));
+            format!("  {}: {}", scalar(role), map(&keys))
         };
         self.roles.iter().map(line).collect()
     }
@@ -162,7 +162,9 @@ impl Draft {
 
     fn why_unplaced(&self, at: usize) -> String {
         let table = &self.tables[at];
-        let of_user = table.column(|column| self.tenancy.users.is_some_and(|users| column.points_at(users)) && column.is_required);
+        let of_user = table.column(|column| {
+            self.tenancy.users.is_some_and(|users| column.points_at(users)) && column.is_required
+        });
         let mut placed = self.tables.iter().zip(&self.guesses).filter(|(_, guess)| guess.is_some());
         let pointer = placed.find_map(|(other, _)| {
             other
@@ -196,7 +198,7 @@ impl Draft {
             self.scopes(),
             one("permissions:  # a resource for each table; tables may share one"),
             permissions.collect(),
-            one("roles:  # what each may do is guessed from its name"),
+            one("roles:  # what each may do is guessed from its name; none lets a user accept or leave by their own row"),
             self.roles(),
             one(&format!("administration: {}", map(&gates.into()))),
             one("rules: {deferred: true}  # for an ORM that deletes the members before their tenant"),

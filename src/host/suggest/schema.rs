@@ -1,5 +1,7 @@
 //! The app's tables and foreign keys, as far as a guess needs them.
 
+use pgrx::pg_sys::BOOLOID;
+
 use crate::admin::host_table::{HostTable, sql};
 use crate::error::Result;
 use crate::host::keys::ForeignKey;
@@ -11,7 +13,8 @@ pub struct Column {
     /// Its name in lower case, with `_` between its words.
     pub words: String,
     pub kind: Option<IdKind>,
-    pub type_name: String,
+    pub is_boolean: bool,
+    pub is_array: bool,
     pub is_required: bool,
     pub has_default: bool,
     pub is_unique: bool,
@@ -86,7 +89,8 @@ pub fn read() -> Result<Vec<Table>> {
     const COLUMNS: &str = "
         SELECT attname, attnotnull, atthasdef OR attidentity <> '',
                EXISTS (SELECT FROM pg_index WHERE indrelid = $1 AND indisunique AND indnkeyatts = 1 AND indkey[0] = attnum AND indpred IS NULL),
-               (SELECT json_agg(enumlabel ORDER BY enumsortorder) FROM pg_enum WHERE enumtypid = atttypid)
+               (SELECT json_agg(enumlabel ORDER BY enumsortorder) FROM pg_enum WHERE enumtypid = atttypid),
+               (SELECT typcategory = 'A' FROM pg_type WHERE oid = atttypid)
         FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped ORDER BY attnum";
     let (found, mut tables) = (sql(TABLES, &[])?, Vec::new());
     let position = |id: Relation| found.iter().position(|row| row.oid(0) == id.0);
@@ -103,7 +107,8 @@ pub fn read() -> Result<Vec<Table>> {
                 name: own.name.clone(),
                 words: words(&own.name),
                 kind: id_kind(own.base_type),
-                type_name: own.type_name.clone(),
+                is_boolean: own.base_type == BOOLOID,
+                is_array: row.is(5),
                 is_required: row.is(1),
                 has_default: row.is(2),
                 is_unique: row.is(3),

@@ -98,7 +98,7 @@ fn role_expression(tables: &[Table], column: Option<&Column>) -> (String, String
             format!(" JOIN {} r ON r.{} = {own}", tables[*target].host.name, identifier(key)),
         ))
     });
-    let unnested = column.type_name.ends_with("[]").then(|| (format!("unnest({own})::text"), String::new()));
+    let unnested = column.is_array.then(|| (format!("unnest({own})::text"), String::new()));
     named.or(unnested).unwrap_or((format!("{own}::text"), String::new()))
 }
 
@@ -108,20 +108,26 @@ fn members(tables: &[Table], users: Option<usize>, scope: &Scope) -> Result<Opti
     let is_text = |column: &Column| {
         !column.labels.is_empty() || column.kind == Some(IdKind::Text) && column.targets.is_empty()
     };
-    let status = table.column(|column| match column.words.as_str() {
-        "status" | "state" => is_text(column),
-        "active" | "is_active" | "enabled" | "accepted" => column.type_name == "boolean",
-        _ => false,
-    });
+    let is_flag = |column: &Column| {
+        ["active", "is_active", "enabled", "accepted"].contains(&column.words.as_str()) && column.is_boolean
+    };
+    let status = table
+        .column(|column| ["status", "state"].contains(&column.words.as_str()) && is_text(column))
+        .or(table.column(is_flag));
     let is_end = |column: &&Column| {
         ["deleted_at", "removed_at", "deactivated_at", "discarded_at"].contains(&column.words.as_str())
     };
-    let ends: Vec<_> = table
+    let mut ends: Vec<_> = table
         .columns
         .iter()
         .filter(is_end)
         .map(|column| format!("m.{} IS NULL", identifier(&column.name)))
         .collect();
+    let flags = table
+        .columns
+        .iter()
+        .filter(|column| is_flag(column) && status.is_some_and(|status| status.name != column.name));
+    ends.extend(flags.map(|column| format!("m.{}", identifier(&column.name))));
     let (expression, join) = role_expression(tables, role);
     let from = format!("{} m{join}", table.host.name);
     let mut roles = role.map(|column| column.labels.clone()).unwrap_or_default();
@@ -164,6 +170,8 @@ fn members(tables: &[Table], users: Option<usize>, scope: &Scope) -> Result<Opti
     {
         arguments.push(("write_through", "false".to_owned()));
         why += &format!("; only the app can fill in {}", other.name);
+    } else if query.is_none() {
+        why += "; if your app inserts a creator's row itself, add write_through: false";
     }
     Ok(Some(Members { table: at, query, arguments, roles, why }))
 }
@@ -194,7 +202,9 @@ pub fn guess(tables: &[Table], tenant: usize) -> Result<Option<Tenancy>> {
                 .is_some_and(|(members, ..)| role_column(&tables[members]).is_some());
             let is_new = Some(at) != users
                 && scopes.iter().all(|known| known.table != at && known.name != table.words);
-            if is_new && (has_roles && !MEMBERS.contains(&table.noun()) || SCOPES.contains(&table.words.as_str())) {
+            if is_new
+                && (has_roles && !MEMBERS.contains(&table.noun()) || SCOPES.contains(&table.words.as_str()))
+            {
                 scopes.extend(scope(tables, at, Some((parent.1.clone(), column.name.clone()))));
             }
         }

@@ -90,6 +90,19 @@ impl Query {
         // SAFETY: each node is read as its tag says.
         unsafe {
             let is_a = |node: *mut Node, tag| (*node).type_ == tag;
+            let levels = self.levels();
+            let is_correlated = |level: Self| {
+                (1..levels.len()).any(|up| pg_sys::contain_vars_of_level(level.0.cast(), up as i32))
+            };
+            // It may run for an outer row that a join has yet to drop, and so nothing in it comes late.
+            let computes = |level: &Self| {
+                let query = level.fields();
+                (query.hasAggs
+                    || query.hasWindowFuncs
+                    || !query.limitCount.is_null()
+                    || !query.limitOffset.is_null())
+                    && is_correlated(*level)
+            };
             let leaks = |node: *mut Node| match (*node).type_ {
                 NodeTag::T_Query
                 | NodeTag::T_List
@@ -97,7 +110,6 @@ impl Query {
                 | NodeTag::T_JoinExpr
                 | NodeTag::T_TargetEntry
                 | NodeTag::T_CommonTableExpr
-                | NodeTag::T_SubLink
                 | NodeTag::T_Var
                 | NodeTag::T_BoolExpr
                 | NodeTag::T_NullTest
@@ -107,6 +119,16 @@ impl Query {
                 | NodeTag::T_CaseExpr
                 | NodeTag::T_CaseWhen
                 | NodeTag::T_CollateExpr => false,
+                // Any other kind fails on a second row.
+                NodeTag::T_SubLink => {
+                    let kinds = [
+                        pg_sys::SubLinkType::EXISTS_SUBLINK,
+                        pg_sys::SubLinkType::ANY_SUBLINK,
+                        pg_sys::SubLinkType::ALL_SUBLINK,
+                    ];
+                    let link = &*node.cast::<pg_sys::SubLink>();
+                    !kinds.contains(&link.subLinkType) && is_correlated(Self(link.subselect.cast()))
+                }
                 NodeTag::T_OpExpr
                 | NodeTag::T_FuncExpr
                 | NodeTag::T_ScalarArrayOpExpr
@@ -127,7 +149,9 @@ impl Query {
                     || results.contains(&node) && (*node.cast::<pg_sys::TargetEntry>()).ressortgroupref == 0
             };
             // A subquery inside such an expression has joins of its own.
-            self.levels().into_iter().any(|level| Self::nodes(level.0.cast(), is_late).into_iter().any(leaks))
+            levels
+                .iter()
+                .any(|level| computes(level) || Self::nodes(level.0.cast(), is_late).into_iter().any(leaks))
         }
     }
 

@@ -217,10 +217,84 @@ unsafe fn require(level: *mut Query, condition: Expr) {
     }
 }
 
-fn rewritten<T: 'static>(
-    view: Oid,
-    then: impl FnOnce(&dyn Fn() -> String, Vec<Use>) -> T,
-) -> Result<T, Obstacle> {
+/// A table, and the number of one of its columns.
+type Origin = (Oid, i16);
+
+/// Adds the tables' columns that a value is made of.
+///
+/// # Safety
+/// `levels` are as for [`gather`], outermost first, and `value` is an expression or a list of the last.
+unsafe fn trace(levels: &[*mut Query], value: *mut Node, found: &mut Vec<Origin>) {
+    let mut waiting = vec![value];
+    // SAFETY: the caller's promise, and each node is read as its tag says.
+    unsafe {
+        pg_sys::check_stack_depth();
+        while let Some(next) = waiting.pop().filter(|next| !next.is_null()) {
+            let Some(var) = node::cast::<pg_sys::Var>(next, NodeTag::T_Var) else {
+                match (*next).type_ {
+                    NodeTag::T_Query => trace(
+                        &[levels, &[next.cast()]].concat(),
+                        (*next.cast::<Query>()).targetList.cast(),
+                        found,
+                    ),
+                    _ => node::add_children(next, &mut waiting),
+                }
+                continue;
+            };
+            let (levels, place) =
+                (&levels[..levels.len() - var.varlevelsup as usize], var.varattno as usize - 1);
+            let level = &*levels[levels.len() - 1];
+            let all = node::slice(level.rtable);
+            // A union's column is that of each arm.
+            for entry in if level.setOperations.is_null() { &all[var.varno as usize - 1..][..1] } else { all }
+            {
+                let entry = &*entry.cast::<RangeTblEntry>();
+                match entry.rtekind {
+                    RTEKind::RTE_RELATION => found.push((entry.relid, var.varattno)),
+                    RTEKind::RTE_JOIN => trace(levels, node::slice(entry.joinaliasvars)[place], found),
+                    RTEKind::RTE_SUBQUERY => trace(
+                        &[levels, &[entry.subquery]].concat(),
+                        node::slice((*entry.subquery).targetList)[place],
+                        found,
+                    ),
+                    _ => trace(levels, entry.functions.cast(), found),
+                }
+            }
+        }
+    }
+}
+
+/// Adds the columns of each comparison that also has `with` in it.
+///
+/// # Safety
+/// As for [`trace`].
+unsafe fn compare(levels: &[*mut Query], with: Origin, found: &mut Vec<Origin>) {
+    let mut waiting = Vec::new();
+    // SAFETY: the caller's promise, and each node is read as its tag says.
+    unsafe {
+        pg_sys::check_stack_depth();
+        node::add_children(levels[levels.len() - 1].cast(), &mut waiting);
+        while let Some(next) = waiting.pop() {
+            let mut own = Vec::new();
+            match (*next).type_ {
+                NodeTag::T_Query => {
+                    compare(&[levels, &[next.cast()]].concat(), with, found);
+                    continue;
+                }
+                NodeTag::T_SubLink if (*next.cast::<pg_sys::SubLink>()).testexpr.is_null() => {}
+                NodeTag::T_OpExpr
+                | NodeTag::T_ScalarArrayOpExpr
+                | NodeTag::T_DistinctExpr
+                | NodeTag::T_SubLink => trace(levels, next, &mut own),
+                _ => {}
+            }
+            found.extend(own.iter().filter(|_| own.contains(&with)));
+            node::add_children(next, &mut waiting);
+        }
+    }
+}
+
+fn rewritten<T: 'static>(view: Oid, then: impl FnOnce(*mut Query, Vec<Use>) -> T) -> Result<T, Obstacle> {
     pg::scratch(|| {
         // SAFETY: the kind is looked up, and the query is this function's own copy.
         unsafe {
@@ -229,17 +303,37 @@ fn rewritten<T: 'static>(
             }
             let (query, mut uses) = (query_of(view), Vec::new());
             gather(query, &mut uses)?;
-            Ok(then(
-                &|| datum::owned(pg_sys::ffi::pg_guard_ffi_boundary(|| pg_get_querydef(query, false))),
-                uses,
-            ))
+            Ok(then(query, uses))
         }
+    })
+}
+
+/// # Safety
+/// As for [`gather`].
+unsafe fn print(query: *mut Query) -> String {
+    // SAFETY: the caller's promise.
+    unsafe { datum::owned(pg_sys::ffi::pg_guard_ffi_boundary(|| pg_get_querydef(query, false))) }
+}
+
+/// The table and the name of each column that it joins to that column of that table.
+pub fn joined_to(view: Oid, table: Oid, column: &str) -> Result<Vec<(Oid, String)>, Obstacle> {
+    let name = pg::c_string(column);
+    // SAFETY: it is given the view's own copy, and looks up columns that the view has named.
+    rewritten(view, |query, _| unsafe {
+        let mut found = Vec::new();
+        compare(&[query], (table, pg_sys::get_attnum(table, name.as_ptr())), &mut found);
+        found.retain(|(other, _)| *other != table);
+        found
+            .into_iter()
+            .map(|(other, number)| (other, datum::owned(pg_sys::get_attname(other, number, false))))
+            .collect()
     })
 }
 
 /// Its query, with other views written out.
 pub fn whole(view: Oid) -> Result<String, Obstacle> {
-    rewritten(view, |print, _| print())
+    // SAFETY: it is given the view's own copy.
+    rewritten(view, |query, _| unsafe { print(query) })
 }
 
 /// The table of each use, in an order that stays the same.
@@ -249,7 +343,7 @@ pub fn tables(view: Oid) -> Result<Vec<Oid>, Obstacle> {
 
 /// The query for the rows in which that use is of a row whose `ctid` is in `$1`.
 pub fn part(view: Oid, number: usize) -> Result<String, Obstacle> {
-    rewritten(view, |print, uses| {
+    rewritten(view, |query, uses| {
         let Use { level, position, other_arms, .. } = &uses[number];
         let list = pg_sys::Param {
             xpr: pg_sys::Expr { type_: NodeTag::T_Param },
@@ -271,7 +365,7 @@ pub fn part(view: Oid, number: usize) -> Result<String, Obstacle> {
             );
             require(*level, Expr(address.cast()).equals(Expr(node::allocate(list).cast()), Oid::INVALID));
             other_arms.iter().for_each(|arm| require(*arm, Expr::boolean(false)));
+            print(query)
         }
-        print()
     })
 }

@@ -175,7 +175,9 @@ impl Shape {
             "members" => {
                 format!("SELECT rbac.track_members('members', 'user_id', '{role}', 'org', 'org_id')")
             }
-            "guests" if self.has_view => "SELECT rbac.track_members('held', 'user_id', 'role', 'folder', 'folder_id')".to_owned(),
+            "guests" if self.has_view => {
+                "SELECT rbac.track_members('held', 'user_id', 'role', 'folder', 'folder_id')".to_owned()
+            }
             "guests" => {
                 "SELECT rbac.track_members('guests', 'user_id', 'role', 'folder', 'folder_id')".to_owned()
             }

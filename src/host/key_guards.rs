@@ -1,0 +1,146 @@
+//! The guards on foreign keys that give access: a new pointer at a row, and a row that takes another's key.
+
+use std::cell::Cell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use super::guards::{holds, lost_key};
+use super::keys::{ForeignKey, Ties};
+use super::placement::Placement;
+use super::settings_for;
+use crate::admin::host_table::{HostTable, sql};
+use crate::cache;
+use crate::error::{Result, error, listing, quoted};
+use crate::model::Model;
+use crate::pg::datum::ToSql;
+use crate::pg::session;
+use crate::pg::snapshot::Latest;
+use crate::pg::spi::{Sees, identifier};
+use crate::pg::trigger::{Event, Trigger};
+use crate::store::attachments::Protection;
+
+thread_local! {
+    /// Whether this transaction has deleted or changed such a key. Until it has, every row that names one has its target.
+    static HAS_FREED: Cell<bool> = const { Cell::new(false) };
+}
+
+pub fn transaction_ended() {
+    HAS_FREED.set(false);
+}
+
+/// Hears of a row of a referenced table that has come, gone or changed its key. Returns whether it may have taken a key over.
+pub(super) fn may_adopt(trigger: &Trigger<'_>) -> bool {
+    HAS_FREED.set(HAS_FREED.get() || trigger.event() != Event::Insert);
+    HAS_FREED.get() && trigger.event() != Event::Delete
+}
+
+/// A foreign key that does not cascade is content with any row that has the key, and the rows that name it would go there.
+pub(super) fn refuse_adoption(trigger: &Trigger<'_>) -> Result<()> {
+    let keys = trigger.once_per_statement(|| {
+        let (table, _) = settings_for::<Protection>(trigger)?;
+        Latest::run(|_| {
+            let ties = Ties::read()?.leading_to(table.id).into_iter();
+            let keys = ties
+                .map(|tie| Ok((HostTable::get(tie.referencing())?, tie.key)))
+                .collect::<Result<Vec<_>>>()?;
+            Ok(Rc::new((table, keys)))
+        })
+    })?;
+    let (table, keys) = &*keys;
+    for (other, key) in keys {
+        let [old, new] =
+            trigger.values(&key.pairs.iter().map(|pair| pair.theirs.clone()).collect::<Vec<_>>())?;
+        let mut conditions = Vec::new();
+        for (pair, number) in key.pairs.iter().zip(1..) {
+            conditions.push(format!(
+                "{} {} {}",
+                table.column(&pair.theirs)?.parameter(number),
+                pair.operator,
+                identifier(&pair.own)
+            ));
+        }
+        let query = format!("SELECT FROM {} WHERE {} LIMIT 1", other.keyed_rows(), conditions.join(" AND "));
+        let values: Vec<_> = new.iter().flatten().map(|value| value as &dyn ToSql).collect();
+        if old != new && !Latest::run(|_| other.run_seeing(Sees::Latest, &query, &values))?.is_empty() {
+            return Err(error!(
+                Denied,
+                "permission denied to give a row of table {} the key that another has just had", table.name
+            )
+            .detail(format!("Rows of table {} still name it, and would pass to this row.", other.name))
+            .hint("Delete those rows first, or update the row in place."));
+        }
+    }
+    Ok(())
+}
+
+/// A column that gives access to the row that it points at.
+struct Pointer {
+    column: String,
+    /// `None` if its foreign key is gone.
+    target: Option<(ForeignKey, Placement)>,
+    /// Whether a foreign key's action can only keep it pointing at the same row, or clear it.
+    only_follows: bool,
+}
+
+fn pointers(trigger: &Trigger<'_>) -> Result<Rc<(HostTable, Vec<Pointer>)>> {
+    const IS_RELIED_ON: &str = "
+        SELECT FROM pg_depend JOIN pg_policy p ON p.oid = objid JOIN pg_attribute ON (attrelid, attnum) = (refobjid, refobjsubid)
+        WHERE classid = 'pg_policy'::regclass AND refclassid = 'pg_class'::regclass AND refobjid = $1 AND attname = $2 AND polrelid <> $1";
+    trigger.once_per_statement(|| {
+        let ((table, protection), mut all) = (settings_for::<Protection>(trigger)?, Vec::new());
+        Latest::run(|_| {
+            for column in protection.pointers {
+                let target = match ForeignKey::of_pointer(table.id, &column)? {
+                    Some((key, _)) => Placement::governing(key.target)?.map(|target| (key, target)),
+                    None => None,
+                };
+                if target.is_some() || !sql(IS_RELIED_ON, &[&table.id.0, &column.as_str()])?.is_empty() {
+                    let only_follows = matches!(ForeignKey::acting_on(table.id, &column)?.as_slice(), [key] if !key.sets_default);
+all.push(Pointer { column, target, only_follows });
+                }
+            }
+            Ok(Rc::new((table, all)))
+        })
+    })
+}
+
+/// What pointing at one of a table's rows could give. No role in a tenant has a permission that is `global_only`.
+fn givable<'a>(model: &Model, target: &'a Protection) -> BTreeSet<&'a String> {
+    let is_local =
+        |name: &&String| model.permissions.find(name).is_none_or(|permission| !permission.is_global_only);
+    target.at_stake().filter(is_local).collect()
+}
+
+pub(super) fn refuse_pointers(trigger: &Trigger<'_>) -> Result<()> {
+    let is_cascade = trigger.event() == Event::Update && session::is_force_lifted();
+    let (model, (table, pointers)) = (cache::model()?, &*pointers(trigger)?);
+    for Pointer { column, target, only_follows } in pointers {
+        let [old, new] = trigger.values(std::slice::from_ref(column))?;
+        if old == new || is_cascade && *only_follows || new.iter().flatten().all(Option::is_none) {
+            continue;
+        }
+        let (key, target) = target.as_ref().ok_or_else(|| lost_key(table))?;
+        let needed = givable(&model, &target.protection);
+        let held: Vec<_> = needed
+            .iter()
+            .map(|permission| target.check(permission, "target."))
+            .chain(["true".to_owned()])
+            .collect();
+        let condition = format!(
+            "EXISTS (SELECT FROM {} target WHERE {} AND (rbac.is_new_row(target.tableoid, target.ctid) OR {}))",
+            target.table.keyed_rows(),
+            key.joins("NEW.", "target."),
+            held.join(" AND ")
+        );
+        if !holds(trigger, table, vec![column.clone()], &condition)? {
+            return Err(error!(Denied, "permission denied to point column {} of table {} at that row", quoted(column), table.name)
+                .detail(format!(
+                    "That would give access to it. So the row of {} must be new in this transaction, or one on which you have {} already.",
+                    target.table.name,
+                    listing(needed)
+                ))
+                .hint("A permission that the model lists under global_only is not asked for."));
+        }
+    }
+    Ok(())
+}
