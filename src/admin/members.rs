@@ -11,8 +11,7 @@ use crate::model::role::Role;
 use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
 use crate::store::catalog::Rel;
-use crate::store::records::Binding;
-use crate::store::records::Membership;
+use crate::store::records::{Binding, Membership};
 use crate::store::{groups, locks, rows};
 
 /// Whom a call names.

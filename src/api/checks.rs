@@ -18,8 +18,7 @@ use crate::model::{Model, names};
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::LongText;
 use crate::pg::jsonb::Jsonb;
-use crate::pg::session;
-use crate::pg::settings;
+use crate::pg::{session, settings};
 use crate::store::trust::Trust;
 
 /// A scope and a row's labels, as a caller wrote them.

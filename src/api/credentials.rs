@@ -6,8 +6,7 @@ use crate::error::Result;
 use crate::identity::Identity;
 use crate::model::scope::Scope;
 use crate::model::time::{Instant, Span};
-use crate::pg::call::SetOf;
-use crate::pg::call::export;
+use crate::pg::call::{SetOf, export};
 use crate::pg::datum::{Interval, Uuid};
 
 fn is_user(actor: &Identity) -> bool {

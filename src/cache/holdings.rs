@@ -7,12 +7,11 @@ use std::rc::Rc;
 use pgrx::pg_sys;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::kept;
 use super::memory::{self, Charge, OVERHEAD, Shelf};
 use super::roles::{self, Roles};
 use super::stamp::Sources;
 use super::traces::{self, Region};
-use super::{freshness, tree};
+use super::{freshness, kept, tree};
 use crate::decide::access::{Access, Grant, Source};
 use crate::error::Result;
 use crate::interrupt::Polling;

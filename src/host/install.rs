@@ -8,13 +8,11 @@ use super::keys::Ties;
 use super::policy::{self, Blueprint, POLICY_NAMES};
 use crate::admin::host_table::{self, HostTable, sql};
 use crate::admin::tracking::Members;
-use crate::error::Result;
-use crate::error::error;
+use crate::error::{Result, error};
 use crate::pg::datum::Relation;
-use crate::pg::report;
-use crate::pg::session;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::identifier;
+use crate::pg::{report, session};
 use crate::store::attachments::{self, Settings};
 
 fn run(statements: &[String]) -> Result<()> {

@@ -1,17 +1,14 @@
 //! `track_members`.
 
-use super::install;
-use super::{require_scope_column, require_sole, require_user_column};
+use super::{install, require_scope_column, require_sole, require_user_column};
 use crate::admin::host_table::HostTable;
 use crate::admin::tracking::Members;
 use crate::admin::{Change, statement};
 use crate::error::{Result, error, listing, quoted};
 use crate::model::Model;
 use crate::model::scope::IdKind;
-use crate::pg::datum::label_kind;
-use crate::pg::datum::{Relation, id_kind};
-use crate::pg::session;
-use crate::pg::{self, report};
+use crate::pg::datum::{Relation, id_kind, label_kind};
+use crate::pg::{self, report, session};
 use crate::store::attachments::{self, MemberTracking};
 
 pub fn validate(model: &Model, table: &HostTable, tracking: &MemberTracking) -> Result<()> {

@@ -33,8 +33,7 @@ use crate::pg::datum::{Relation, id_kind};
 use crate::pg::session;
 use crate::pg::snapshot::{self, Latest};
 use crate::pg::trigger::{Event, Trigger};
-use crate::store::attachments::Protection;
-use crate::store::attachments::{self, MemberTracking, ScopeTracking, Settings, UserTracking};
+use crate::store::attachments::{self, MemberTracking, Protection, ScopeTracking, Settings, UserTracking};
 
 impl Change<'_> {
     /// Locks a table that the current role owns, and that can be protected or tracked.

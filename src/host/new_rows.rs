@@ -28,10 +28,12 @@ struct NewRow {
     role: Oid,
 }
 
+/// One version of such a row, who has inserted it, and the subtransaction that wrote it.
+type Version = (NewRow, Identity, u32);
+
 thread_local! {
     static UNJUDGED: Agenda<NewRow> = const { Agenda::new() };
-    /// Each version of such a row, with who has inserted it, and the subtransaction that wrote it.
-    static INSERTED: RefCell<FxHashMap<(Relation, Tid), (NewRow, Identity, u32)>> = RefCell::default();
+    static INSERTED: RefCell<FxHashMap<(Relation, Tid), Version>> = RefCell::default();
 }
 
 fn add(row: NewRow, by: Identity) {

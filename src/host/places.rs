@@ -4,9 +4,8 @@ use super::keys::{ForeignKey, Ties};
 use super::protect::Request;
 use crate::admin::host_table::{self, HostTable};
 use crate::error::{Error, Result, error, listing, quoted};
-use crate::model::Model;
-use crate::model::names;
 use crate::model::scope::GLOBAL;
+use crate::model::{Model, names};
 use crate::pg::datum::Relation;
 use crate::store::attachments::{self, MemberTracking, Place, Protection, ScopeTracking};
 

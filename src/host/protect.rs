@@ -8,8 +8,7 @@ use serde_json::{Value, json};
 use super::keys::Ties;
 use super::placement::MOST_LABEL_COLUMNS;
 use super::policy::{Blueprint, POLICY_NAMES};
-use super::require_scope_column;
-use super::{install, places};
+use super::{install, places, require_scope_column};
 use crate::admin::Change;
 use crate::admin::host_table::{HostTable, sql};
 use crate::error::{Result, error, quoted};
@@ -20,8 +19,7 @@ use crate::model::scope::GLOBAL;
 use crate::pg::datum::Relation;
 use crate::pg::report;
 use crate::pg::spi::identifier;
-use crate::store::attachments::Place;
-use crate::store::attachments::{self, Commands, Protection, SYSTEM_ONLY};
+use crate::store::attachments::{self, Commands, Place, Protection, SYSTEM_ONLY};
 
 /// The arguments of `protect`.
 #[derive(Default)]
@@ -198,11 +196,11 @@ pub(super) fn protection(model: &Model, table: &HostTable, request: &Request) ->
         scope_column: request.scope_column.clone(),
         label_columns: request.label_columns.iter().map(|column| (key_of(column), column.clone())).collect(),
         labels_column: request.labels_column.clone(),
-        places: places::requested(&model, request)?,
+        places: places::requested(model, request)?,
         is_pointed_to: !request.referenced_by.is_empty(),
         ..old.clone()
     };
-    validate(&model, table, &protection)?;
+    validate(model, table, &protection)?;
     let is_own_scope = Blueprint::of(table)?.own_scope_under(&protection).is_some();
     places::require_sound(table, &protection, is_own_scope)?;
     (protection.commands, protection.insert_is_default) =

@@ -4,12 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Map, Value, json};
 
-use super::Model;
-use super::names;
 use super::permission::Permission;
 use super::role::{Role, rules_json};
 use super::scope::{GLOBAL, Gate, ScopeType};
 use super::settings::Rules;
+use super::{Model, names};
 use crate::interrupt::Polling;
 
 /// An object of the entries that say something: not null, and no empty list or object.

@@ -5,8 +5,7 @@ use std::marker::PhantomData;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag};
 
 use super::call::{Argument, Return};
-use super::datum::Tid;
-use super::datum::{self, Relation};
+use super::datum::{self, Relation, Tid};
 use super::node;
 use super::row::Row;
 use crate::error::{Result, error};

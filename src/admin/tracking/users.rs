@@ -3,17 +3,15 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-use super::Members;
 use super::expected::{self, Expected};
-use super::{Follow, Users, Values, Written, rescan};
+use super::{Follow, Members, Users, Values, Written, rescan};
 use crate::admin::host_table::{self, HostTable};
 use crate::admin::{self, Change};
 use crate::cache::holdings;
 use crate::error::{Error, Result, error, quoted};
 use crate::identity::Identity;
 use crate::model::names;
-use crate::model::scope::IdKind;
-use crate::model::scope::Scope;
+use crate::model::scope::{IdKind, Scope};
 use crate::pg;
 use crate::pg::datum::{Relation, id_kind};
 use crate::pg::snapshot;
@@ -21,8 +19,7 @@ use crate::pg::snapshot::Latest;
 use crate::pg::spi::Row;
 use crate::store::catalog::Rel;
 use crate::store::locks::Mode;
-use crate::store::records::{Binding, Membership};
-use crate::store::records::{Key, User};
+use crate::store::records::{Binding, Key, Membership, User};
 use crate::store::rows;
 
 const ACTION: &str = "track_users";

@@ -16,10 +16,10 @@ use pgrx::pg_sys::Oid;
 
 pub use kinship::require_followable;
 
-use super::{guards, install, policy};
+use super::{guards, install, places, policy};
 use crate::admin::host_table::{self, HostTable, sql};
 use crate::admin::tracking::rescan::{Cause, Gone, Rescan};
-use crate::admin::tracking::{Members, Scopes, Users};
+use crate::admin::tracking::{Members, Scopes, Users, views};
 use crate::error::{Result, error};
 use crate::pg::datum::Relation;
 use crate::pg::ddl::{Alteration, Ddl, DdlEvent};
@@ -43,9 +43,7 @@ macro_rules! each_kind {
     }};
 }
 use super::keys::Ties;
-use super::places;
 use super::policy::Blueprint;
-use crate::admin::tracking::views;
 use each_kind;
 
 /// What the start of a statement leaves for its end.

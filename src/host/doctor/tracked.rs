@@ -2,8 +2,7 @@
 
 use super::{ERROR, Examination, WARNING, call};
 use crate::admin::ended::{self, Ended};
-use crate::admin::host_table::HostTable;
-use crate::admin::host_table::sql;
+use crate::admin::host_table::{HostTable, sql};
 use crate::admin::tracking::{Members, Scopes, Tracked, Users};
 use crate::cache::tree;
 use crate::error::{Result, listing, quoted};
