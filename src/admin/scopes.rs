@@ -135,7 +135,8 @@ impl Change<'_> {
         former.map_or(Ok(()), |former| self.judge_remaking(&at, former))?;
         if is_reused {
             tracking::reclaim(self, scope, was_moved)?;
-        } else if !self.is_system() {
+        }
+        if !self.is_system() {
             tracking::views::require_no_waiting_rows(scope)?;
         }
         Ok(true)

@@ -15,7 +15,7 @@ use crate::admin::host_table::HostTable;
 use crate::cache::{self, tree};
 use crate::error::{Error, Result, error, listing, quoted};
 use crate::identity::{self, Identity, running};
-use crate::model::scope::{IdKind, Scope};
+use crate::model::scope::IdKind;
 use crate::pg::datum::{Relation, ToSql, id_kind};
 use crate::pg::session;
 use crate::pg::snapshot::Latest;
@@ -29,6 +29,7 @@ const MOVE_GUARD: &str = "0_rbac_move";
 /// These also come before a foreign key's cascade.
 const KEY_GUARD: &str = "0_rbac_key";
 const KEY_CHANGE_GUARD: &str = "0_rbac_key_change";
+const KEY_NOTE: &str = "0_rbac_key_note";
 const NEW_ROW_NOTE: &str = "0_rbac_new_row";
 /// A row that changes partition fires no AFTER UPDATE trigger. This one sorts last, to see the row as it is stored.
 const PARTITION_MOVE_GUARD: &str = "~rbac_move";
@@ -39,12 +40,13 @@ const POINTER_GUARD: &str = "~rbac_pointers";
 const MOVE: &str = "move";
 const POINT: &str = "point";
 const KEY: &str = "key";
+const FREE: &str = "free";
 const NOTE: &str = "note";
 
 pub fn is_name(name: &str) -> bool {
     name.starts_with(COLUMN_GUARD)
         || is_for_moves(name)
-        || [POINTER_GUARD, NEW_ROW_NOTE, KEY_GUARD, KEY_CHANGE_GUARD].contains(&name)
+        || [POINTER_GUARD, NEW_ROW_NOTE, KEY_GUARD, KEY_CHANGE_GUARD, KEY_NOTE].contains(&name)
 }
 
 pub fn is_for_moves(name: &str) -> bool {
@@ -97,7 +99,11 @@ pub(super) fn for_keys(columns: &BTreeSet<String>) -> Vec<policy::Trigger> {
     });
     let Some(changes) = changes.reduce(|a, b| format!("{a} OR {b}")) else { return Vec::new() };
     vec![
-        trigger(KEY_GUARD, "AFTER INSERT OR DELETE", None, Some(KEY)),
+        policy::Trigger {
+            for_each_row: false,
+            ..trigger(KEY_NOTE, "BEFORE UPDATE OR DELETE", None, Some(FREE))
+        },
+        trigger(KEY_GUARD, "AFTER INSERT", None, Some(KEY)),
         trigger(KEY_CHANGE_GUARD, "AFTER UPDATE", Some(changes), Some(KEY)),
     ]
 }
@@ -210,7 +216,11 @@ pub(super) fn for_moves(blueprint: &Blueprint<'_>) -> Vec<policy::Trigger> {
 
 pub fn fire(trigger: &Trigger<'_>) -> Result<()> {
     match trigger.argument().as_deref() {
-        Some(KEY) if !key_guards::may_adopt(trigger) => Ok(()),
+        Some(FREE) => {
+            key_guards::may_free();
+            Ok(())
+        }
+        Some(KEY) if !key_guards::may_adopt() => Ok(()),
         Some(NOTE) if trigger.event() == Event::Update => new_rows::follow(trigger),
         Some(MOVE | POINT | KEY | NOTE) if !is_judged()? => Ok(()),
         Some(KEY) => key_guards::refuse_adoption(trigger),
@@ -330,15 +340,10 @@ fn may_move(trigger: &Trigger<'_>, placement: &Placement, conditions: Option<&Mo
         return Ok(true);
     }
     let Some(Move { leaving, entering, .. }) = conditions else { return Ok(false) };
-    let tenant = |scope: &Option<Scope>| {
-        Latest::run(|_| {
-            Ok(scope.as_ref().map(tree::chain).transpose()?.flatten().map(|chain| chain.tenant().clone()))
-        })
-    };
-    match from {
-        Some(_) if from == now => placement.holds_on(trigger, &format!("{leaving} AND {entering}")),
-        // Nothing can be asked of a parent that is gone, as when a foreign key's SET NULL lets the row fall back.
-        Some(_) if tenant(&from)? != tenant(&to)? => Ok(false),
+    match (&from, &to) {
+        (Some(_), _) if from == now => placement.holds_on(trigger, &format!("{leaving} AND {entering}")),
+        // Nothing can be asked of a parent that is gone. A foreign key's SET NULL may still let the row fall back to a scope above.
+        (Some(from), Some(to)) if !Latest::run(|_| tree::is_within(from, to))? => Ok(false),
         _ => placement.holds_on(trigger, entering),
     }
 }

@@ -5,12 +5,12 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use super::guards::{holds, lost_key};
-use super::keys::{ForeignKey, Ties};
+use super::keys::{ForeignKey, Pair, Ties};
 use super::placement::Placement;
 use super::settings_for;
 use crate::admin::host_table::{HostTable, sql};
 use crate::cache;
-use crate::error::{Result, error, listing, quoted};
+use crate::error::{Error, Result, error, listing, quoted};
 use crate::model::Model;
 use crate::pg::datum::ToSql;
 use crate::pg::session;
@@ -20,7 +20,7 @@ use crate::pg::trigger::{Event, Trigger};
 use crate::store::attachments::Protection;
 
 thread_local! {
-    /// Whether this transaction has deleted or changed such a key. Until it has, every row that names one has its target.
+    /// Whether this transaction may have deleted or changed such a key. Until then, every row that names one has its target.
     static HAS_FREED: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -28,10 +28,13 @@ pub fn transaction_ended() {
     HAS_FREED.set(false);
 }
 
-/// Hears of a row of a referenced table that has come, gone or changed its key. Returns whether it may have taken a key over.
-pub(super) fn may_adopt(trigger: &Trigger<'_>) -> bool {
-    HAS_FREED.set(HAS_FREED.get() || trigger.event() != Event::Insert);
-    HAS_FREED.get() && trigger.event() != Event::Delete
+/// Hears that a statement is about to update or delete rows of a referenced table.
+pub(super) fn may_free() {
+    HAS_FREED.set(true);
+}
+
+pub(super) fn may_adopt() -> bool {
+    HAS_FREED.get()
 }
 
 /// A foreign key that does not cascade is content with any row that has the key, and the rows that name it would go there.
@@ -50,17 +53,27 @@ pub(super) fn refuse_adoption(trigger: &Trigger<'_>) -> Result<()> {
     for (other, key) in keys {
         let [old, new] =
             trigger.values(&key.pairs.iter().map(|pair| pair.theirs.clone()).collect::<Vec<_>>())?;
-        let mut conditions = Vec::new();
-        for (pair, number) in key.pairs.iter().zip(1..) {
-            conditions.push(format!(
-                "{} {} {}",
-                table.column(&pair.theirs)?.parameter(number),
-                pair.operator,
-                identifier(&pair.own)
-            ));
-        }
-        let query = format!("SELECT FROM {} WHERE {} LIMIT 1", other.keyed_rows(), conditions.join(" AND "));
-        let values: Vec<_> = new.iter().flatten().map(|value| value as &dyn ToSql).collect();
+        let names = |first: usize| {
+            let equal = |(pair, number): (&Pair, usize)| {
+                Ok(format!(
+                    "{} {} {}",
+                    table.column(&pair.theirs)?.parameter(number),
+                    pair.operator,
+                    identifier(&pair.own)
+                ))
+            };
+            Ok::<_, Error>(
+                key.pairs.iter().zip(first..).map(equal).collect::<Result<Vec<_>>>()?.join(" AND "),
+            )
+        };
+        // Another spelling of a key may be the same key.
+        let unless_before = if old.is_some() {
+            format!("AND ({}) IS NOT TRUE", names(1 + key.pairs.len())?)
+        } else {
+            String::new()
+        };
+        let query = format!("SELECT FROM {} WHERE {} {unless_before} LIMIT 1", other.keyed_rows(), names(1)?);
+        let values: Vec<_> = new.iter().chain(&old).flatten().map(|value| value as &dyn ToSql).collect();
         if old != new && !Latest::run(|_| other.run_seeing(Sees::Latest, &query, &values))?.is_empty() {
             return Err(error!(
                 Denied,
@@ -116,10 +129,23 @@ pub(super) fn refuse_pointers(trigger: &Trigger<'_>) -> Result<()> {
     let (model, (table, pointers)) = (cache::model()?, &*pointers(trigger)?);
     for Pointer { column, target, only_follows } in pointers {
         let [old, new] = trigger.values(std::slice::from_ref(column))?;
-        if old == new || is_cascade && *only_follows || new.iter().flatten().all(Option::is_none) {
+        if old == new || new.iter().flatten().all(Option::is_none) {
             continue;
         }
         let (key, target) = target.as_ref().ok_or_else(|| lost_key(table))?;
+        // The key's own ON UPDATE CASCADE keeps it pointing at the same row, whose old key has gone.
+        if let (Some([old]), [pair], true) =
+            (old.as_deref(), key.pairs.as_slice(), is_cascade && *only_follows)
+        {
+            let (theirs, own) = (identifier(&pair.theirs), table.column(column)?.parameter(1));
+            let query =
+                format!("SELECT FROM {} WHERE {theirs} {} {own}", target.table.keyed_rows(), pair.operator);
+            if old.is_some()
+                && Latest::run(|_| target.table.run_seeing(Sees::Latest, &query, &[old]))?.is_empty()
+            {
+                continue;
+            }
+        }
         let needed = givable(&model, &target.protection);
         let held: Vec<_> = needed
             .iter()

@@ -50,6 +50,7 @@ pub fn require_followable_view(members: &Members) -> Result<()> {
             return Err(error!(Denied, "the owner of view {} must own table {}", view.name, table.name));
         }
     }
+    members.require_keyed_joins()?;
     members.try_parts()
 }
 

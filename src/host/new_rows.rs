@@ -75,7 +75,7 @@ impl NewRow {
         let Placement { table, protection, .. } = &*self.placement;
         let Some(permission) = &protection.commands.insert else { return Ok(()) };
         let query = format!(
-            "SELECT FROM {} new WHERE new.tableoid = $1 AND new.ctid = $2 AND NOT (rbac.sees_every_row() OR {})",
+            "SELECT FROM {} new WHERE new.tableoid = $1 AND new.ctid = (SELECT currtid2($1::regclass::text, $2)) AND NOT (rbac.sees_every_row() OR {})",
             table.name,
             self.placement.check(permission, "new.")
         );

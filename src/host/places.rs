@@ -157,6 +157,13 @@ pub fn require_sound(table: &HostTable, protection: &Protection, is_own_scope: b
             "each row of table {} is a scope, and so has no other place", table.name
         ));
     }
+    if protection.is_pointed_to && table.is_partitioned() {
+        return Err(error!(
+            Invalid,
+            "table {} cannot have referenced_by, because it is partitioned", table.name
+        )
+        .detail("A row that changes partition could not be told from a new one."));
+    }
     if protection.is_pointed_to {
         require_no_children(table, "give referenced_by to")?;
     }

@@ -62,6 +62,14 @@ fn no_condition_or_join_of_a_query_meets_a_hidden_row() {
         ("SELECT 21 IN (SELECT id FROM replies), EXISTS (SELECT FROM votes WHERE id = 22)", "f|f"),
         ("SELECT id FROM replies FOR UPDATE", "11"),
         (
+            "SELECT id FROM replies r WHERE id = 21 AND EXISTS (WITH c AS (SELECT r.body b FROM (VALUES (1), (2)) v) SELECT FROM (SELECT sum(b::int) s FROM c) x WHERE s > 0)",
+            "",
+        ),
+        (
+            "SELECT id FROM replies r WHERE id = 21 AND 'x' ~ ANY (SELECT CASE r.body WHEN 'secret' THEN '(' END)",
+            "",
+        ),
+        (
             "SELECT id FROM replies r WHERE id = 21 AND (SELECT sum(r.body::int * x) FROM (VALUES (1), (2)) v(x)) > 0",
             "",
         ),
@@ -173,6 +181,9 @@ fn no_row_passes_to_another_tenant_by_its_parents_key() {
     for write in [
         format!("WITH a AS ({freed} RETURNING 1) INSERT INTO notes SELECT 10, 2 FROM a"),
         format!("{freed}; INSERT INTO notes VALUES (10, 2)"),
+        format!(
+            "CREATE FUNCTION pg_temp.f() RETURNS void LANGUAGE sql AS 'INSERT INTO notes VALUES (10, 2)'; {freed} RETURNING pg_temp.f()"
+        ),
         format!("{freed}; INSERT INTO notes VALUES (30, 2); UPDATE notes SET id = 10 WHERE id = 30"),
         format!("WITH a AS ({freed}) UPDATE replies SET note_id = 20"),
     ] {
@@ -204,4 +215,18 @@ fn a_new_parent_gets_around_no_protected_label() {
     );
     t.fails("fay", "UPDATE replies SET note_id = 15", "42501");
     t.run("ann", "UPDATE replies SET note_id = 15");
+}
+
+#[test]
+fn a_move_between_one_tenants_scopes_is_judged_also_when_the_old_parent_goes() {
+    let mut t = App::new();
+    t.remodel("roles:\n  fixer: {level: 1, permissions: [note.read, note.update]}");
+    t.migrate(
+        "SELECT rbac.create_scope('folder/1', 'org/1'), rbac.create_scope('folder/2', 'org/1'), rbac.grant_role('fay', 'admin', 'folder/2');
+         INSERT INTO members VALUES (1, 'fay', 'fixer'); CREATE TABLE docs (id int PRIMARY KEY, folder_id bigint);
+         CREATE TABLE pages (doc_id int REFERENCES docs); INSERT INTO docs VALUES (1, 1), (2, 2); INSERT INTO pages VALUES (1);
+         SELECT rbac.protect('docs', 'note', 'folder', 'folder_id'), rbac.protect('pages', 'note', via => 'doc_id')",
+    );
+    t.fails("fay", "WITH a AS (UPDATE docs SET id = 9 WHERE id = 1) UPDATE pages SET doc_id = 2", "42501");
+    t.run("ann", "UPDATE pages SET doc_id = 2");
 }

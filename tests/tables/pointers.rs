@@ -1,6 +1,6 @@
 //! Tables that only others point at.
 
-use crate::fixture::App;
+use crate::fixture::{App, trigger};
 use crate::support::says;
 
 const BLOBS: &str = "SELECT id FROM blobs ORDER BY id";
@@ -103,6 +103,14 @@ fn no_action_of_a_foreign_key_points_at_another_tenants_row() {
                 .to_owned(),
             "UPDATE handles SET id = 1",
         ),
+        (
+            format!(
+                "CREATE TABLE handles AS SELECT 2 id; ALTER TABLE handles ADD PRIMARY KEY (id);
+                 ALTER TABLE notes ADD handle int REFERENCES handles ON DELETE SET NULL; UPDATE notes SET handle = 2 WHERE id = 20; {}",
+                trigger("repoint", "BEFORE UPDATE ON notes", "NEW.blob_id = 1")
+            ),
+            "DELETE FROM handles",
+        ),
     ] {
         let mut t = app();
         t.migrate(&schema);
@@ -120,5 +128,18 @@ fn an_update_spares_no_new_row_its_check() {
     );
     let write = "INSERT INTO blobs VALUES (8, 'x', 1); UPDATE blobs SET id = 9 WHERE id = 8";
     t.cannot_commit("fay", write, "42501");
+    let nested =
+        "CREATE FUNCTION pg_temp.f() RETURNS void LANGUAGE sql AS 'UPDATE blobs SET id = 7 WHERE id = 9'";
+    t.cannot_commit("fay", &format!("{nested}; {write} RETURNING pg_temp.f()"), "42501");
     t.run("ann", write);
+}
+
+#[test]
+fn a_partitioned_table_is_refused() {
+    let mut t = app();
+    t.migrate("CREATE TABLE parts (id int PRIMARY KEY) PARTITION BY HASH (id); ALTER TABLE notes ADD part int REFERENCES parts");
+    says(
+        t.owner.fails("SELECT rbac.protect('parts', 'note', referenced_by => '{notes.part}')", "22023"),
+        "partitioned",
+    );
 }

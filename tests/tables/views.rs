@@ -178,19 +178,28 @@ fn its_migrations_are_followed_or_close_its_tables() {
 }
 
 #[test]
-fn a_new_scope_inherits_no_row_that_waited_for_it() {
-    for query in [
-        "SELECT org_id, user_id, 'admin' AS role FROM waiting JOIN orgs ON id = org_id",
-        "SELECT id, w.user_id, 'admin' FROM orgs o, (SELECT org_id AS o, user_id FROM waiting) w WHERE w.o = o.id",
-        "SELECT org_id, user_id, 'admin' FROM waiting WHERE org_id IN (SELECT id FROM orgs)",
-        "SELECT org_id, user_id, 'admin' FROM waiting WHERE EXISTS (SELECT FROM orgs WHERE id::text = org_id::text)",
+fn no_row_can_wait_for_a_new_scope() {
+    let mut t = app();
+    t.migrate("ALTER TABLE orgs ADD slug text UNIQUE; CREATE TABLE waiting (org_id bigint, slug text, user_id text)");
+    let with = |query: &str| format!("CREATE OR REPLACE VIEW held AS {VIEW} UNION ALL {query}");
+    let by_id = with("SELECT org_id, user_id, 'admin' FROM waiting JOIN orgs ON id = org_id");
+    for view in [
+        &by_id,
+        &with("SELECT id, user_id, 'admin' FROM waiting JOIN orgs USING (slug)"),
+        &with(
+            "SELECT id, w.user_id, 'admin' FROM orgs o, (SELECT org_id AS o, user_id FROM waiting) w WHERE w.o = o.id",
+        ),
+        &with("SELECT org_id, user_id, 'admin' FROM waiting WHERE org_id IN (SELECT id FROM orgs)"),
+        &with(
+            "SELECT org_id, user_id, 'admin' FROM waiting w WHERE EXISTS (SELECT FROM orgs WHERE id = w.slug::bigint)",
+        ),
     ] {
-        let mut t = app();
-        t.migrate(&format!("CREATE TABLE waiting (org_id bigint, user_id text); CREATE OR REPLACE VIEW held AS {VIEW} UNION ALL {query}"));
-        t.run("eve", "INSERT INTO waiting VALUES (9, 'eve')");
-        says(t.cannot_commit("zoe", "INSERT INTO orgs VALUES (9, 'zoe')", "22023"), "older rows");
-        t.run("zoe", "INSERT INTO orgs VALUES (8, 'zoe'); INSERT INTO waiting VALUES (8, 'gus')");
+        says(t.owner.fails(view, "22023"), "no foreign key");
     }
+    t.migrate(&format!("ALTER TABLE waiting ADD FOREIGN KEY (org_id) REFERENCES orgs; {by_id}"));
+    t.run("zoe", "INSERT INTO orgs VALUES (8, 'zoe'); INSERT INTO waiting VALUES (8, NULL, 'gus')");
+    t.migrate("ALTER TABLE waiting DROP CONSTRAINT waiting_org_id_fkey");
+    says(t.cannot_commit("zoe", "INSERT INTO orgs VALUES (9, 'zoe')", "22023"), "no foreign key");
 }
 
 #[test]

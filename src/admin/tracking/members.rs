@@ -163,8 +163,7 @@ impl Members {
             let user = self.table.column(&self.tracking.user_column)?.as_id();
             let query =
                 format!("SELECT DISTINCT {user} FROM {} WHERE {}", self.table.source()?, self.in_scope()?);
-            let is_own = self.table.run_seeing(Sees::OTHERS, &query, &[&scope.id()])?.is_empty()
-                && !self.has_rows_waiting_for(scope)?;
+            let is_own = self.table.run_seeing(Sees::OTHERS, &query, &[&scope.id()])?.is_empty();
             let users = self.table.run(&query, &[&scope.id()])?;
             return Ok(users.iter().filter_map(|row| Some((row.get(0)?.to_owned(), is_own))).collect());
         }

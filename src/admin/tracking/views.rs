@@ -14,12 +14,12 @@ use super::members::{Member, Seat, Status, is_recast};
 use super::{Members, rescan, write_through};
 use crate::admin::host_table::{HostTable, sql};
 use crate::cache;
-use crate::error::{Result, error};
+use crate::error::{Result, error, quoted};
 use crate::identity::Identity;
 use crate::model::names::fold;
 use crate::model::scope::Scope;
 use crate::pg;
-use crate::pg::datum::{Relation, Tid, id_kind};
+use crate::pg::datum::{Relation, Tid};
 use crate::pg::planner::view;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::Sees;
@@ -108,31 +108,28 @@ impl Members {
         uses.filter(|(_, table)| counts(*table)).map(part).collect()
     }
 
-    /// Whether older rows name a new scope in a column that the view joins to the scopes' table. They would pass for its creator's.
-    pub(super) fn has_rows_waiting_for(&self, scope: &Scope) -> Result<bool> {
-        let Some((scopes, tracking)) = attachments::scopes_of_type(scope.type_name())? else {
-            return Ok(false);
+    /// Refuses a view in which a row could wait for a scope that is not there yet, and so pass for its creator's.
+    pub fn require_keyed_joins(&self) -> Result<()> {
+        let Some((scopes, tracking)) = attachments::scopes_of_type(&self.tracking.scope_type)? else {
+            return Ok(());
         };
-        let kind = id_kind(HostTable::get(scopes)?.column(&tracking.id_column)?.base_type);
-        for (id, name) in self.table.as_view(|id| view::joined_to(id, scopes.0, &tracking.id_column))? {
-            let table = HostTable::get(Relation(id))?;
-            let column = table.column(&name)?;
-            let is_named = |sees| match id_kind(column.base_type) == kind {
-                true => table.names(sees, column, scope.id()),
-                false => {
-                    let query = format!(
-                        "SELECT FROM {} WHERE $1 = ANY (string_to_array(btrim({}::text, '{{}}'), ',')) LIMIT 1",
-                        table.name,
-                        column.sql()
-                    );
-                    Ok(!table.run_seeing(sees, &query, &[&scope.id()])?.is_empty())
+        let scopes = HostTable::get(scopes)?;
+        for own in scopes
+            .columns
+            .iter()
+            .filter(|it| it.name == tracking.id_column || it.is_unique && !it.has_foreign_key)
+        {
+            for (id, name) in self.table.as_view(|id| view::joined_to(id, scopes.id.0, &own.name))? {
+                let table = HostTable::get(Relation(id))?;
+                if !table.column(&name)?.has_foreign_key {
+                    let (view, name) = (&self.table.name, quoted(&name));
+                    return Err(error!(Invalid, "view {view} cannot be followed, because it joins {} by column {name} of {}, which has no foreign key", scopes.name, table.name)
+                        .detail("A row could wait there for someone else's new scope.")
+                        .hint("Add the key, or leave that join out."));
                 }
-            };
-            if is_named(Sees::OTHERS)? && is_named(Sees::Latest)? {
-                return Ok(true);
             }
         }
-        Ok(false)
+        Ok(())
     }
 
     fn seats_in(&self, part: &str, sees: Sees, places: &Vec<Tid>) -> Result<Vec<Seat>> {
@@ -150,16 +147,12 @@ impl Members {
     }
 }
 
-/// For a scope that a user makes with an id that none has had.
+/// For a scope that a user makes. A key may have been dropped since the view was tracked.
 pub fn require_no_waiting_rows(scope: &Scope) -> Result<()> {
-    match Members::of_type(scope.type_name())?.filter(|members| members.table.is_view()) {
-        Some(members) if members.has_rows_waiting_for(scope)? => Err(error!(
-            Invalid,
-            "scope {scope} is new, and older rows under view {} name it already", members.table.name
-        )
-        .hint("Use another id, or delete those rows.")),
-        _ => Ok(()),
-    }
+    Members::of_type(scope.type_name())?
+        .iter()
+        .filter(|members| members.table.is_view())
+        .try_for_each(Members::require_keyed_joins)
 }
 
 /// The trigger on each table under a view. Its argument lists the scope types whose views it is there for.

@@ -25,7 +25,7 @@ fn actions(constraint: Oid) -> Option<([u8; 2], u32)> {
         let row = Some(pg_sys::SearchSysCache1(cache, constraint.into())).filter(|row| !row.is_null())?;
         let [is_valid, parent, on_update, on_delete] =
             COLUMNS.map(|column| pg_sys::SysCacheGetAttr(cache, row, column, &mut is_null).value());
-        let since = pg_sys::HeapTupleHeaderGetXmin((*row).t_data).into_inner();
+        let since = pg_sys::htup::HeapTupleHeaderGetXmin((*row).t_data).into_inner();
         pg_sys::ReleaseSysCache(row);
         (is_valid as u8 != 0 && parent as u32 == 0).then_some(([on_update as u8, on_delete as u8], since))
     }

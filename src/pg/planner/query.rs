@@ -1,6 +1,6 @@
 //! A statement that is about to be planned, and the policies on its tables.
 
-use pgrx::pg_sys::{self, FromExpr, Node, NodeTag, Oid, RangeTblEntry};
+use pgrx::pg_sys::{self, FromExpr, Node, NodeTag, Oid, RangeTblEntry, SubLinkType};
 
 use super::expr::{Expr, Junction, all_in, list_of};
 use crate::pg::node;
@@ -81,28 +81,33 @@ impl Query {
             .collect()
     }
 
-    /// Whether a function that is not LEAKPROOF may be given a column's value before all joins are done.
+    /// Whether a function that is not LEAKPROOF may be given a column's value before all joins are done, or whether a
+    /// column's value may decide that something runs which can fail.
     pub fn may_leak(self) -> bool {
         unsafe extern "C-unwind" fn is_leaky(function: Oid, _: *mut std::ffi::c_void) -> bool {
             // SAFETY: a catalog look-up by id.
             !unsafe { pg_sys::get_func_leakproof(function) }
         }
+        unsafe extern "C-unwind" fn may_do_anything(function: Oid, _: *mut std::ffi::c_void) -> bool {
+            // SAFETY: a catalog look-up by id.
+            function.to_u32() >= pg_sys::FirstNormalObjectId
+                || unsafe { pg_sys::func_volatile(function) } as u8 == pg_sys::PROVOLATILE_VOLATILE
+        }
         // SAFETY: each node is read as its tag says.
         unsafe {
-            let is_a = |node: *mut Node, tag| (*node).type_ == tag;
-            let levels = self.levels();
-            let is_correlated = |level: Self| {
-                (1..levels.len()).any(|up| pg_sys::contain_vars_of_level(level.0.cast(), up as i32))
+            let calls = |node: *mut Node, test| {
+                pg_sys::check_functions_in_node(node, Some(test), std::ptr::null_mut())
             };
-            // It may run for an outer row that a join has yet to drop, and so nothing in it comes late.
-            let computes = |level: &Self| {
-                let query = level.fields();
-                (query.hasAggs
-                    || query.hasWindowFuncs
-                    || !query.limitCount.is_null()
-                    || !query.limitOffset.is_null())
-                    && is_correlated(*level)
+            let has = |node: *mut Node, test: &dyn Fn(*mut Node) -> bool| {
+                Self::nodes(node, |_| false).into_iter().any(test)
             };
+            let is_value = |node: *mut Node| match (*node).type_ {
+                NodeTag::T_Param => {
+                    (*node.cast::<pg_sys::Param>()).paramkind != pg_sys::ParamKind::PARAM_EXTERN
+                }
+                tag => tag == NodeTag::T_Var || tag == NodeTag::T_CaseTestExpr,
+            };
+            let can_fail = |node: *mut Node| (*node).type_ == NodeTag::T_SubLink || calls(node, is_leaky);
             let leaks = |node: *mut Node| match (*node).type_ {
                 NodeTag::T_Query
                 | NodeTag::T_List
@@ -111,47 +116,48 @@ impl Query {
                 | NodeTag::T_TargetEntry
                 | NodeTag::T_CommonTableExpr
                 | NodeTag::T_Var
+                | NodeTag::T_Param
                 | NodeTag::T_BoolExpr
                 | NodeTag::T_NullTest
                 | NodeTag::T_BooleanTest
                 | NodeTag::T_RelabelType
-                | NodeTag::T_CoalesceExpr
-                | NodeTag::T_CaseExpr
                 | NodeTag::T_CaseWhen
                 | NodeTag::T_CollateExpr => false,
+                NodeTag::T_CaseExpr | NodeTag::T_CoalesceExpr => has(node, &is_value) && has(node, &can_fail),
                 // Any other kind fails on a second row.
                 NodeTag::T_SubLink => {
-                    let kinds = [
-                        pg_sys::SubLinkType::EXISTS_SUBLINK,
-                        pg_sys::SubLinkType::ANY_SUBLINK,
-                        pg_sys::SubLinkType::ALL_SUBLINK,
-                    ];
-                    let link = &*node.cast::<pg_sys::SubLink>();
-                    !kinds.contains(&link.subLinkType) && is_correlated(Self(link.subselect.cast()))
+                    ![SubLinkType::EXISTS_SUBLINK, SubLinkType::ANY_SUBLINK, SubLinkType::ALL_SUBLINK]
+                        .contains(&(*node.cast::<pg_sys::SubLink>()).subLinkType)
                 }
                 NodeTag::T_OpExpr
                 | NodeTag::T_FuncExpr
                 | NodeTag::T_ScalarArrayOpExpr
                 | NodeTag::T_DistinctExpr
                 | NodeTag::T_RowCompareExpr
-                    if !pg_sys::check_functions_in_node(node, Some(is_leaky), std::ptr::null_mut()) =>
+                    if !calls(node, is_leaky) =>
                 {
                     false
                 }
-                _ => Self::nodes(node, |_| false)
-                    .into_iter()
-                    .any(|below| is_a(below, NodeTag::T_Var) || is_a(below, NodeTag::T_CaseTestExpr)),
+                _ => has(node, &is_value) || calls(node, may_do_anything),
             };
-            // What the statement returns is worked out last, unless rows are sorted or grouped by it. So are aggregates.
+            // What the statement returns is worked out last, unless rows are sorted or grouped by it. So are its aggregates.
             let results = node::slice(self.fields().targetList);
             let is_late = |node: *mut Node| {
-                is_a(node, NodeTag::T_Aggref)
+                (*node).type_ == NodeTag::T_Aggref
                     || results.contains(&node) && (*node.cast::<pg_sys::TargetEntry>()).ressortgroupref == 0
             };
-            // A subquery inside such an expression has joins of its own.
-            levels
-                .iter()
-                .any(|level| computes(level) || Self::nodes(level.0.cast(), is_late).into_iter().any(leaks))
+            // A subquery may run for a row that a join has yet to drop, and so nothing in it comes late.
+            let computes = |query: &pg_sys::Query| {
+                query.hasAggs
+                    || query.hasWindowFuncs
+                    || !query.limitCount.is_null()
+                    || !query.limitOffset.is_null()
+            };
+            let is_risky = |level: Self| {
+                level.0 != self.0 && computes(level.fields())
+                    || Self::nodes(level.0.cast(), is_late).into_iter().any(leaks)
+            };
+            self.levels().into_iter().any(is_risky)
         }
     }
 
