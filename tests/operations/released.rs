@@ -101,12 +101,10 @@ fn a_released_database_works_before_the_update_after_it_and_from_its_dump() {
 
         for jobs in ["1", "4"] {
             let restored = server.cluster.empty_db();
-            output(
-                restored
-                    .command("pg_restore")
-                    .args(["--exit-on-error", "-j", jobs, "-d", restored.name()])
-                    .arg(&dump),
-            );
+            for section in ["pre-data", "data", "post-data"] {
+                let options = ["--exit-on-error", "-j", jobs, "--section", section, "-d", restored.name()];
+                output(restored.command("pg_restore").args(options).arg(&dump));
+            }
             assert_moves_are_guarded(&restored);
             assert_whole(&kept.1, &kept.0, &restored);
         }

@@ -12,7 +12,7 @@ pub mod repair;
 
 use std::cell::RefCell;
 
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{Oid, ShareLock};
 
 pub use kinship::require_followable;
 
@@ -44,6 +44,7 @@ macro_rules! each_kind {
 }
 use super::keys::Ties;
 use super::policy::Blueprint;
+use crate::store::catalog::Rel;
 use each_kind;
 
 /// What the start of a statement leaves for its end.
@@ -241,7 +242,12 @@ fn restored_policy(table: Relation, name: &str, step: fn(Relation) -> Result<()>
     if name != "rbac_update" || !session::is_restoring() {
         return Ok(());
     }
-    when_in_use(|_| attachments::get::<Protection>(table)?.map_or(Ok(()), |_| step(table)))
+    when_in_use(|latest| {
+        // Another job of a parallel restore may still be loading the settings.
+        session::lock_table(Rel::Attachments.id()?, ShareLock);
+        latest.renew();
+        attachments::get::<Protection>(table)?.map_or(Ok(()), |_| step(table))
+    })
 }
 
 /// Under another name it would pass for the app's own, and go on allowing what `protect` no longer does.
