@@ -272,7 +272,8 @@ fn one_org_gives_an_indexs_order_and_no_rights_give_no_scan() {
 #[test]
 fn a_list_reaches_a_later_column_and_every_kind_of_index() {
     let mut t = large();
-    t.root.run("DROP INDEX notes_org_id_id_idx; UPDATE notes SET env = 'prod'; ANALYZE notes");
+    // An index that is built after a HOT update cannot be used while any older transaction runs, in any database.
+    t.root.run("DROP INDEX notes_org_id_id_idx; CREATE INDEX other ON notes (env); UPDATE notes SET env = 'prod'; ANALYZE notes");
     t.app.run("SET enable_seqscan = off");
     for index in ["(env, org_id)", "USING hash (org_id)", "USING brin (org_id)"] {
         t.root.run(&format!("DROP INDEX IF EXISTS other; CREATE INDEX other ON notes {index}"));
