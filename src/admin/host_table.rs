@@ -239,6 +239,11 @@ impl HostTable {
         ids.into_iter().map(|id| Self::get(Relation(id))).collect()
     }
 
+    /// Those tables, and all below them.
+    pub fn base_families(&self) -> Result<Vec<Self>> {
+        Ok(self.base_tables()?.iter().map(Self::family).collect::<Result<Vec<_>>>()?.concat())
+    }
+
     pub fn column(&self, name: &str) -> Result<&Column> {
         self.columns.iter().find(|column| column.name == name).ok_or_else(|| {
             error!(Invalid, "column {} of table {} does not exist", quoted(name), self.name)

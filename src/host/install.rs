@@ -94,22 +94,20 @@ pub fn reinstall(latest: &Latest, top: &HostTable) -> Result<Vec<String>> {
     Ok(statements)
 }
 
+/// Whether row-level security is on, and binds the table's owner too.
+pub fn is_enforced(table: &HostTable) -> Result<bool> {
+    const IS_ENFORCED: &str =
+        "SELECT FROM pg_class WHERE oid = $1 AND relrowsecurity AND relforcerowsecurity";
+    Ok(!sql(IS_ENFORCED, &[&table.id.0])?.is_empty())
+}
+
 /// Whether a table and all below it, or all under a view, have just the policies that their settings call for, and the triggers.
 pub fn is_whole(top: &HostTable) -> Result<bool> {
-    const IS_FORCED: &str = "SELECT FROM pg_class WHERE oid = $1 AND relrowsecurity AND relforcerowsecurity";
-    for table in top
-        .base_tables()?
-        .iter()
-        .map(HostTable::family)
-        .collect::<Result<Vec<_>>>()?
-        .concat()
-        .iter()
-        .filter(|it| it.is_table())
-    {
+    for table in top.base_families()?.iter().filter(|it| it.is_table()) {
         let (blueprint, present) = (Blueprint::of(table)?, sql(OWN_TRIGGERS, &[&table.id.0])?);
         let is_there =
             |trigger: &policy::Trigger| present.iter().any(|row| row.text(0) == trigger.name && row.is(1));
-        let is_open = blueprint.protection.is_some() && sql(IS_FORCED, &[&table.id.0])?.is_empty();
+        let is_open = blueprint.protection.is_some() && !is_enforced(table)?;
         if is_open || !blueprint.triggers().iter().all(is_there) || !blueprint.faults()?.is_empty() {
             return Ok(false);
         }

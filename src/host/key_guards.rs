@@ -108,8 +108,9 @@ fn pointers(trigger: &Trigger<'_>) -> Result<Rc<(HostTable, Vec<Pointer>)>> {
                     None => None,
                 };
                 if target.is_some() || !sql(IS_RELIED_ON, &[&table.id.0, &column.as_str()])?.is_empty() {
-                    let only_follows = matches!(ForeignKey::acting_on(table.id, &column)?.as_slice(), [key] if !key.sets_default);
-all.push(Pointer { column, target, only_follows });
+                    let keys = ForeignKey::acting_on(table.id, &column)?;
+                    let only_follows = matches!(keys.as_slice(), [key] if !key.sets_default);
+                    all.push(Pointer { column, target, only_follows });
                 }
             }
             Ok(Rc::new((table, all)))

@@ -71,13 +71,13 @@ impl Change<'_> {
             )
             .hint("Name the parent instead."));
         }
-        let relatives = install::relatives(table.id)?;
+        let relatives = (S::KIND == Protection::KIND).then(|| install::relatives(table.id)).transpose()?;
         let changed = attachments::set(self.latest, table.id, settings)?;
         if settings.is_some() {
             install::forget::<S>(self.latest, &table.family()?[1..])?;
         }
         let statements = install::reinstall(self.latest, table)?;
-        if S::KIND == Protection::KIND {
+        if let Some(relatives) = relatives {
             install::reinstall_all(self.latest, [relatives, install::relatives(table.id)?].concat())?;
         }
         if changed {

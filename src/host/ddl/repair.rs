@@ -130,15 +130,13 @@ pub fn before_commit() -> Result<bool> {
 
 /// Returns whether anything was amiss.
 fn repair(latest: &Latest, table: &HostTable, note: Note) -> Result<bool> {
-    const IS_ENFORCED: &str =
-        "SELECT FROM pg_class WHERE oid = $1 AND relrowsecurity AND relforcerowsecurity";
     let (blueprint, name) = (Blueprint::of(table)?, &table.name);
     let (is_protected, is_tracked) = (blueprint.protection.is_some(), blueprint.is_tracked());
     if !is_protected && !is_tracked {
         return Ok(false);
     }
     let mut statements = Vec::new();
-    if is_protected && sql(IS_ENFORCED, &[&table.id.0])?.is_empty() {
+    if is_protected && !install::is_enforced(table)? {
         statements.push(format!("ALTER TABLE {name} ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY"));
     }
     for trigger in sql(OWN_TRIGGERS, &[&table.id.0])?.iter().filter(|trigger| !trigger.is(1)) {

@@ -2,7 +2,7 @@
 
 use super::{ERROR, Examination, WARNING, call};
 use crate::admin::ended::{self, Ended};
-use crate::admin::host_table::{HostTable, sql};
+use crate::admin::host_table::sql;
 use crate::admin::tracking::{Members, Scopes, Tracked, Users};
 use crate::cache::tree;
 use crate::error::{Result, listing, quoted};
@@ -39,8 +39,7 @@ impl Examination<'_> {
             return Ok(false);
         }
         let kind = if table.is_view() { "view" } else { S::KIND };
-        for member in table.base_tables()?.iter().map(HostTable::family).collect::<Result<Vec<_>>>()?.concat()
-        {
+        for member in table.base_families()? {
             if member.is_table() {
                 self.triggers(&member, &|name| name.contains(kind), again)?;
             }
