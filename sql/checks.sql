@@ -134,11 +134,11 @@ CREATE FUNCTION rbac.sees_every_row()
 COMMENT ON FUNCTION rbac.sees_every_row() IS
     'Whether every check passes, as it does after act_as_system. rbac.protect writes the call.';
 
-CREATE FUNCTION rbac.is_new_row(relation oid, address tid)
-    RETURNS boolean LANGUAGE c STABLE STRICT PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'rbac_is_new_row';
-COMMENT ON FUNCTION rbac.is_new_row(oid, tid) IS
-    'Whether the caller has inserted this row in this transaction, in a table with referenced_by. rbac.protect writes the '
-    'call.';
+CREATE FUNCTION rbac.is_in_hand(relation oid, address tid)
+    RETURNS boolean LANGUAGE c STABLE STRICT PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'rbac_is_in_hand';
+COMMENT ON FUNCTION rbac.is_in_hand(oid, tid) IS
+    'Whether the caller has inserted this row in this transaction, or has stopped pointing at it, in a table with '
+    'referenced_by. rbac.protect writes the call.';
 
 CREATE FUNCTION rbac.can_create(scope_type text, parent text DEFAULT 'global')
     RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_can_create';

@@ -14,7 +14,7 @@ use crate::audit_log;
 use crate::cache::freshness;
 use crate::error::Result;
 use crate::host::ddl::{self, foreign_keys, repair};
-use crate::host::{key_guards, new_rows, reading};
+use crate::host::{in_hand, key_guards, reading};
 use crate::identity::{running, state};
 use crate::pg::analyzed::Analyzed;
 use crate::pg::executor::Execution;
@@ -215,6 +215,7 @@ unsafe extern "C-unwind" fn paths_made(
             if let Some(table) = Table::new(root, table) {
                 joins::correct_paths(table);
                 search::add_paths(table);
+                parents::keep_policies_first(table);
             }
             Ok(())
         });
@@ -358,7 +359,7 @@ unsafe extern "C-unwind" fn definer_event(
 fn before_commit() -> Result<()> {
     for tries in 0.. {
         // These rows may be visible only by a creator's role, which ends below.
-        new_rows::before_commit()?;
+        in_hand::before_commit()?;
         let has_worked = repair::before_commit()?
             | rescan::before_commit()?
             | leftovers::before_commit()?
@@ -381,7 +382,7 @@ fn roll_back(subtransaction: u32) {
     leftovers::roll_back(subtransaction);
     creators::roll_back(subtransaction);
     ddl::roll_back(subtransaction);
-    new_rows::roll_back(subtransaction);
+    in_hand::roll_back(subtransaction);
     unforced::discard_plans();
 }
 

@@ -56,8 +56,8 @@ fn protect(
     admin::migrate("protect", Mode::Shared, |change| change.protect(relation, &request)).map(SetOf::new)
 }
 
-fn is_new_row(relation: Oid, address: Tid) -> Result<bool> {
-    host::new_rows::is_new(Relation(relation), address)
+fn is_in_hand(relation: Oid, address: Tid) -> Result<bool> {
+    host::in_hand::has(Relation(relation), address)
 }
 
 fn unprotect(relation: Relation) -> Result<bool> {
@@ -159,7 +159,7 @@ fn begin_statement(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
 
 /// A row that INSERT ... SELECT copies from another table still has its address there, and would not look new.
 fn mark_new_row(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
-    Ok(trigger.proceed_with_copy())
+    host::in_hand::before_write(&trigger).map(|()| trigger.proceed_with_copy())
 }
 
 /// Fires for SQL on our own tables: a restore, or logical replication.
@@ -196,7 +196,7 @@ fn after_drop(_event: DdlEvent) -> Result<bool> {
 
 export! {
     protect(relation, resource, scope_type, scope_column, label_columns, labels_column, actions, via, fallback_type, fallback_column, null_scope, fallback_via, referenced_by);
-    is_new_row(relation, address);
+    is_in_hand(relation, address);
     unprotect(relation);
     protect_column(relation, column_name, permission);
     unprotect_column(relation, column_name);

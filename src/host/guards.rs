@@ -1,5 +1,5 @@
 //! The triggers for what no policy can see, because it takes an UPDATE's old row and its new one together: a change
-//! to a protected column, and a move to another scope. It also writes those of [`key_guards`].
+//! to a protected column, and a move to another scope. It also writes those of [`key_guards`] and [`pointers`].
 //!
 //! Where it can, each has its check in its WHEN clause, and so fires only for someone who lacks a permission. That
 //! clause takes no subquery, so the others ask as they fire.
@@ -10,7 +10,7 @@ use std::rc::Rc;
 use super::keys::Ties;
 use super::placement::Placement;
 use super::policy::{self, Blueprint};
-use super::{key_guards, new_rows, settings_for};
+use super::{in_hand, key_guards, pointers, settings_for};
 use crate::admin::host_table::HostTable;
 use crate::cache::{self, tree};
 use crate::error::{Error, Result, error, listing, quoted};
@@ -33,6 +33,8 @@ const KEY_NOTE: &str = "0_rbac_key_note";
 const NEW_ROW_NOTE: &str = "0_rbac_new_row";
 /// A row that changes partition fires no AFTER UPDATE trigger. This one sorts last, to see the row as it is stored.
 const PARTITION_MOVE_GUARD: &str = "~rbac_move";
+/// It sorts after the app's own, which might write other rows: see [`in_hand::before_write`].
+pub(super) const WRITE_NOTE: &str = "~rbac_in_hand";
 /// It fires before the pointer is stored, which would itself give access.
 const POINTER_GUARD: &str = "~rbac_pointers";
 
@@ -46,7 +48,7 @@ const NOTE: &str = "note";
 pub fn is_name(name: &str) -> bool {
     name.starts_with(COLUMN_GUARD)
         || is_for_moves(name)
-        || [POINTER_GUARD, NEW_ROW_NOTE, KEY_GUARD, KEY_CHANGE_GUARD, KEY_NOTE].contains(&name)
+        || [POINTER_GUARD, NEW_ROW_NOTE, WRITE_NOTE, KEY_GUARD, KEY_CHANGE_GUARD, KEY_NOTE].contains(&name)
 }
 
 pub fn is_for_moves(name: &str) -> bool {
@@ -86,7 +88,7 @@ pub(super) fn for_columns(placement: &Placement) -> Vec<policy::Trigger> {
 }
 
 pub(super) fn for_pointers(protection: &Protection) -> Vec<policy::Trigger> {
-    let guard = trigger(POINTER_GUARD, "BEFORE INSERT OR UPDATE", None, Some(POINT));
+    let guard = trigger(POINTER_GUARD, "BEFORE INSERT OR UPDATE OR DELETE", None, Some(POINT));
     let note = trigger(NEW_ROW_NOTE, "AFTER INSERT OR UPDATE", None, Some(NOTE));
     let wanted = [(guard, !protection.pointers.is_empty()), (note, protection.is_judged_at_commit())];
     wanted.into_iter().filter_map(|(trigger, is_wanted)| is_wanted.then_some(trigger)).collect()
@@ -221,12 +223,15 @@ pub fn fire(trigger: &Trigger<'_>) -> Result<()> {
             Ok(())
         }
         Some(KEY) if !key_guards::may_adopt() => Ok(()),
-        Some(NOTE) if trigger.event() == Event::Update => new_rows::follow(trigger),
+        Some(NOTE) if trigger.event() == Event::Update => {
+            in_hand::follow(trigger);
+            Ok(())
+        }
         Some(MOVE | POINT | KEY | NOTE) if !is_judged()? => Ok(()),
         Some(KEY) => key_guards::refuse_adoption(trigger),
         Some(MOVE) => refuse_move(trigger),
-        Some(POINT) => key_guards::refuse_pointers(trigger),
-        Some(NOTE) => new_rows::note(trigger, &guarded(trigger)?.placement),
+        Some(POINT) => pointers::guard(trigger),
+        Some(NOTE) => in_hand::note(trigger, &guarded(trigger)?.placement),
         needed => refuse_columns(trigger, needed),
     }
 }
@@ -267,13 +272,14 @@ pub(super) fn lost_key(table: &HostTable) -> Error {
     .hint("Add the key again, or call rbac.protect again.")
 }
 
-/// Evaluates a condition on `OLD` and `NEW`, as the present role. Those have only the given columns.
-pub(super) fn holds(
+/// Runs `SELECT result FROM old, new more`, as the present role. Those two have only the given columns.
+pub(super) fn select(
     trigger: &Trigger<'_>,
     table: &HostTable,
     mut columns: Vec<String>,
-    condition: &str,
-) -> Result<bool> {
+    result: &str,
+    more: &str,
+) -> Result<Option<spi::Row>> {
     columns.sort();
     columns.dedup();
     let (mut rows, mut values) = (Vec::new(), Vec::new());
@@ -289,23 +295,19 @@ pub(super) fn holds(
         }
         rows.push(format!("(SELECT {}) {name}", list.join(", ")));
     }
-    let query = format!("SELECT {condition} FROM {}", rows.join(", "));
+    let query = format!("SELECT {result} FROM {}{more}", rows.join(", "));
     let values: Vec<&dyn ToSql> = values.iter().map(|value| value as &dyn ToSql).collect();
     let found = session::run_as(session::current_role(), "pg_catalog, pg_temp", || {
         spi::query(Sees::Transaction, &query, &values)
     })?;
-    Ok(found.first().is_some_and(|row| row.is(0)))
+    Ok(found.into_iter().next())
 }
 
 impl Placement {
     fn holds_on(&self, trigger: &Trigger<'_>, condition: &str) -> Result<bool> {
         let keys = self.pointing.iter().flat_map(|link| &link.key.pairs).map(|pair| pair.theirs.clone());
-        holds(
-            trigger,
-            &self.table,
-            [self.place_columns(), self.protection.columns(), keys.collect()].concat(),
-            condition,
-        )
+        let columns = [self.place_columns(), self.protection.columns(), keys.collect()].concat();
+        Ok(select(trigger, &self.table, columns, condition, "")?.is_some_and(|row| row.is(0)))
     }
 }
 
@@ -395,8 +397,9 @@ fn refuse_columns(trigger: &Trigger<'_>, needed: Option<&str>) -> Result<()> {
         return Ok(());
     };
     if let Some(permission) = needed.filter(|_| placement.has_subqueries())
-        && placement
-            .holds_on(trigger, &format!("rbac.sees_every_row() OR {}", on_both(placement, permission)))?
+        && (permission != SYSTEM_ONLY && in_hand::is_own_new_row(trigger)?
+            || placement
+                .holds_on(trigger, &format!("rbac.sees_every_row() OR {}", on_both(placement, permission)))?)
     {
         return Ok(());
     }

@@ -238,17 +238,12 @@ impl Placement {
             Some((_, Some(Link { key, other }))) => {
                 let (columns, theirs) =
                     (other.place_columns(), |name: &String| other.table.column(name).map(Column::as_id));
-                let (mut conditions, mut values) = (Vec::new(), Vec::new());
-                for (pair, number) in key.pairs.iter().zip(1..) {
-                    let own = self.table.column(&pair.own)?.parameter(number);
-                    conditions.push(format!("{} {} {own}", identifier(&pair.theirs), pair.operator));
-                    values.push(value(&pair.own));
-                }
+                let values = Vec::from_iter(key.pairs.iter().map(|pair| value(&pair.own)));
                 let list = columns.iter().map(theirs).collect::<Result<Vec<_>>>()?.join(", ");
                 let query = format!(
                     "SELECT {list} FROM {} WHERE {}",
                     other.table.keyed_rows(),
-                    conditions.join(" AND ")
+                    key.matching(&self.table, true, 1)?
                 );
                 let values = Vec::from_iter(values.iter().map(|it| it as &dyn ToSql));
                 let Some(row) = other.table.run_seeing(sees, &query, &values)?.pop() else { return Ok(None) };

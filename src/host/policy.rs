@@ -174,6 +174,12 @@ impl<'a> Blueprint<'a> {
     pub fn policies(&self) -> Vec<Policy> {
         let Some(placement @ Placement { protection, .. }) = &self.placement else { return Vec::new() };
         let commands = &protection.commands;
+        let check = |permission: &String| match placement.check(permission, "") {
+            check if protection.is_pointed_to && permission != SYSTEM_ONLY => {
+                format!("{check} OR rbac.is_in_hand(tableoid, ctid)")
+            }
+            check => check,
+        };
         let stored_or_new = |permission: &String| match self.own_scope().filter(|_| permission != SYSTEM_ONLY)
         {
             Some(tracking) => {
@@ -185,25 +191,21 @@ impl<'a> Blueprint<'a> {
                     tracking.parent_sql()
                 )
             }
-            None if protection.is_pointed_to && permission != SYSTEM_ONLY => {
-                format!("{} OR rbac.is_new_row(tableoid, ctid)", placement.check(permission, ""))
-            }
-            None => placement.check(permission, ""),
+            None => check(permission),
         };
         let insert = match self.own_scope() {
             Some(own) if protection.insert_is_default => {
                 Some(format!("rbac.can_create({}, {})", literal(&own.scope_type), own.parent_sql()))
             }
-            // The row that points at it is still to come, so it is judged at the commit: see `new_rows`.
+            // The row that points at it is still to come, so it is judged at the commit: see `in_hand`.
             _ if protection.is_judged_at_commit() => {
                 Some("rbac.sees_every_row() OR rbac.current_user_id() IS NOT NULL".to_owned())
             }
             _ => commands.insert.as_ref().map(stored_or_new),
         };
         let update =
-            protection.update_permissions().into_iter().map(|permission| placement.check(permission, ""));
-        let update = update.reduce(|a, b| format!("{a} OR {b}"));
-        let delete = commands.delete.as_ref().map(|permission| placement.check(permission, ""));
+            protection.update_permissions().into_iter().map(check).reduce(|a, b| format!("{a} OR {b}"));
+        let delete = commands.delete.as_ref().map(check);
         let clauses = [
             ("SELECT", commands.select.as_ref().map(stored_or_new), None),
             ("INSERT", None, insert),
@@ -289,8 +291,11 @@ impl<'a> Blueprint<'a> {
                 "begin_statement",
             ));
         }
-        if self.own_scope().is_some() || self.usable_protection().is_some_and(|it| it.is_pointed_to) {
+        if self.own_scope().is_some() {
             triggers.push(Trigger::new("rbac_new_row", "BEFORE INSERT", true, "mark_new_row"));
+        }
+        if self.usable_protection().is_some_and(|it| it.is_pointed_to) {
+            triggers.push(Trigger::new(guards::WRITE_NOTE, "BEFORE INSERT OR UPDATE", true, "mark_new_row"));
         }
         triggers.extend(self.placement.iter().flat_map(guards::for_columns));
         triggers.extend(self.protection.iter().flat_map(guards::for_pointers));

@@ -126,6 +126,8 @@ pub struct Permissions {
     names: Interner,
     all: Vec<Permission>,
     by_parts: FxHashMap<(Resource, Action), Number>,
+    /// Each listed name that differs from an earlier one only in case, and so is the same permission.
+    pub respelled: Vec<(String, Permission)>,
 }
 
 /// The last of these in a permission's name sets off the action. Either names the same permission.
@@ -161,8 +163,13 @@ impl Permissions {
         let (resource, action) = (resource.unwrap_or_default(), action.unwrap_or_default());
         let name = format!("{resource}{}{action}", text.rmatches(SEPARATORS).next().unwrap_or("."));
         if let Some(earlier) = self.find(&name) {
-            let earlier = self.name(earlier).replace(':', ".");
-            return Err(names::repeated("permission", &name.replace(':', "."), &earlier));
+            let (later, first) = (name.replace(':', "."), self.name(earlier).replace(':', "."));
+            if later == first {
+                return Err(names::repeated("permission", &later, &first));
+            }
+            limits::PERMISSIONS.check(self.respelled.len() + 1)?;
+            self.respelled.push((name, earlier));
+            return Ok(());
         }
         let resource = self.declare_resource(&resource);
         self.declare_as(resource, &action, &name)

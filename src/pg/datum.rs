@@ -116,6 +116,37 @@ impl Tid {
     pub fn is_stored(self) -> bool {
         self.0[2] != 0
     }
+
+    /// The transaction that wrote the version which is stored here, dead or alive.
+    pub fn writer_in(self, table: Relation) -> Option<u32> {
+        let [bi_hi, bi_lo, ip_posid] = self.0;
+        let t_self = pg_sys::ItemPointerData { ip_blkid: pg_sys::BlockIdData { bi_hi, bi_lo }, ip_posid };
+        let (mut row, mut buffer) = (pg_sys::HeapTupleData { t_self, ..Default::default() }, 0);
+        // SAFETY: the table is a heap and has that block. The row's page is pinned while it is read.
+        unsafe {
+            let table = pg_sys::try_table_open(table.0, pg_sys::AccessShareLock as i32).as_mut()?;
+            let block = u32::from(bi_hi) << 16 | u32::from(bi_lo);
+            let is_there = table.rd_tableam == pg_sys::GetHeapamTableAmRoutine()
+                && block < pg_sys::RelationGetNumberOfBlocksInFork(table, pg_sys::ForkNumber::MAIN_FORKNUM)
+                && pg_sys::heap_fetch(table, &raw mut pg_sys::SnapshotAnyData, &mut row, &mut buffer, false);
+            let writer = is_there.then(|| (*row.t_data).t_choice.t_heap.t_xmin.into_inner());
+            if is_there {
+                pg_sys::ReleaseBuffer(buffer);
+            }
+            pg_sys::table_close(table, pg_sys::NoLock as i32);
+            writer
+        }
+    }
+
+    /// Reads `(block,offset)`.
+    pub fn parse(text: &str) -> Option<Self> {
+        let (block, offset) = text.trim_matches(['(', ')']).split_once(',')?;
+        block
+            .parse::<u32>()
+            .ok()
+            .zip(offset.parse().ok())
+            .map(|(block, at)| Self([(block >> 16) as u16, block as u16, at]))
+    }
 }
 
 impl From<pg_sys::ItemPointerData> for Tid {

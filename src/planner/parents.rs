@@ -9,6 +9,7 @@ use crate::identity::{self, running};
 use crate::pg::planner::expr::{Expr, Junction};
 use crate::pg::planner::plan::Plan;
 use crate::pg::planner::query::{Mention, Query};
+use crate::pg::planner::table::{Restriction, Table};
 use crate::pg::{lookup, snapshot};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -115,4 +116,13 @@ fn join_each_table_once(chain: Query) {
         is_new
     });
     chain.set_conditions(conditions);
+}
+
+/// A policy with a subquery is dear, so PostgreSQL runs cheap conditions first. One that can fail would then confirm a guess
+/// at a hidden value.
+pub fn keep_policies_first(table: Table) {
+    if table.lineage().any(|table| !table.policies().is_empty()) {
+        let all = table.requirements().into_iter().chain(table.join_requirements());
+        all.filter(|condition| condition.can_fail_early()).for_each(Restriction::keep_behind_policies);
+    }
 }

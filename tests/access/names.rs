@@ -46,7 +46,7 @@ fn a_name_that_is_declared_twice_or_is_not_one_is_refused() {
     let mut root = db.root();
     for (names, problem) in [
         ("[a.b, 'a:b']", "repeated permission"),
-        ("[net.httpFilters.get, net.httpfilters.get]", "only in case"),
+        ("{httpFilters: [get], httpfilters: [get]}", "only in case"),
         ("[a..b.c]", "unexpected '.'"),
         ("['/a.b']", "unexpected '/'"),
         ("[a.b/c]", "unexpected '/'"),
@@ -78,4 +78,13 @@ fn a_role_name_stays_text_in_a_table_an_enum_and_a_tenants_role() {
         r#"SELECT rbac.create_role('R&D', 'org/1', '["note:read"]'), rbac.grant_role('bob', 'R&D', 'org/1')"#,
     );
     assert_eq!([t.notes("bob"), t.notes("ann")], ["1 2 3", ""]);
+}
+
+#[test]
+fn a_list_that_spells_a_permission_twice_loads_with_a_warning() {
+    let db = Db::new();
+    let mut root = db.root();
+    root.run(&apply("{permissions: [net.httpFilters.get, net.httpfilters.get, net.x.get], roles: {r: {permissions: [net.httpfilters.get]}}}"));
+    assert!(root.notices().concat().contains("only in case"));
+    assert_eq!(root.rows("SELECT permission FROM rbac.matrix() WHERE allowed"), ["net.httpFilters.get"]);
 }

@@ -143,3 +143,53 @@ fn a_partitioned_table_is_refused() {
         "partitioned",
     );
 }
+
+#[test]
+fn a_new_row_can_be_changed_and_deleted_before_anything_points_at_it() {
+    let mut t = app();
+    t.migrate("SELECT rbac.protect_column('blobs', 'body', 'note.delete')");
+    t.run("ann", "INSERT INTO blobs VALUES (4), (5); UPDATE blobs SET body = 'x' WHERE id > 1; UPDATE blobs SET body = body || 'y' WHERE id > 1;
+                  DELETE FROM blobs WHERE id IN (3, 5); INSERT INTO notes VALUES (11, 1, 0, 4)");
+    assert_eq!(t.root.rows("SELECT id, body FROM blobs ORDER BY id"), ["1|NULL", "2|NULL", "3|NULL", "4|xy"]);
+}
+
+#[test]
+fn a_new_row_lets_no_other_row_out_of_its_selector() {
+    let mut t = app();
+    t.remodel("roles:\n  drafter: {permissions: [note.read, note.create, {permission: note.update, selector: '!body'}]}");
+    t.migrate(&format!(
+        "INSERT INTO members VALUES (1, 'dan', 'drafter'); {};
+         SELECT rbac.protect('blobs', 'note', label_columns => '{{body}}', referenced_by => '{{notes.blob_id}}')",
+        trigger("z", "BEFORE UPDATE ON blobs", "INSERT INTO blobs VALUES (9)")
+    ));
+    says(
+        t.fails("dan", "INSERT INTO blobs VALUES (4); UPDATE blobs SET body = 'x' WHERE id = 1", "42501"),
+        "row-level security",
+    );
+}
+
+#[test]
+fn whoever_stops_pointing_at_a_row_keeps_it_until_the_commit() {
+    let delete = "DELETE FROM blobs RETURNING id";
+    for leave in ["DELETE FROM notes", "UPDATE notes SET blob_id = NULL"] {
+        let mut t = app();
+        says(t.fails("ann", &format!("{leave}; UPDATE blobs SET body = 'x'"), "42501"), "row-level security");
+        t.fails(
+            "ann",
+            &format!("{leave}; SELECT rbac.act_as('zoe'); INSERT INTO notes VALUES (21, 2, 0, 1)"),
+            "42501",
+        );
+        t.run("ann", &format!("{leave}; INSERT INTO notes VALUES (11, 1, 0, 1)"));
+        assert_eq!(t.value("ann", &format!("{leave}; {delete}")), "1");
+        t.run("zoe", leave);
+        assert_eq!(t.value("zoe", delete), "");
+    }
+}
+
+#[test]
+fn ceasing_to_point_at_a_row_gives_no_right_to_it() {
+    let mut t = app();
+    t.remodel("roles:\n  fixer: {level: 1, permissions: [note.read, note.update]}");
+    t.migrate("INSERT INTO members VALUES (1, 'fay', 'fixer')");
+    assert_eq!(t.value("fay", "UPDATE notes SET blob_id = NULL; DELETE FROM blobs RETURNING id"), "");
+}

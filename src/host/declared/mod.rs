@@ -17,9 +17,12 @@ use crate::admin::host_table::HostTable;
 use crate::admin::{self, migrate};
 use crate::cache;
 use crate::error::Result;
+use crate::error::{error, listing};
 use crate::model::document::Document;
+use crate::model::permission::Permissions;
 use crate::model::{Model, diff, names};
 use crate::pg;
+use crate::pg::report;
 use crate::pg::snapshot::{self, Latest};
 use crate::store::attachments::{MemberTracking, Protection, ScopeTracking, Settings, UserTracking};
 use crate::store::locks::Mode;
@@ -212,11 +215,22 @@ impl<'a> Section<'a> {
     }
 }
 
+fn warn_of_spellings(permissions: &Permissions) {
+    let pair = |(name, same): &(String, _)| format!("{name} and {}", permissions.name(*same));
+    if !permissions.respelled.is_empty() {
+        let warning = error!(Invalid, "permissions whose names differ only in case are one permission");
+        report::warn(
+            &warning.detail(format!("They are: {}.", listing(permissions.respelled.iter().map(pair)))),
+        );
+    }
+}
+
 /// `text` is called only for the system.
 pub fn apply<T: AsRef<str>>(text: impl FnOnce() -> Result<T>, dry_run: bool) -> Result<Vec<String>> {
     admin::require_system("apply")?;
     let document = Document::parse("model", text()?.as_ref())?;
     let model = Model::read(&document)?;
+    warn_of_spellings(&model.permissions);
     let Some(entries) = read::section(&document)? else {
         drop(document);
         return migrate::apply(&model, dry_run);

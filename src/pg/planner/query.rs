@@ -17,6 +17,11 @@ pub struct Mention {
     entry: *mut RangeTblEntry,
 }
 
+pub(super) unsafe extern "C-unwind" fn is_leaky(function: Oid, _: *mut std::ffi::c_void) -> bool {
+    // SAFETY: a catalog look-up by id.
+    !unsafe { pg_sys::get_func_leakproof(function) }
+}
+
 impl Query {
     /// # Safety
     /// The planner's hook has been given `query`, and the result is used only until that passes it on.
@@ -49,7 +54,7 @@ impl Query {
     }
 
     /// The nodes of a tree, but for the policies of its tables and what `is_closed` picks.
-    fn nodes(top: *mut Node, is_closed: impl Fn(*mut Node) -> bool) -> Vec<*mut Node> {
+    pub(super) fn nodes(top: *mut Node, is_closed: impl Fn(*mut Node) -> bool) -> Vec<*mut Node> {
         let (mut found, mut waiting, mut policies) = (Vec::new(), vec![top], Vec::<*mut Node>::new());
         while let Some(next) = waiting.pop() {
             if is_closed(next) || policies.contains(&next) {
@@ -84,10 +89,6 @@ impl Query {
     /// Whether a function that is not LEAKPROOF may be given a column's value before all joins are done, or whether a
     /// column's value may decide that something runs which can fail.
     pub fn may_leak(self) -> bool {
-        unsafe extern "C-unwind" fn is_leaky(function: Oid, _: *mut std::ffi::c_void) -> bool {
-            // SAFETY: a catalog look-up by id.
-            !unsafe { pg_sys::get_func_leakproof(function) }
-        }
         unsafe extern "C-unwind" fn may_do_anything(function: Oid, _: *mut std::ffi::c_void) -> bool {
             // SAFETY: a catalog look-up by id.
             function.to_u32() >= pg_sys::FirstNormalObjectId

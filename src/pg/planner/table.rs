@@ -4,6 +4,7 @@ use pgrx::pg_sys::{self, Node, NodeTag, Oid, PlannerInfo, RangeTblEntry, RelOptI
 
 use super::expr::{Conditions, Expr, all_in};
 use super::plan::Notes;
+use super::query::{Query, is_leaky};
 use super::statistics::Column;
 use crate::pg::node;
 
@@ -229,8 +230,17 @@ impl Table {
 
     /// Those that hold for every row that it gives: no part of an OR.
     pub fn requirements(self) -> Vec<Restriction> {
+        self.wholes(self.fields().baserestrictinfo)
+    }
+
+    /// As [`Table::requirements`], for joins.
+    pub fn join_requirements(self) -> Vec<Restriction> {
+        self.wholes(self.fields().joininfo)
+    }
+
+    fn wholes(self, list: *mut pg_sys::List) -> Vec<Restriction> {
         // SAFETY: the list holds RestrictInfos.
-        let all = unsafe { node::slice(self.fields().baserestrictinfo) };
+        let all = unsafe { node::slice(list) };
         all.iter().map(|info| Restriction { table: self, info: info.cast() }).collect()
     }
 
@@ -273,6 +283,41 @@ impl Restriction {
         unsafe {
             !(*self.info).leakproof
                 && (*self.info).security_level > self.table.fields().baserestrict_min_security
+        }
+    }
+
+    /// Whether it would run before a policy that costs more, though it can fail or have an effect: PostgreSQL asks only
+    /// what it does with a row's values. An earlier condition may decide whether it is reached.
+    pub fn can_fail_early(self) -> bool {
+        // SAFETY: plain fields. Each level's `init_plans` holds subplans, and its parent is null or a level.
+        unsafe {
+            let is_subquery = |parameter: &pg_sys::Param| {
+                let levels =
+                    std::iter::successors(self.table.level.0.as_ref(), |level| level.parent_root.as_ref());
+                let mut plans = levels.flat_map(|level| node::slice(level.init_plans));
+                parameter.paramkind == pg_sys::ParamKind::PARAM_EXEC
+                    && plans.any(|plan| {
+                        pg_sys::list_member_int((*plan.cast::<pg_sys::SubPlan>()).setParam, parameter.paramid)
+                    })
+            };
+            (*self.info).leakproof
+                && (*self.info).security_level > self.table.fields().baserestrict_min_security
+                && Query::nodes(self.condition().0, |_| false).into_iter().map(Expr).any(|part| {
+                    part.view(NodeTag::T_Param).is_some_and(is_subquery)
+                        || pg_sys::check_functions_in_node(part.0, Some(is_leaky), std::ptr::null_mut())
+                })
+        }
+    }
+
+    /// Only a condition that costs less than ten operators is moved ahead of the policies.
+    pub fn keep_behind_policies(self) {
+        // SAFETY: a plain field, which is the planner's cache.
+        unsafe {
+            let cost = &mut (*self.info).eval_cost;
+            *cost = pg_sys::QualCost {
+                startup: cost.startup.max(0.0),
+                per_tuple: cost.per_tuple.max(10.5 * pg_sys::cpu_operator_cost),
+            };
         }
     }
 
