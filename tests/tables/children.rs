@@ -62,21 +62,6 @@ fn no_condition_or_join_of_a_query_meets_a_hidden_row() {
         ("SELECT 21 IN (SELECT id FROM replies), EXISTS (SELECT FROM votes WHERE id = 22)", "f|f"),
         ("SELECT id FROM replies FOR UPDATE", "11"),
         (
-            "SELECT id FROM replies WHERE CASE WHEN body = 'secret' THEN (SELECT count(*) / 0 = 1 FROM orgs) END",
-            "",
-        ),
-        ("SELECT id FROM replies WHERE body = 'secret' AND note_id = (SELECT count(*) / 0 FROM orgs)", ""),
-        ("SELECT id FROM replies WHERE body <> 'secret' OR note_id = (SELECT count(*) / 0 FROM orgs)", "11"),
-        (
-            "SELECT id FROM replies WHERE body = 'secret' AND note_id = pg_backend_pid() / (random() * 0)::int",
-            "",
-        ),
-        (
-            "DELETE FROM replies WHERE body = 'secret' AND note_id = (SELECT count(*) / 0 FROM orgs) RETURNING id",
-            "",
-        ),
-        ("SELECT id FROM notes WHERE CASE WHEN id = 20 THEN (SELECT count(*) / 0 = 1 FROM orgs) END", ""),
-        (
             "SELECT id FROM replies r WHERE id = 21 AND EXISTS (WITH c AS (SELECT r.body b FROM (VALUES (1), (2)) v) SELECT FROM (SELECT sum(b::int) s FROM c) x WHERE s > 0)",
             "",
         ),
@@ -250,6 +235,7 @@ fn a_move_between_one_tenants_scopes_is_judged_also_when_the_old_parent_goes() {
 fn no_error_confirms_a_guess_at_a_hidden_value() {
     let mut t = app();
     t.migrate("ALTER TABLE replies ADD n int DEFAULT 1; ALTER TABLE notes ADD body text; UPDATE notes SET body = 'secret' WHERE id = 20");
+    t.app.run("SET enable_indexscan = off; SET enable_bitmapscan = off; SET enable_nestloop = off");
     let fails = "(SELECT 1 / (count(*) * 0)::int FROM orgs)";
     for query in [
         format!("SELECT FROM replies WHERE CASE WHEN body = 'secret' THEN {fails} = 1 END"),

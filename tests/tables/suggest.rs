@@ -94,3 +94,42 @@ fn a_member_has_to_pass_every_column_of_status() {
     );
     assert_eq!(t.root.rows("SELECT user_id FROM rbac.bindings"), ["ann"]);
 }
+
+#[test]
+fn no_member_counts_who_has_left_or_not_yet_joined() {
+    for (column, bobs) in [
+        ("revoked_at date", "now()"),
+        ("is_suspended bool", "true"),
+        ("accepted_at date DEFAULT now()", "NULL"),
+        ("pending bool DEFAULT false", "true"),
+    ] {
+        let mut t = App::without_tables();
+        let schema = format!(
+            r#"CREATE TABLE members (company_id int REFERENCES "Companies", user_id text REFERENCES users, role text, {column});
+               INSERT INTO members VALUES (1, 'ann', 'admin', DEFAULT), (1, 'bob', 'admin', {bobs})"#
+        );
+        adopt(&mut t, &schema);
+        assert_eq!(t.root.rows("SELECT user_id FROM rbac.bindings"), ["ann"], "{column}");
+    }
+}
+
+#[test]
+fn a_numbered_status_is_asked_about_and_roles_may_come_through_a_link() {
+    let mut t = App::without_tables();
+    t.root.run("CREATE SCHEMA theirs; CREATE TABLE theirs.logs (company_id int)");
+    let document = adopt(
+        &mut t,
+        r#"CREATE TABLE members (id int PRIMARY KEY, company_id int REFERENCES "Companies", user_id text REFERENCES users, status int);
+           CREATE TABLE roles (id int PRIMARY KEY, name text); INSERT INTO roles VALUES (7, 'admin'), (8, 'finance');
+           CREATE TABLE member_roles (member_id int NOT NULL REFERENCES members, role_id int REFERENCES roles, deleted_at date);
+           INSERT INTO members VALUES (1, 1, 'ann', 0), (2, 1, 'bob', 1);
+           INSERT INTO member_roles VALUES (1, 7, NULL), (1, 8, now()), (2, 7, NULL)"#,
+    );
+    assert!(
+        document.contains("list the statuses") && document.contains("theirs.logs: another role owns it"),
+        "{document}"
+    );
+    assert_eq!(t.root.rows("SELECT count(*) FROM rbac.bindings"), ["0"]);
+    t.owner.run(&format!("SELECT rbac.apply({})", literal(&document.replace("IN (NULL)", "IN (0)"))));
+    assert_eq!(t.root.rows("SELECT user_id, role FROM rbac.bindings"), ["ann|admin"]);
+}

@@ -1,5 +1,6 @@
 //! `suggest`: a first model and `tables` section, guessed from names and foreign keys.
 
+mod members;
 mod places;
 mod schema;
 mod tenancy;
@@ -210,11 +211,11 @@ impl Draft {
 }
 
 pub fn document(tenant: Relation) -> Result<Vec<String>> {
-    let tables = schema::read()?;
+    let (tables, others) = schema::read()?;
     let position = tables.iter().position(|table| table.host.id == tenant);
     let Some(tenancy) = position.map(|at| tenancy::guess(&tables, at)).transpose()?.flatten() else {
         return Err(error!(Invalid, "{} cannot be the table of tenants", HostTable::get(tenant)?.name)
-            .detail("That is a table of the app, whose primary key is one integer, uuid or text column."));
+            .detail("That is a table that you own, whose primary key is one integer, uuid or text column."));
     };
     let found = tenancy.scopes.iter().flat_map(|scope| &scope.members).flat_map(|members| &members.roles);
     let mut roles: Vec<_> = found.filter_map(|role| names::role_name(role).ok()).collect();
@@ -223,5 +224,11 @@ pub fn document(tenant: Relation) -> Result<Vec<String>> {
     }
     roles.sort_by_key(|role| (rank(role), role.to_lowercase()));
     roles.dedup_by(|a, b| names::same(a, b));
-    Ok(Draft { guesses: places::guess(&tables, &tenancy), tables, tenancy, roles }.lines())
+    let mut lines = Draft { guesses: places::guess(&tables, &tenancy), tables, tenancy, roles }.lines();
+    lines.extend(
+        others
+            .iter()
+            .map(|name| format!("  {}", comment(&format!("not placed: {name}: another role owns it")))),
+    );
+    Ok(lines)
 }

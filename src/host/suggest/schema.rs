@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::host::keys::ForeignKey;
 use crate::model::scope::IdKind;
 use crate::pg::datum::{Relation, id_kind};
+use crate::pg::session;
 
 pub struct Column {
     pub name: String,
@@ -77,11 +78,12 @@ impl Table {
     }
 }
 
-/// All but partitions, inheritance children and those of extensions, by name.
-pub fn read() -> Result<Vec<Table>> {
+/// All but partitions, inheritance children and those of extensions, by name. Those that the caller does not own are apart.
+pub fn read() -> Result<(Vec<Table>, Vec<String>)> {
     const TABLES: &str = "
         SELECT c.oid, relname, relnamespace = to_regnamespace('public') AND relname !~ '[.\"]',
-               (SELECT attname FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid AND conkey = ARRAY[attnum] WHERE conrelid = c.oid AND contype = 'p')
+               (SELECT attname FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid AND conkey = ARRAY[attnum] WHERE conrelid = c.oid AND contype = 'p'),
+               pg_has_role($1, relowner, 'USAGE') AND has_schema_privilege($1, relnamespace, 'USAGE'), c.oid::regclass::text
         FROM pg_class c WHERE relkind IN ('r', 'p') AND relpersistence <> 't' AND c.oid >= 16384
           AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid)
           AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')
@@ -92,7 +94,9 @@ pub fn read() -> Result<Vec<Table>> {
                (SELECT json_agg(enumlabel ORDER BY enumsortorder) FROM pg_enum WHERE enumtypid = atttypid),
                (SELECT typcategory = 'A' FROM pg_type WHERE oid = atttypid)
         FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped ORDER BY attnum";
-    let (found, mut tables) = (sql(TABLES, &[])?, Vec::new());
+    let (found, others): (Vec<_>, Vec<_>) =
+        sql(TABLES, &[&session::current_role()])?.into_iter().partition(|row| row.is(4));
+    let mut tables = Vec::new();
     let position = |id: Relation| found.iter().position(|row| row.oid(0) == id.0);
     for row in &found {
         let (host, mut columns) = (HostTable::get(Relation(row.oid(0)))?, Vec::new());
@@ -125,5 +129,5 @@ pub fn read() -> Result<Vec<Table>> {
             host,
         });
     }
-    Ok(tables)
+    Ok((tables, others.iter().map(|row| row.text(5).to_owned()).collect()))
 }
