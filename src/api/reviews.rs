@@ -135,7 +135,9 @@ fn who_can(permission: &str, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> 
         // A label may name the one user that `self` matches. Otherwise it holds for all, or for none.
         let named = target.labels.iter().flatten().map(|(_, value)| value).filter(|value| !value.is_empty());
         let holds_for_all = condition.holds(target.labels.as_ref(), "\0");
-        users.extend(named.filter(|_| !holds_for_all).cloned());
+        users.extend(
+            named.filter(|user| !holds_for_all && condition.holds(target.labels.as_ref(), user)).cloned(),
+        );
         if holds_for_all && sees_everyone {
             known_users(&mut users)?;
         }

@@ -83,6 +83,7 @@ fn is_nearest(world: &World, holder: &Holder, scope: &str) -> bool {
 
 pub fn new_binding(dice: &mut Dice, world: &World) -> Option<Binding> {
     let holder = match dice.any(world.groups.keys()) {
+        _ if dice.percent(6) => Holder::Audience(dice.pick(&["anyone", "users", "members", "members"])),
         Some(group) if dice.percent(40) => Holder::Group(group.clone()),
         _ => Holder::User(dice.pick(&USERS).to_owned()),
     };
@@ -90,11 +91,15 @@ pub fn new_binding(dice: &mut Dice, world: &World) -> Option<Binding> {
     let fits = |scope: &String| is_nearest(world, &holder, scope) && (!high || is_high(scope));
     let scope = dice.any(world.scopes().into_iter().filter(fits))?;
     let role = dice.any(world.roles.keys().filter(|name| name.starts_with(['r', 't'])))?;
-    // One user's own bindings all name an owner, so that an index on the owner can often serve them.
+    // One user's own bindings all name an owner, so that an index on the owner can often serve them. For that, no
+    // audience has tasks.
     let own =
         (holder == Holder::User(USERS[1].to_owned())).then(|| Term::In("owner", vec![Value::ActingUser]));
+    let for_all = matches!(holder, Holder::Audience(_)).then(|| dice.pick(&["doc", "doc", "key", "note"]));
     Some(Binding {
-        resource: dice.percent(15).then(|| dice.pick(&["doc", "task", "note"]).to_owned()),
+        resource: for_all
+            .or(dice.percent(15).then(|| dice.pick(&["doc", "task", "note"])))
+            .map(str::to_owned),
         selector: own.into_iter().chain(dice.selector(25)).collect(),
         expires: dice.pick(&[NEVER, NEVER, NEVER, NEVER, 10, -10]),
         ..Binding::plain(holder, role, &scope)
@@ -105,6 +110,7 @@ pub fn new_binding(dice: &mut Dice, world: &World) -> Option<Binding> {
 pub fn bind(world: &mut World, binding: Binding, expiry: &str) -> String {
     let (function, holder) = match &binding.holder {
         Holder::User(user) => ("grant_role", literal(user)),
+        Holder::Audience(name) => ("grant_audience_role", literal(name)),
         Holder::Group(group) => ("grant_group_role", literal(&group.name)),
     };
     let (role, scope) = (literal(&binding.role), literal(&binding.scope));
@@ -148,6 +154,7 @@ fn revoke(dice: &mut Dice, world: &mut World) -> Option<String> {
     world.drop_unsupported_bindings();
     Some(match holder {
         Holder::User(user) => call("revoke_role", &[&user, &role, &scope]),
+        Holder::Audience(name) => call("revoke_audience_role", &[name, &role, &scope]),
         Holder::Group(group) => call("revoke_group_role", &[&group.name, &role, &scope]),
     })
 }
@@ -215,6 +222,7 @@ fn leave(dice: &mut Dice, world: &mut World) -> Option<String> {
     world.memberships.remove(&membership);
     Some(match membership {
         (Holder::User(user), group) => call("remove_from_group", &[&user, &group.name, &group.scope]),
+        (Holder::Audience(_), _) => unreachable!("an audience is in no group"),
         (Holder::Group(inner), group) => call("unnest_group", &[&inner.name, &group.name, &group.scope]),
     })
 }

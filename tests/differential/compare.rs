@@ -97,9 +97,10 @@ impl Comparison<'_> {
             );
             self.expect("user_can", &sql, pairs(&USERS, &scopes).into_iter().map(can));
 
-            // Nobody can list the users who hold an implicit role without ever having been named.
+            // Nobody can list the users who hold an implicit or a published role without ever having been named.
             let scope = self.dice.pick(&scopes);
-            let bare = World { bindings: vec![], ..world.clone() };
+            let mut bare = world.clone();
+            bare.bindings.retain(|binding| matches!(binding.holder, Holder::Audience(_)));
             let is_unknown = |user: &&str| {
                 let me = Holder::User((*user).to_owned());
                 !world.homes.contains_key(*user)

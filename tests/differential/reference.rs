@@ -6,6 +6,9 @@ pub const GLOBAL: &str = "global";
 /// Times are in days from now.
 pub const NEVER: i64 = i64::MAX;
 
+/// Whom `self` stands for when nobody is signed in.
+const NOBODY: &str = "\0";
+
 pub type Labels = BTreeMap<String, String>;
 /// Every term must hold. No terms is no selector.
 pub type Selector = Vec<Term>;
@@ -49,6 +52,7 @@ pub struct Group {
 pub enum Holder {
     User(String),
     Group(Group),
+    Audience(&'static str),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -90,6 +94,8 @@ pub struct World {
     pub now: i64,
     pub permissions: Vec<&'static str>,
     pub non_delegable: Vec<&'static str>,
+    /// The permissions that the model maps to operations.
+    pub administrative: Vec<&'static str>,
     pub roles: BTreeMap<String, Role>,
     /// Each scope but the global one, with its parent.
     pub parents: BTreeMap<String, String>,
@@ -147,6 +153,11 @@ impl World {
         }
     }
 
+    /// The topmost scope below the global one.
+    pub fn tenant<'a>(&'a self, scope: &'a str) -> &'a str {
+        self.parents.get(scope).filter(|parent| *parent != GLOBAL).map_or(scope, |parent| self.tenant(parent))
+    }
+
     pub fn scopes(&self) -> Vec<String> {
         self.parents.keys().cloned().chain([GLOBAL.to_owned()]).collect()
     }
@@ -187,6 +198,24 @@ impl World {
         }
         held.retain(|binding| self.within(scope, &binding.scope) && self.is_in_force(binding));
         held
+    }
+
+    /// The bindings that apply at a scope to the audiences which a user is in.
+    fn published(&self, user: &str, scope: &str) -> Vec<Binding> {
+        let is_member = || {
+            let mut inside = self.parents.keys().filter(|other| self.tenant(other) == self.tenant(scope));
+            inside.any(|other| self.held(user, other).iter().any(|binding| binding.scope != GLOBAL))
+        };
+        let reaches = |binding: &&Binding| match binding.holder {
+            Holder::Audience("anyone") => true,
+            Holder::Audience("users") => {
+                user != NOBODY && self.homes.get(user).is_none_or(|home| !home.removed)
+            }
+            Holder::Audience(_) => user != NOBODY && is_member(),
+            _ => false,
+        };
+        let here = self.bindings.iter().filter(|b| self.within(scope, &b.scope) && self.is_in_force(b));
+        here.filter(reaches).cloned().collect()
     }
 
     /// A binding ends when it expires, or the role that it requires ends.
@@ -234,6 +263,7 @@ impl World {
     ) -> bool {
         let direct_from_system = binding.by_system && matches!(binding.holder, Holder::User(_));
         (direct_from_system || !self.non_delegable.contains(&permission))
+            && !(matches!(binding.holder, Holder::Audience(_)) && self.administrative.contains(&permission))
             && binding
                 .resource
                 .as_deref()
@@ -243,7 +273,10 @@ impl World {
     }
 
     pub fn user_can(&self, user: &str, permission: &str, scope: &str, labels: Option<&Labels>) -> bool {
-        self.held(user, scope).iter().any(|binding| self.binding_allows(binding, user, permission, labels))
+        let held = if user == NOBODY { Vec::new() } else { self.held(user, scope) };
+        held.iter()
+            .chain(&self.published(user, scope))
+            .any(|binding| self.binding_allows(binding, user, permission, labels))
     }
 
     pub fn key_reaches(&self, key: &Key, permission: &str, scope: &str) -> bool {
@@ -258,7 +291,8 @@ impl World {
     pub fn can(&self, actor: &Actor, permission: &str, scope: Option<&str>, labels: Option<&Labels>) -> bool {
         match (actor, scope) {
             (Actor::System, _) => true,
-            (Actor::Anonymous, _) | (_, None) => false,
+            (_, None) => false,
+            (Actor::Anonymous, Some(scope)) => self.user_can(NOBODY, permission, scope, labels),
             (Actor::User(user), Some(scope)) => self.user_can(user, permission, scope, labels),
             (Actor::Key(name), Some(scope)) => {
                 let key = &self.keys[name];

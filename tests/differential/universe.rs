@@ -131,7 +131,11 @@ impl Dice {
     }
 
     pub fn world(&mut self) -> World {
-        let mut world = World { permissions: PERMISSIONS.to_vec(), ..World::default() };
+        let mut world = World {
+            permissions: PERMISSIONS.to_vec(),
+            administrative: vec!["key.create"],
+            ..World::default()
+        };
         world.non_delegable = vec![self.pick(&["task.update", "task.read"])];
         for name in ["r0", "r1", "r2", "r3", "r4", "r5"] {
             let role = self.role(name, &world);

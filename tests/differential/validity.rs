@@ -27,6 +27,7 @@ impl World {
     fn may_hold_at(&self, holder: &Holder, scope: &str) -> bool {
         match holder {
             Holder::User(user) => self.homes.get(user).is_none_or(|home| self.within(scope, &home.scope)),
+            Holder::Audience(name) => *name != "members" || scope != GLOBAL,
             Holder::Group(group) => self.groups.contains_key(group) && self.within(scope, &group.scope),
         }
     }
@@ -66,7 +67,18 @@ impl World {
         let mut new =
             self.bindings.iter().filter(|binding| binding.expires <= self.now && before.lacks(binding));
         let stray = new.find(|binding| !self.may_hold_at(&binding.holder, &binding.scope));
+        if let Some(binding) = self.bindings.iter().find(|binding| self.has_left_its_members(binding, before))
+        {
+            return Some(format!(
+                "what is published to a tenant's members has left that tenant: {binding:?}"
+            ));
+        }
         self.flaw().or(stray.map(|binding| format!("the holder can hold nothing there: {binding:?}")))
+    }
+
+    fn has_left_its_members(&self, binding: &Binding, before: &Self) -> bool {
+        binding.holder == Holder::Audience("members")
+            && self.tenant(&binding.scope) != before.tenant(&binding.scope)
     }
 
     /// A renamed role's bindings are not new.
@@ -80,6 +92,7 @@ impl World {
         let fits = |b: &Binding| {
             after.roles.contains_key(&b.role)
                 && after.may_be_bound_at(&b.role, &b.scope)
+                && !after.has_left_its_members(b, before)
                 && (matches!(b.holder, Holder::User(_)) || after.may_hold_at(&b.holder, &b.scope))
         };
         if self.roles.values().flat_map(|role| &role.inherits).all(|parent| self.roles.contains_key(parent)) {
