@@ -31,8 +31,11 @@ const KEY_GUARD: &str = "0_rbac_key";
 const KEY_CHANGE_GUARD: &str = "0_rbac_key_change";
 const KEY_NOTE: &str = "0_rbac_key_note";
 const NEW_ROW_NOTE: &str = "0_rbac_new_row";
-/// A row that changes partition fires no AFTER UPDATE trigger. This one sorts last, to see the row as it is stored.
-const PARTITION_MOVE_GUARD: &str = "~rbac_move";
+/// A row that changes partition fires no AFTER UPDATE trigger, and a function in RETURNING could read the rows that go with
+/// one before such a trigger fires. So these fire before the write. They sort last, to see the row as it is stored.
+const EARLY_MOVE_GUARD: &str = "~rbac_move";
+const EARLY_KEY_GUARD: &str = "~rbac_key";
+const EARLY_KEY_CHANGE_GUARD: &str = "~rbac_key_change";
 /// It sorts after the app's own, which might write other rows: see [`in_hand::before_write`].
 pub(super) const WRITE_NOTE: &str = "~rbac_in_hand";
 /// It fires before the pointer is stored, which would itself give access.
@@ -48,11 +51,12 @@ const NOTE: &str = "note";
 pub fn is_name(name: &str) -> bool {
     name.starts_with(COLUMN_GUARD)
         || is_for_moves(name)
+        || [EARLY_KEY_GUARD, EARLY_KEY_CHANGE_GUARD].contains(&name)
         || [POINTER_GUARD, NEW_ROW_NOTE, WRITE_NOTE, KEY_GUARD, KEY_CHANGE_GUARD, KEY_NOTE].contains(&name)
 }
 
 pub fn is_for_moves(name: &str) -> bool {
-    [MOVE_GUARD, PARTITION_MOVE_GUARD].contains(&name)
+    [MOVE_GUARD, EARLY_MOVE_GUARD].contains(&name)
 }
 
 fn trigger(
@@ -95,12 +99,15 @@ pub(super) fn for_pointers(protection: &Protection) -> Vec<policy::Trigger> {
 }
 
 /// `columns` are those that the keys of other tables' `via` and `referenced_by` lead to.
-pub(super) fn for_keys(columns: &BTreeSet<String>) -> Vec<policy::Trigger> {
+pub(super) fn for_keys(table: &HostTable, columns: &BTreeSet<String>) -> Vec<policy::Trigger> {
     let changes = columns.iter().map(|name| {
         format!("OLD.{0}::text COLLATE \"C\" IS DISTINCT FROM NEW.{0}::text", spi::identifier(name))
     });
     let Some(changes) = changes.reduce(|a, b| format!("{a} OR {b}")) else { return Vec::new() };
+    let is_generated = columns.iter().any(|name| table.column(name).is_ok_and(|column| column.is_generated));
     vec![
+        trigger(EARLY_KEY_GUARD, "BEFORE INSERT", None, Some(KEY)),
+        trigger(EARLY_KEY_CHANGE_GUARD, "BEFORE UPDATE", (!is_generated).then(|| changes.clone()), Some(KEY)),
         policy::Trigger {
             for_each_row: false,
             ..trigger(KEY_NOTE, "BEFORE UPDATE OR DELETE", None, Some(FREE))
@@ -131,7 +138,7 @@ impl Protection {
         others.chain(self.update_permissions()).filter(|permission| *permission != SYSTEM_ONLY)
     }
 
-    fn has_labels(&self) -> bool {
+    pub(super) fn has_labels(&self) -> bool {
         !self.label_columns.is_empty() || self.labels_column.is_some()
     }
 }
@@ -208,10 +215,10 @@ pub(super) fn for_moves(blueprint: &Blueprint<'_>) -> Vec<policy::Trigger> {
         None => moves.clone(),
     };
     let mut guards = vec![trigger(MOVE_GUARD, "AFTER UPDATE", Some(when(placement)), Some(MOVE))];
-    if blueprint.table.is_partitioned() {
-        let when =
-            columns.iter().all(|column| !column.is_generated).then(|| when(&placement.before_update()));
-        guards.push(trigger(PARTITION_MOVE_GUARD, "BEFORE UPDATE", when, Some(MOVE)));
+    let is_known_early = columns.iter().all(|column| !column.is_generated);
+    if blueprint.table.is_partitioned() || is_known_early && !blueprint.carried.is_empty() {
+        let when = is_known_early.then(|| when(&placement.before_update()));
+        guards.push(trigger(EARLY_MOVE_GUARD, "BEFORE UPDATE", when, Some(MOVE)));
     }
     guards
 }
@@ -352,6 +359,10 @@ fn may_move(trigger: &Trigger<'_>, placement: &Placement, conditions: Option<&Mo
 
 fn refuse_move(trigger: &Trigger<'_>) -> Result<()> {
     let Guarded { placement, carried } = &*guarded(trigger)?;
+    // A cascade returns nothing, and is judged as a part of its statement when that ends.
+    if trigger.is_before() && session::is_force_lifted() && !placement.table.is_partitioned() {
+        return Ok(());
+    }
     let conditions = Move::of(placement, carried);
     if may_move(trigger, placement, conditions.as_ref())? {
         return Ok(());

@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 
 use super::placement::Placement;
 use crate::error::{Result, error};
-use crate::identity::{self, Identity};
+use crate::identity::{self, Identity, state};
 use crate::pg::agenda::Agenda;
 use crate::pg::datum::{Relation, Tid};
 use crate::pg::snapshot::{self, Latest};
@@ -25,6 +25,7 @@ struct NewRow {
     placement: Rc<Placement>,
     /// Where it was first stored.
     place: Tid,
+    maker: Identity,
     role: Oid,
 }
 
@@ -56,7 +57,12 @@ fn holder(table: Relation, place: Tid) -> Option<Held> {
 pub(super) fn note(trigger: &Trigger<'_>, placement: &Rc<Placement>) -> Result<()> {
     let [_, Some(place)] = trigger.places() else { return Ok(()) };
     hold(trigger.table(), place, identity::current()?, None);
-    let row = NewRow { placement: placement.clone(), place, role: session::current_role() };
+    let row = NewRow {
+        placement: placement.clone(),
+        place,
+        maker: identity::current()?,
+        role: session::current_role(),
+    };
     UNJUDGED.with(|agenda| agenda.add(row));
     Ok(())
 }
@@ -76,6 +82,14 @@ fn maker_of_old_row(trigger: &Trigger<'_>) -> Option<Identity> {
 /// Whether the row that is being updated is one that the user has inserted.
 pub(super) fn is_own_new_row(trigger: &Trigger<'_>) -> Result<bool> {
     maker_of_old_row(trigger).map_or(Ok(false), |maker| Ok(maker == identity::current()?))
+}
+
+/// Whether the row that is being updated or deleted is one that the user has stopped pointing at.
+pub(super) fn is_kept_row(trigger: &Trigger<'_>) -> Result<bool> {
+    let Some(place) = trigger.places()[0].filter(|_| maker_of_old_row(trigger).is_none()) else {
+        return Ok(false);
+    };
+    has(trigger.table(), place)
 }
 
 /// Runs just before the policies see a row that is not stored yet.
@@ -110,7 +124,9 @@ impl NewRow {
             self.placement.check(permission, "new.")
         );
         let run = || spi::query_every_row(Sees::Latest, &query, &[&table.id.0, &self.place]);
-        if session::run_as(self.role, "pg_catalog, pg_temp", run)?.is_empty() {
+        if state::as_earlier(&self.maker, || session::run_as(self.role, "pg_catalog, pg_temp", run))?
+            .is_empty()
+        {
             return Ok(());
         }
         Err(error!(Denied, "permission denied to leave a new row in table {}", table.name)

@@ -54,7 +54,20 @@ pub(super) fn refuse_adoption(trigger: &Trigger<'_>) -> Result<()> {
         } else {
             String::new()
         };
-        let query = format!("SELECT FROM {} WHERE {} {unless_before} LIMIT 1", other.keyed_rows(), names(1)?);
+        // A row that still has the key stops the write, or is what an upsert updates.
+        let unless_taken = match trigger.is_before() {
+            true => format!(
+                "AND NOT EXISTS (SELECT FROM {} own WHERE {})",
+                table.keyed_rows(),
+                key.joins("other.", "own.")
+            ),
+            false => String::new(),
+        };
+        let query = format!(
+            "SELECT FROM {} other WHERE {} {unless_before} {unless_taken} LIMIT 1",
+            other.keyed_rows(),
+            names(1)?
+        );
         let values: Vec<_> = new.iter().chain(&old).flatten().map(|value| value as &dyn ToSql).collect();
         if old != new && !Latest::run(|_| other.run_seeing(Sees::Latest, &query, &values))?.is_empty() {
             return Err(error!(

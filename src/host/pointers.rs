@@ -3,26 +3,51 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use super::guards::{lost_key, select};
-use super::keys::ForeignKey;
+use super::guards::{carried_by, lost_key, select};
+use super::keys::{ForeignKey, Ties};
 use super::placement::Placement;
 use super::{in_hand, settings_for};
 use crate::admin::host_table::{HostTable, sql};
 use crate::cache;
 use crate::error::{Result, error, listing, quoted};
-use crate::model::Model;
-use crate::pg::datum::Tid;
+use crate::pg::datum::{Relation, Tid};
 use crate::pg::session;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::{Row, Sees};
 use crate::pg::trigger::{Event, Trigger};
 use crate::store::attachments::Protection;
 
+struct Target {
+    placement: Placement,
+    /// The protections of the tables whose rows are wherever its rows are.
+    carried: Vec<Protection>,
+}
+
+impl Target {
+    fn of(table: Relation) -> Result<Option<Self>> {
+        let carried = carried_by(&Ties::read()?, table)?;
+        Ok(Placement::governing(table)?.map(|placement| Self { placement, carried }))
+    }
+
+    /// What pointing at one of its rows could give.
+    fn at_stake(&self) -> impl Iterator<Item = &String> {
+        [&self.placement.protection].into_iter().chain(&self.carried).flat_map(Protection::at_stake)
+    }
+
+    /// The condition that the user has each of these on the row `target`, and on all that goes with it.
+    fn has_all(&self, permissions: &BTreeSet<&String>) -> String {
+        let plain = self.carried.iter().any(Protection::has_labels).then(|| self.placement.without_labels());
+        let held =
+            permissions.iter().map(|name| plain.as_ref().unwrap_or(&self.placement).check(name, "target."));
+        held.chain(["true".to_owned()]).collect::<Vec<_>>().join(" AND ")
+    }
+}
+
 /// A column that gives access to the row that it points at.
 struct Pointer {
     column: String,
     /// `None` if its foreign key is gone.
-    target: Option<(ForeignKey, Placement)>,
+    target: Option<(ForeignKey, Target)>,
     /// Whether a foreign key's action can only keep it pointing at the same row, or clear it.
     only_follows: bool,
 }
@@ -36,7 +61,7 @@ fn pointers(trigger: &Trigger<'_>) -> Result<Rc<(HostTable, Vec<Pointer>)>> {
         Latest::run(|_| {
             for column in protection.pointers {
                 let target = match ForeignKey::of_pointer(table.id, &column)? {
-                    Some((key, _)) => Placement::governing(key.target)?.map(|target| (key, target)),
+                    Some((key, _)) => Target::of(key.target)?.map(|target| (key, target)),
                     None => None,
                 };
                 if target.is_some() || !sql(IS_RELIED_ON, &[&table.id.0, &column.as_str()])?.is_empty() {
@@ -50,62 +75,55 @@ fn pointers(trigger: &Trigger<'_>) -> Result<Rc<(HostTable, Vec<Pointer>)>> {
     })
 }
 
-/// What pointing at one of a table's rows could give. No role in a tenant has a permission that is `global_only`.
-fn givable<'a>(model: &Model, target: &'a Protection) -> BTreeSet<&'a String> {
-    let is_local =
-        |name: &&String| model.permissions.find(name).is_none_or(|permission| !permission.is_global_only);
-    target.at_stake().filter(is_local).collect()
-}
-
-/// The condition that the user has each of these on the row `target`.
-fn has_all(target: &Placement, permissions: &BTreeSet<&String>) -> String {
-    let held = permissions.iter().map(|permission| target.check(permission, "target."));
-    held.chain(["true".to_owned()]).collect::<Vec<_>>().join(" AND ")
-}
-
 /// One column of one row that is being written.
 struct Pointing<'a> {
     trigger: &'a Trigger<'a>,
     table: &'a HostTable,
     column: &'a String,
     key: &'a ForeignKey,
-    target: &'a Placement,
+    target: &'a Target,
 }
 
 impl Pointing<'_> {
     /// The place and the writer of what `row` points at, if `condition` holds.
     fn find(&self, row: &str, condition: &str) -> Result<Option<Row>> {
-        let (rows, joins) = (self.target.table.keyed_rows(), self.key.joins(row, "target."));
+        let (rows, joins) = (self.target.placement.table.keyed_rows(), self.key.joins(row, "target."));
         let more = format!(", {rows} target WHERE {joins} AND ({condition})");
         select(self.trigger, self.table, vec![self.column.clone()], "target.ctid, target.xmin", &more)
     }
 
-    fn is_gone(&self, old: &Option<String>) -> Result<bool> {
-        let condition = self.key.matching(self.table, true, 1)?;
-        let query = format!("SELECT FROM {} WHERE {condition}", self.target.table.keyed_rows());
-        Ok(old.is_some()
-            && Latest::run(|_| self.target.table.run_seeing(Sees::Latest, &query, &[old]))?.is_empty())
+    /// The same for the old row, whether or not the user sees it.
+    fn find_hidden(&self, old: &Option<String>) -> Result<Option<Row>> {
+        let (table, condition) = (&self.target.placement.table, self.key.matching(self.table, true, 1)?);
+        let query = format!("SELECT ctid, xmin FROM {} WHERE {condition}", table.keyed_rows());
+        Ok(Latest::run(|_| table.run_seeing(Sees::Latest, &query, &[old]))?.pop())
     }
 
-    /// Whoever may do everything to the old row keeps it in hand.
-    fn leave(&self) -> Result<()> {
-        let found = self.find("OLD.", &has_all(self.target, &self.target.protection.at_stake().collect()))?;
+    /// Whoever may do everything to the old row keeps it in hand. That is so for all below a row that they have kept.
+    fn leave(&self, old: &Option<String>) -> Result<()> {
+        let found = match in_hand::is_kept_row(self.trigger)? {
+            true => self.find_hidden(old)?,
+            false => self.find("OLD.", &self.target.has_all(&self.target.at_stake().collect()))?,
+        };
         let found = found.and_then(|row| Tid::parse(row.text(0)).zip(row.text(1).parse().ok()));
-        found.map_or(Ok(()), |(place, writer)| in_hand::keep(self.target.table.id, place, writer))
+        found.map_or(Ok(()), |(place, writer)| in_hand::keep(self.target.placement.table.id, place, writer))
     }
 
     fn enter(&self) -> Result<()> {
+        // No role in a tenant has a permission that is `global_only`.
         let model = cache::model()?;
-        let needed = givable(&model, &self.target.protection);
+        let is_local =
+            |name: &&String| model.permissions.find(name).is_none_or(|found| !found.is_global_only);
+        let needed = self.target.at_stake().filter(is_local).collect();
         let condition =
-            format!("rbac.is_in_hand(target.tableoid, target.ctid) OR {}", has_all(self.target, &needed));
+            format!("rbac.is_in_hand(target.tableoid, target.ctid) OR {}", self.target.has_all(&needed));
         if self.find("NEW.", &condition)?.is_some() {
             return Ok(());
         }
         Err(error!(Denied, "permission denied to point column {} of table {} at that row", quoted(self.column), self.table.name)
             .detail(format!(
-                "That would give access to it. So the row of {} must be new in this transaction, or one on which you have {} already.",
-                self.target.table.name,
+                "That would give access to it. So the row of {} must be one that an earlier statement of this transaction has inserted, or one on which you have {} already.",
+                self.target.placement.table.name,
                 listing(needed)
             ))
             .hint("A permission that the model lists under global_only is not asked for."))
@@ -127,12 +145,16 @@ pub(super) fn guard(trigger: &Trigger<'_>) -> Result<()> {
         let pointing = Pointing { trigger, table, column, key, target };
         // The key's own ON UPDATE CASCADE keeps it pointing at the same row, whose old key has gone.
         if new.is_some()
-            && !(is_cascade && *only_follows && key.pairs.len() == 1 && pointing.is_gone(&old)?)
+            && !(is_cascade
+                && *only_follows
+                && key.pairs.len() == 1
+                && old.is_some()
+                && pointing.find_hidden(&old)?.is_none())
         {
             pointing.enter()?;
         }
         if old.is_some() && !is_cascade {
-            pointing.leave()?;
+            pointing.leave(&old)?;
         }
     }
     Ok(())

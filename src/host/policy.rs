@@ -299,7 +299,7 @@ impl<'a> Blueprint<'a> {
         }
         triggers.extend(self.placement.iter().flat_map(guards::for_columns));
         triggers.extend(self.protection.iter().flat_map(guards::for_pointers));
-        triggers.extend(guards::for_keys(&self.keys));
+        triggers.extend(guards::for_keys(self.table, &self.keys));
         triggers.extend(guards::for_moves(self));
         triggers
     }

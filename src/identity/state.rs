@@ -160,6 +160,21 @@ pub fn function_left() {
     ascend();
 }
 
+/// Judges, between statements, what an identity has done earlier in this transaction.
+pub fn as_earlier<T>(asserted: &Identity, work: impl FnOnce() -> T) -> T {
+    struct Restore(State);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            STATE.set(std::mem::take(&mut self.0));
+            freshness::next_generation();
+        }
+    }
+    let _restore =
+        Restore(STATE.replace(State { asserted: asserted.clone(), is_sealed: true, ..State::default() }));
+    freshness::next_generation();
+    work()
+}
+
 /// Runs the app's code as another role. If that code calls `act_as_system`, it ends here.
 pub fn contain<T>(work: impl FnOnce() -> T) -> T {
     struct Ascend;

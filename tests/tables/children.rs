@@ -246,9 +246,33 @@ fn no_error_confirms_a_guess_at_a_hidden_value() {
             "SELECT FROM (VALUES ('secret'), ('x')) v(guess) JOIN replies ON body <> guess OR n > {fails}"
         ),
         format!("SELECT FROM notes WHERE CASE WHEN body = 'secret' THEN {fails} = 1 END"),
-        "SELECT FROM replies WHERE body = 'secret' AND n > 1 / (random() * 0)::int".to_owned(),
-    ] {
+    ].into_iter().chain([
+        "SELECT FROM replies WHERE body = 'secret' AND n > 1 / (random() * 0)::int",
+        "SELECT FROM replies WHERE id = 21 AND (body <> 'secret' OR current_setting('no.such') = 'x')",
+        "SELECT FROM replies WHERE id = 21 AND (body <> 'secret' OR current_user::text::int > 0)",
+        "SELECT FROM replies WHERE id = 21 AND (body <> 'secret' OR id IN (SELECT generate_series(1, 2, 0)))",
+        "SELECT FROM replies WHERE ARRAY['{1}'::int[], CASE WHEN body = 'secret' THEN '{1,2}'::int[] ELSE '{1}' END] IS NULL",
+        "DELETE FROM notes WHERE ARRAY['{1}'::int[], CASE WHEN body = 'secret' THEN '{1,2}'::int[] ELSE '{1}' END] IS NULL",
+    ].map(str::to_owned)) {
         let mut outcome = |query: &str| t.app.try_run(&format!("SELECT rbac.act_as('ann'); {query}")).is_ok();
         assert_eq!(outcome(&query), outcome(&query.replace("secret", "wrong")), "{query}");
     }
+}
+
+#[test]
+fn a_write_that_is_refused_shows_no_child_meanwhile() {
+    let mut t = app();
+    t.migrate(
+        "ALTER TABLE replies DROP CONSTRAINT replies_note_id_fkey, ADD FOREIGN KEY (note_id) REFERENCES notes INITIALLY DEFERRED;
+         SELECT rbac.protect('replies', 'note', via => 'note_id', actions => '{\"select\": \"member.manage\"}');
+         INSERT INTO members VALUES (2, 'ann', 'editor')",
+    );
+    t.app.run("CREATE FUNCTION pg_temp.peek() RETURNS int LANGUAGE plpgsql AS $$ BEGIN RETURN (SELECT body::int FROM replies WHERE id = 21); END $$");
+    for write in [
+        "UPDATE notes SET org_id = 1 WHERE id = 20",
+        "DELETE FROM notes WHERE id = 20; INSERT INTO notes VALUES (20, 1)",
+    ] {
+        t.fails("ann", &format!("{write} RETURNING pg_temp.peek()"), "42501");
+    }
+    t.run("ann", "UPDATE notes SET likes = 1; INSERT INTO notes VALUES (10, 1) ON CONFLICT (id) DO UPDATE SET likes = 2");
 }

@@ -193,3 +193,31 @@ fn ceasing_to_point_at_a_row_gives_no_right_to_it() {
     t.migrate("INSERT INTO members VALUES (1, 'fay', 'fixer')");
     assert_eq!(t.value("fay", "UPDATE notes SET blob_id = NULL; DELETE FROM blobs RETURNING id"), "");
 }
+
+#[test]
+fn pointing_at_a_row_wins_none_that_it_points_at() {
+    let mut t = app();
+    t.migrate(
+        r#"CREATE TABLE vaults (id int PRIMARY KEY); INSERT INTO vaults VALUES (1);
+           ALTER TABLE blobs ADD vault_id int REFERENCES vaults; UPDATE blobs SET vault_id = 1 WHERE id = 1;
+           SELECT rbac.protect('vaults', 'note', referenced_by => '{blobs.vault_id}', actions => '{"select": "member.manage"}');
+           INSERT INTO members VALUES (1, 'zoe', 'editor')"#,
+    );
+    let (point, all) = (
+        "UPDATE notes SET blob_id = 1 WHERE id = 20",
+        "DELETE FROM notes WHERE id = 10; DELETE FROM blobs WHERE id = 1",
+    );
+    says(t.fails("zoe", point, "42501"), "member.manage");
+    t.fails("zoe", &format!("DELETE FROM notes WHERE id = 10; {point}"), "42501");
+    assert_eq!(t.value("ann", &format!("{all}; DELETE FROM vaults RETURNING id")), "1");
+}
+
+#[test]
+fn a_new_row_is_judged_as_its_maker_whoever_acts_at_the_commit() {
+    let mut t = app();
+    t.remodel("roles:\n  fixer: {level: 1, permissions: [note.read, note.update]}");
+    t.migrate("INSERT INTO members VALUES (1, 'fay', 'fixer')");
+    let write = "INSERT INTO blobs VALUES (4); UPDATE notes SET blob_id = 4";
+    t.cannot_commit("fay", &format!("{write}; SELECT rbac.act_as('ann')"), "42501");
+    t.run("ann", &format!("{write}; SELECT rbac.act_as('zoe')"));
+}

@@ -100,12 +100,18 @@ fn no_member_counts_who_has_left_or_not_yet_joined() {
     for (column, bobs) in [
         ("revoked_at date", "now()"),
         ("is_suspended bool", "true"),
+        ("deleted timestamptz", "now()"),
+        ("removed_on date", "now()"),
+        ("expires_at date", "'2020-01-01'"),
+        ("invitation_accepted_at date DEFAULT now()", "NULL"),
+        ("aasm_state text DEFAULT 'active'", "'pending'"),
         ("accepted_at date DEFAULT now()", "NULL"),
         ("pending bool DEFAULT false", "true"),
     ] {
         let mut t = App::without_tables();
         let schema = format!(
             r#"CREATE TABLE members (company_id int REFERENCES "Companies", user_id text REFERENCES users, role text, {column});
+               CREATE TABLE a_requests (company_id int REFERENCES "Companies", user_id text REFERENCES users, role text);
                INSERT INTO members VALUES (1, 'ann', 'admin', DEFAULT), (1, 'bob', 'admin', {bobs})"#
         );
         adopt(&mut t, &schema);

@@ -190,6 +190,10 @@ fn no_row_can_wait_for_a_new_scope() {
             "SELECT id, w.user_id, 'admin' FROM orgs o, (SELECT org_id AS o, user_id FROM waiting) w WHERE w.o = o.id",
         ),
         &with("SELECT org_id, user_id, 'admin' FROM waiting WHERE org_id IN (SELECT id FROM orgs)"),
+        &format!(
+            "ALTER TABLE orgs ADD code int; CREATE UNIQUE INDEX ON orgs (slug, abs(code)); CREATE TABLE codes (id int PRIMARY KEY); ALTER TABLE waiting ADD code int REFERENCES codes; {}",
+            with("SELECT o.id, user_id, 'admin' FROM waiting JOIN orgs o USING (code)")
+        ),
         &with(
             "SELECT org_id, user_id, 'admin' FROM waiting w WHERE EXISTS (SELECT FROM orgs WHERE id = w.slug::bigint)",
         ),

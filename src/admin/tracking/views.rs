@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 
 use super::members::{Member, Seat, Status, is_recast};
 use super::{Members, rescan, write_through};
-use crate::admin::host_table::{HostTable, sql};
+use crate::admin::host_table::{Column, HostTable, sql};
 use crate::cache;
 use crate::error::{Result, error, quoted};
 use crate::identity::Identity;
@@ -110,20 +110,29 @@ impl Members {
 
     /// Refuses a view in which a row could wait for a scope that is not there yet, and so pass for its creator's.
     pub fn require_keyed_joins(&self) -> Result<()> {
+        const UNIQUE: &str = "
+            SELECT attname FROM pg_index JOIN pg_attribute ON attrelid = indrelid WHERE indrelid = $1 AND indisunique
+              AND (attnum = ANY (indkey) OR indexprs IS NOT NULL AND EXISTS (
+                  SELECT FROM pg_depend WHERE (classid, objid, refobjid, refobjsubid) = ('pg_class'::regclass, indexrelid, $1, attnum)))";
+        const LEADS_TO: &str = "
+            WITH RECURSIVE reached(id, number) AS (
+                SELECT attrelid, attnum FROM pg_attribute WHERE attrelid = $1 AND attname = $2
+                UNION SELECT confrelid, confkey[array_position(conkey, number)] FROM reached
+                JOIN pg_constraint ON conrelid = id AND contype = 'f' AND number = ANY (conkey))
+            SELECT FROM reached JOIN pg_attribute ON (attrelid, attnum) = (id, number) WHERE id = $3 AND attname = $4";
         let Some((scopes, tracking)) = attachments::scopes_of_type(&self.tracking.scope_type)? else {
             return Ok(());
         };
         let scopes = HostTable::get(scopes)?;
-        for own in scopes
-            .columns
-            .iter()
-            .filter(|it| it.name == tracking.id_column || it.is_unique && !it.has_foreign_key)
-        {
+        let unique = sql(UNIQUE, &[&scopes.id.0])?;
+        let is_a_name =
+            |own: &Column| !own.has_foreign_key && unique.iter().any(|row| row.text(0) == own.name);
+        for own in scopes.columns.iter().filter(|it| it.name == tracking.id_column || is_a_name(it)) {
             for (id, name) in self.table.as_view(|id| view::joined_to(id, scopes.id.0, &own.name))? {
                 let table = HostTable::get(Relation(id))?;
-                if !table.column(&name)?.has_foreign_key {
+                if sql(LEADS_TO, &[&id, &name.as_str(), &scopes.id.0, &own.name.as_str()])?.is_empty() {
                     let (view, name) = (&self.table.name, quoted(&name));
-                    return Err(error!(Invalid, "view {view} cannot be followed, because it joins {} by column {name} of {}, which has no foreign key", scopes.name, table.name)
+                    return Err(error!(Invalid, "view {view} cannot be followed, because it joins {} by column {name} of {}, which has no foreign key to it", scopes.name, table.name)
                         .detail("A row could wait there for someone else's new scope.")
                         .hint("Add the key, or leave that join out."));
                 }

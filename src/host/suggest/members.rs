@@ -8,9 +8,13 @@ use crate::model::scope::IdKind;
 use crate::pg::spi::identifier;
 
 pub const MEMBERS: [&str; 4] = ["member", "membership", "collaborator", "user"];
-/// What a column is called, after `is_` or before `_at`, if a member counts only once it is set, or only until then.
-const BEGINNINGS: [&str; 6] = ["active", "enabled", "accepted", "approved", "confirmed", "activated"];
-const ENDS: [&str; 13] = [
+/// A word in a column's name, if a member counts only once it is set, or only until then.
+const BEGINNINGS: [&str; 7] =
+    ["joined", "active", "enabled", "accepted", "approved", "confirmed", "activated"];
+const ENDS: [&str; 16] = [
+    "expires",
+    "expired",
+    "ended",
     "deleted",
     "removed",
     "deactivated",
@@ -25,6 +29,9 @@ const ENDS: [&str; 13] = [
     "pending",
     "inactive",
 ];
+/// A table with one of these in its name holds those who are not members, or not yet.
+const OUTSIDERS: [&str; 8] =
+    ["invit", "_log", "pending", "request", "applica", "former", "histor", "waitlist"];
 /// A role column with more values than this is not read to its end.
 const MOST_ROLES: usize = 20;
 
@@ -58,7 +65,7 @@ pub fn membership(tables: &[Table], users: Option<usize>, scope: usize) -> Optio
     let candidate = |(at, table): (usize, &'_ Table)| {
         let score =
             usize::from(MEMBERS.contains(&table.noun())) * 2 + usize::from(role_column(table).is_some());
-        (score > 0 && at != scope && !table.words.contains("invit") && !table.words.contains("log"))
+        (score > 0 && at != scope && !OUTSIDERS.iter().any(|word| table.words.contains(word)))
             .then_some((score, at))
     };
     let mut all: Vec<_> = tables.iter().enumerate().filter_map(candidate).collect();
@@ -71,6 +78,9 @@ pub fn membership(tables: &[Table], users: Option<usize>, scope: usize) -> Optio
 
 /// The role as SQL on the table `m`, with the joins that it needs. It may be in a table that points at that one.
 fn role_source(tables: &[Table], members: usize) -> Option<(&Column, String, String)> {
+    let also = |table, row| {
+        String::from_iter(conditions(table, row, None).iter().map(|condition| format!(" AND {condition}")))
+    };
     let linked = || {
         tables.iter().filter(|table| table.words.contains("role")).find_map(|table| {
             let link = table.column(|column| column.is_required && column.points_at(members))?;
@@ -81,20 +91,19 @@ fn role_source(tables: &[Table], members: usize) -> Option<(&Column, String, Str
                 identifier(&link.name),
                 identifier(key)
             );
-            let counts =
-                conditions(table, "l", None).into_iter().map(|condition| format!(" AND {condition}"));
-            Some((role_column(table)?, "l", join + &counts.collect::<String>()))
+            Some((role_column(table)?, "l", join + &also(table, "l")))
         })
     };
     let (column, row, join) =
         role_column(&tables[members]).map(|own| (own, "m", String::new())).or_else(linked)?;
     let own = format!("{row}.{}", identifier(&column.name));
     let named = column.targets.iter().find_map(|(target, key)| {
+        let counts = also(&tables[*target], "r");
         let name = tables[*target]
             .column(|column| ["name", "slug", "title", "code"].contains(&column.words.as_str()))?;
         Some((
             format!("r.{}::text", identifier(&name.name)),
-            format!(" JOIN {} r ON r.{} = {own}", tables[*target].host.name, identifier(key)),
+            format!(" JOIN {} r ON r.{} = {own}{counts}", tables[*target].host.name, identifier(key)),
         ))
     });
     let unnested = column.is_array.then(|| (format!("unnest({own})::text"), String::new()));
@@ -103,20 +112,22 @@ fn role_source(tables: &[Table], members: usize) -> Option<(&Column, String, Str
 }
 
 fn is_named(column: &Column, words: &[&str]) -> bool {
-    words.contains(&column.words.trim_start_matches("is_").trim_end_matches("_at"))
+    column.words.split('_').any(|word| words.contains(&word))
 }
 
 fn is_status(column: &Column) -> bool {
-    ["status", "state"].contains(&column.words.as_str())
+    is_named(column, &["status", "state"]) && !column.is_time
 }
 
 /// What a row has to pass to count, but for its `status`.
 fn conditions(table: &Table, row: &str, status: Option<&Column>) -> Vec<String> {
     let condition = |column: &Column| {
-        let (name, is_time) = (format!("{row}.{}", identifier(&column.name)), column.words.ends_with("_at"));
+        let (name, is_time) = (format!("{row}.{}", identifier(&column.name)), column.is_time);
         match (is_named(column, &BEGINNINGS), is_named(column, &ENDS)) {
             (true, _) if column.is_boolean => Some(name),
-            (true, _) if is_time => Some(format!("{name} IS NOT NULL")),
+            (true, _) if is_time && !column.is_required && !is_named(column, &["last"]) => {
+                Some(format!("{name} IS NOT NULL"))
+            }
             (_, true) if column.is_boolean => Some(format!("{name} IS NOT TRUE")),
             (_, true) if is_time => Some(format!("{name} IS NULL")),
             // Nothing says which of its values count.

@@ -16,6 +16,7 @@ pub struct Column {
     pub kind: Option<IdKind>,
     pub is_boolean: bool,
     pub is_array: bool,
+    pub is_time: bool,
     pub is_required: bool,
     pub has_default: bool,
     pub is_unique: bool,
@@ -92,7 +93,7 @@ pub fn read() -> Result<(Vec<Table>, Vec<String>)> {
         SELECT attname, attnotnull, atthasdef OR attidentity <> '',
                EXISTS (SELECT FROM pg_index WHERE indrelid = $1 AND indisunique AND indnkeyatts = 1 AND indkey[0] = attnum AND indpred IS NULL),
                (SELECT json_agg(enumlabel ORDER BY enumsortorder) FROM pg_enum WHERE enumtypid = atttypid),
-               (SELECT typcategory = 'A' FROM pg_type WHERE oid = atttypid)
+               (SELECT typcategory FROM pg_type WHERE oid = atttypid)
         FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped ORDER BY attnum";
     let (found, others): (Vec<_>, Vec<_>) =
         sql(TABLES, &[&session::current_role()])?.into_iter().partition(|row| row.is(4));
@@ -112,7 +113,8 @@ pub fn read() -> Result<(Vec<Table>, Vec<String>)> {
                 words: words(&own.name),
                 kind: id_kind(own.base_type),
                 is_boolean: own.base_type == BOOLOID,
-                is_array: row.is(5),
+                is_array: row.text(5) == "A",
+                is_time: row.text(5) == "D",
                 is_required: row.is(1),
                 has_default: row.is(2),
                 is_unique: row.is(3),

@@ -86,13 +86,14 @@ impl Query {
             .collect()
     }
 
-    /// Whether a function that is not LEAKPROOF may be given a column's value before all joins are done, or whether a
-    /// column's value may decide that something runs which can fail.
+    /// Whether something that can fail, or is not LEAKPROOF, may run for a row before all joins are done.
     pub fn may_leak(self) -> bool {
-        unsafe extern "C-unwind" fn may_do_anything(function: Oid, _: *mut std::ffi::c_void) -> bool {
+        unsafe extern "C-unwind" fn is_mutable(function: Oid, _: *mut std::ffi::c_void) -> bool {
             // SAFETY: a catalog look-up by id.
-            function.to_u32() >= pg_sys::FirstNormalObjectId
-                || unsafe { pg_sys::func_volatile(function) } as u8 == pg_sys::PROVOLATILE_VOLATILE
+            unsafe {
+                pg_sys::func_volatile(function) as u8 != pg_sys::PROVOLATILE_IMMUTABLE
+                    || pg_sys::get_func_retset(function)
+            }
         }
         // SAFETY: each node is read as its tag says.
         unsafe {
@@ -102,13 +103,15 @@ impl Query {
             let has = |node: *mut Node, test: &dyn Fn(*mut Node) -> bool| {
                 Self::nodes(node, |_| false).into_iter().any(test)
             };
-            let is_value = |node: *mut Node| match (*node).type_ {
-                NodeTag::T_Param => {
-                    (*node.cast::<pg_sys::Param>()).paramkind != pg_sys::ParamKind::PARAM_EXTERN
-                }
-                tag => tag == NodeTag::T_Var || tag == NodeTag::T_CaseTestExpr,
+            let is_value = |node: *mut Node| {
+                matches!((*node).type_, NodeTag::T_Var | NodeTag::T_Param | NodeTag::T_CaseTestExpr)
             };
-            let can_fail = |node: *mut Node| (*node).type_ == NodeTag::T_SubLink || calls(node, is_leaky);
+            // What the planner works out fails for every caller or for none. Anything else is reached only for some rows.
+            let runs_late = |node: *mut Node| match (*node).type_ {
+                NodeTag::T_Const | NodeTag::T_List | NodeTag::T_RelabelType => false,
+                NodeTag::T_FuncExpr | NodeTag::T_OpExpr | NodeTag::T_CoerceViaIO => calls(node, is_mutable),
+                _ => true,
+            };
             let leaks = |node: *mut Node| match (*node).type_ {
                 NodeTag::T_Query
                 | NodeTag::T_List
@@ -123,8 +126,18 @@ impl Query {
                 | NodeTag::T_BooleanTest
                 | NodeTag::T_RelabelType
                 | NodeTag::T_CaseWhen
+                | NodeTag::T_CaseExpr
+                | NodeTag::T_CaseTestExpr
+                | NodeTag::T_CoalesceExpr
+                | NodeTag::T_SQLValueFunction
+                | NodeTag::T_RangeTblRef
+                | NodeTag::T_SortGroupClause
                 | NodeTag::T_CollateExpr => false,
-                NodeTag::T_CaseExpr | NodeTag::T_CoalesceExpr => has(node, &is_value) && has(node, &can_fail),
+                NodeTag::T_RangeTblEntry => has(node, &is_value),
+                NodeTag::T_ArrayExpr => (*node.cast::<pg_sys::ArrayExpr>()).multidims,
+                NodeTag::T_FuncExpr if (*node.cast::<pg_sys::FuncExpr>()).funcid == pg_sys::F_NOW.into() => {
+                    false
+                }
                 // Any other kind fails on a second row.
                 NodeTag::T_SubLink => {
                     ![SubLinkType::EXISTS_SUBLINK, SubLinkType::ANY_SUBLINK, SubLinkType::ALL_SUBLINK]
@@ -139,7 +152,7 @@ impl Query {
                 {
                     false
                 }
-                _ => has(node, &is_value) || calls(node, may_do_anything),
+                _ => has(node, &runs_late),
             };
             // What the statement returns is worked out last, unless rows are sorted or grouped by it. So are its aggregates.
             let results = node::slice(self.fields().targetList);

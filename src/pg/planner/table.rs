@@ -304,6 +304,9 @@ impl Restriction {
                 && (*self.info).security_level > self.table.fields().baserestrict_min_security
                 && Query::nodes(self.condition().0, |_| false).into_iter().map(Expr).any(|part| {
                     part.view(NodeTag::T_Param).is_some_and(is_subquery)
+                        || part
+                            .view::<pg_sys::ArrayExpr>(NodeTag::T_ArrayExpr)
+                            .is_some_and(|array| array.multidims)
                         || pg_sys::check_functions_in_node(part.0, Some(is_leaky), std::ptr::null_mut())
                 })
         }
