@@ -17,10 +17,10 @@ COMMENT ON FUNCTION rbac.drop_scope(text) IS
 
 CREATE FUNCTION rbac.grant_role(
     user_id text, role text, scope text, resource text DEFAULT NULL, selector text DEFAULT NULL,
-    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL)
+    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL, starts_at timestamptz DEFAULT NULL)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_grant_role';
-COMMENT ON FUNCTION rbac.grant_role(text, text, text, text, text, timestamptz, text) IS
-    'Gives a user a role at a scope, optionally narrowed or until a time. Granting it again replaces the expiry.';
+COMMENT ON FUNCTION rbac.grant_role(text, text, text, text, text, timestamptz, text, timestamptz) IS
+    'Gives a user a role at a scope, optionally narrowed or for a time. Granting it again replaces the start and the expiry.';
 
 CREATE FUNCTION rbac.revoke_role(
     user_id text, role text, scope text, reason text DEFAULT NULL, resource text DEFAULT NULL, selector text DEFAULT NULL)
@@ -30,9 +30,9 @@ COMMENT ON FUNCTION rbac.revoke_role(text, text, text, text, text, text) IS
 
 CREATE FUNCTION rbac.grant_audience_role(
     audience text, role text, scope text, resource text DEFAULT NULL, selector text DEFAULT NULL,
-    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL)
+    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL, starts_at timestamptz DEFAULT NULL)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_grant_audience_role';
-COMMENT ON FUNCTION rbac.grant_audience_role(text, text, text, text, text, timestamptz, text) IS
+COMMENT ON FUNCTION rbac.grant_audience_role(text, text, text, text, text, timestamptz, text, timestamptz) IS
     'Publishes a role at a scope to anyone, to all users, or to the tenant''s members.';
 
 CREATE FUNCTION rbac.revoke_audience_role(
@@ -94,9 +94,9 @@ COMMENT ON FUNCTION rbac.unnest_group(text, text, text) IS
 
 CREATE FUNCTION rbac.grant_group_role(
     group_name text, role text, scope text, resource text DEFAULT NULL, selector text DEFAULT NULL,
-    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL)
+    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL, starts_at timestamptz DEFAULT NULL)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_grant_group_role';
-COMMENT ON FUNCTION rbac.grant_group_role(text, text, text, text, text, timestamptz, text) IS
+COMMENT ON FUNCTION rbac.grant_group_role(text, text, text, text, text, timestamptz, text, timestamptz) IS
     'Gives a role at a scope to the nearest group of that name, at or above the scope.';
 
 CREATE FUNCTION rbac.revoke_group_role(
@@ -106,14 +106,31 @@ CREATE FUNCTION rbac.revoke_group_role(
 COMMENT ON FUNCTION rbac.revoke_group_role(text, text, text, text, text, text) IS
     'Takes a role at a scope from a group. With a resource or a selector it takes that one variant, and without them every variant.';
 
-CREATE FUNCTION rbac.create_role(role text, scope text, permissions jsonb, inherits text[] DEFAULT NULL)
+CREATE FUNCTION rbac.set_private(scope text, private boolean)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_set_private';
+COMMENT ON FUNCTION rbac.set_private(text, boolean) IS
+    'Keeps the bindings above a scope out of it, but for roles with reaches_private, or lets them in again.';
+
+CREATE FUNCTION rbac.suspend(scope text, user_id text DEFAULT NULL, reason text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_suspend';
+COMMENT ON FUNCTION rbac.suspend(text, text, text) IS
+    'Holds back a user''s bindings at and below a scope. With no user it holds back everyone''s, but for while_suspended.';
+
+CREATE FUNCTION rbac.resume(scope text, user_id text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_resume';
+COMMENT ON FUNCTION rbac.resume(text, text) IS
+    'Ends the suspension of a user at a scope, or with no user that of the scope.';
+
+CREATE FUNCTION rbac.create_role(
+    role text, scope text, permissions jsonb, inherits text[] DEFAULT NULL, "except" text[] DEFAULT NULL)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_create_role';
-COMMENT ON FUNCTION rbac.create_role(text, text, jsonb, text[]) IS
+COMMENT ON FUNCTION rbac.create_role(text, text, jsonb, text[], text[]) IS
     'Creates a tenant''s own role, which is visible only inside its scope.';
 
-CREATE FUNCTION rbac.alter_role(role text, scope text, permissions jsonb, inherits text[] DEFAULT NULL)
+CREATE FUNCTION rbac.alter_role(
+    role text, scope text, permissions jsonb, inherits text[] DEFAULT NULL, "except" text[] DEFAULT NULL)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_alter_role';
-COMMENT ON FUNCTION rbac.alter_role(text, text, jsonb, text[]) IS
+COMMENT ON FUNCTION rbac.alter_role(text, text, jsonb, text[], text[]) IS
     'Replaces the whole definition of a tenant''s role.';
 
 CREATE FUNCTION rbac.drop_role(role text, scope text)

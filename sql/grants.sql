@@ -24,7 +24,7 @@ GRANT USAGE ON SCHEMA rbac TO PUBLIC;
 GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA rbac TO PUBLIC;
 GRANT USAGE ON TYPE rbac.role, rbac.permission, rbac.scope, rbac.selector TO PUBLIC;
 GRANT SELECT ON rbac.roles, rbac.scopes, rbac.bindings, rbac.groups, rbac.group_members, rbac.invitations,
-    rbac.api_keys, rbac.audit_log TO PUBLIC;
+    rbac.api_keys, rbac.audit_log, rbac.suspensions TO PUBLIC;
 
 -- Plans, views, domains and new partitions use internal functions as the caller.
 -- With no USAGE on their schema, nobody can name them.

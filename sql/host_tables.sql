@@ -27,9 +27,9 @@ COMMENT ON FUNCTION rbac.unprotect_column(regclass, name) IS
 
 CREATE FUNCTION rbac.track_scopes(
     relation regclass, scope_type text, id_column name DEFAULT 'id', parent_column name DEFAULT NULL,
-    fallback_column name DEFAULT NULL)
+    fallback_column name DEFAULT NULL, private_column name DEFAULT NULL)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_track_scopes';
-COMMENT ON FUNCTION rbac.track_scopes(regclass, text, name, name, name) IS
+COMMENT ON FUNCTION rbac.track_scopes(regclass, text, name, name, name, name) IS
     'Makes each row of a table a scope, now and from now on. fallback_column names the parent where parent_column'
     ' is NULL.';
 

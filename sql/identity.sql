@@ -32,6 +32,21 @@ COMMENT ON FUNCTION rbac.act_as_key(text, boolean) IS
     'Takes an API key''s identity for this transaction, and returns its creator''s id. Any database role may call'
     ' it.';
 
+CREATE FUNCTION rbac.act_as_jwt(token text, seal boolean DEFAULT false)
+    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as_jwt';
+COMMENT ON FUNCTION rbac.act_as_jwt(text, boolean) IS
+    'Verifies a trusted issuer''s token, and acts as its subject for this transaction. Any database role may call it.';
+
+CREATE FUNCTION rbac.trust_issuer(issuer text, audience text, jwks jsonb)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_trust_issuer';
+COMMENT ON FUNCTION rbac.trust_issuer(text, text, jsonb) IS
+    'Lets act_as_jwt accept an issuer''s tokens for one audience. Calling it again replaces the keys. System only.';
+
+CREATE FUNCTION rbac.distrust_issuer(issuer text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_distrust_issuer';
+COMMENT ON FUNCTION rbac.distrust_issuer(text) IS
+    'Has act_as_jwt refuse an issuer''s tokens. System only.';
+
 CREATE FUNCTION rbac.act_as_system()
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as_system';
 COMMENT ON FUNCTION rbac.act_as_system() IS

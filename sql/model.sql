@@ -10,6 +10,16 @@ CREATE FUNCTION rbac.apply(model jsonb, dry_run boolean DEFAULT false)
 COMMENT ON FUNCTION rbac.apply(jsonb, boolean) IS
     'Makes the database match a model given as jsonb. Returns one line for each change.';
 
+CREATE FUNCTION rbac.impact(model text)
+    RETURNS TABLE (user_id text, scope text, permission text, change text) LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'rbac_impact';
+COMMENT ON FUNCTION rbac.impact(text) IS
+    'Who would gain or lose what if this model were applied, at the highest scope where that holds. System only.';
+
+CREATE FUNCTION rbac.impact(model jsonb)
+    RETURNS TABLE (user_id text, scope text, permission text, change text) LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'rbac_impact_jsonb';
+COMMENT ON FUNCTION rbac.impact(jsonb) IS
+    'The same, for a model given as jsonb.';
+
 CREATE FUNCTION rbac.export(tables boolean DEFAULT false)
     RETURNS jsonb LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_export';
 COMMENT ON FUNCTION rbac.export(boolean) IS

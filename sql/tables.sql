@@ -7,13 +7,15 @@ CREATE TABLE rbac_internal.model (
     document text NOT NULL
 ) USING heap;
 -- The library reads this comment first, and refuses a format that it does not know.
-COMMENT ON TABLE rbac_internal.model IS 'pg_rbac storage format 1';
+COMMENT ON TABLE rbac_internal.model IS 'pg_rbac storage format 2';
 
 CREATE TABLE rbac_internal.scopes (
     scope text COLLATE "C" PRIMARY KEY,
     parent text COLLATE "C" NOT NULL,
     above text[] NOT NULL,  -- from the parent up, without global
-    incarnation bigint NOT NULL  -- random: tells this scope from an earlier one of the same name
+    incarnation bigint NOT NULL,  -- random: tells this scope from an earlier one of the same name
+    private text[],  -- which of it and those above it are so, as restrictions says; null for none
+    suspended text[]  -- likewise
 ) USING heap;
 CREATE INDEX scopes_by_parent ON rbac_internal.scopes (parent, scope);
 COMMENT ON TABLE rbac_internal.scopes IS 'The scope tree. The global scope has no row.';
@@ -33,7 +35,8 @@ CREATE TABLE rbac_internal.bindings (
     is_bootstrap boolean NOT NULL,
     created_at timestamptz NOT NULL,
     reason text,
-    PRIMARY KEY (holder, is_group, scope, role, variant) INCLUDE (role_owner, expires_at, by_system)
+    starts_at timestamptz,
+    PRIMARY KEY (holder, is_group, scope, role, variant) INCLUDE (role_owner, expires_at, by_system, starts_at)
 ) USING heap;
 CREATE INDEX bindings_by_scope ON rbac_internal.bindings (scope, role);
 CREATE INDEX bindings_by_role ON rbac_internal.bindings (role_owner, role);
@@ -75,6 +78,7 @@ CREATE TABLE rbac_internal.tenant_roles (
     permissions text NOT NULL,  -- JSON, as in the model
     inherits text[] NOT NULL,
     inherits_owners text[] NOT NULL,  -- for each of those, the scope of a tenant's role, or empty
+    excepted text[],  -- the role's except; null for none
     PRIMARY KEY (scope, folded_name)
 ) USING heap;
 CREATE INDEX tenant_role_names ON rbac_internal.tenant_roles (folded_name);
@@ -121,6 +125,24 @@ CREATE TABLE rbac_internal.impersonations (
 ) USING heap;
 CREATE INDEX impersonations_by_scope ON rbac_internal.impersonations (scope);
 COMMENT ON TABLE rbac_internal.impersonations IS 'Impersonations that are not yet ended.';
+
+CREATE TABLE rbac_internal.restrictions (
+    kind text COLLATE "C",  -- private or suspended
+    user_id text COLLATE "C",  -- empty for the whole scope
+    scope text COLLATE "C",
+    reason text,
+    created_at timestamptz NOT NULL,
+    PRIMARY KEY (kind, user_id, scope)
+) USING heap;
+CREATE INDEX restrictions_by_scope ON rbac_internal.restrictions (scope);
+COMMENT ON TABLE rbac_internal.restrictions IS 'Private scopes, and suspended scopes and members.';
+
+CREATE TABLE rbac_internal.issuers (
+    issuer text COLLATE "C" PRIMARY KEY,
+    audience text NOT NULL,
+    keys text NOT NULL  -- JSON: the public keys
+) USING heap;
+COMMENT ON TABLE rbac_internal.issuers IS 'Whose tokens act_as_jwt accepts.';
 
 CREATE TABLE rbac_internal.audit (
     id uuid PRIMARY KEY,  -- starts with the time, so ids sort as entries do
@@ -181,6 +203,8 @@ SELECT pg_extension_config_dump('rbac_internal.tenant_roles', '');
 SELECT pg_extension_config_dump('rbac_internal.keys', '');
 SELECT pg_extension_config_dump('rbac_internal.invitations', '');
 SELECT pg_extension_config_dump('rbac_internal.impersonations', '');
+SELECT pg_extension_config_dump('rbac_internal.restrictions', '');
+SELECT pg_extension_config_dump('rbac_internal.issuers', '');
 SELECT pg_extension_config_dump('rbac_internal.audit', '');
 SELECT pg_extension_config_dump('rbac_internal.attachments', 'WHERE relation::pg_catalog.oid IN (SELECT oid FROM pg_catalog.pg_class)');
 SELECT pg_extension_config_dump('rbac_internal.role_types', 'WHERE role_type::pg_catalog.oid IN (SELECT oid FROM pg_catalog.pg_type)');
@@ -195,7 +219,7 @@ DECLARE
     cached boolean;
 BEGIN
     FOR state, cached IN
-        SELECT oid, relname NOT IN ('invitations', 'audit', 'attachments', 'role_types', 'changes', 'locks')
+        SELECT oid, relname NOT IN ('invitations', 'issuers', 'audit', 'attachments', 'role_types', 'changes', 'locks')
         FROM pg_class WHERE relnamespace = 'rbac_internal'::regnamespace AND relkind = 'r'
     LOOP
         EXECUTE format('CREATE TRIGGER guard_state BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON %s

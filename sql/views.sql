@@ -28,12 +28,14 @@ CREATE FUNCTION rbac_internal.redacted(document jsonb)
 CREATE VIEW rbac.roles WITH (security_barrier) AS
 SELECT r.*
 FROM rbac_internal.visible_roles() j,
-     jsonb_to_record(j) r(role text, scope text, level integer, at text[], inherits text[], permissions jsonb, description text);
+     jsonb_to_record(j) r(role text, scope text, level integer, at text[], inherits text[], permissions jsonb, description text,
+                          "except" text[]);
 COMMENT ON VIEW rbac.roles IS 'The model''s roles, whose scope is NULL, and the tenant roles where the caller is a member.';
 
 CREATE VIEW rbac.scopes WITH (security_barrier) AS
 SELECT scope, split_part(scope, '/', 1) AS scope_type, substr(scope, strpos(scope, '/') + 1) AS scope_id, parent,
-       cardinality(above) + 1 AS depth
+       cardinality(above) + 1 AS depth, coalesce(scope = ANY (private), false) AS is_private,
+       coalesce(scope = ANY (suspended), false) AS is_suspended
 FROM (SELECT * FROM rbac_internal.scopes WHERE (SELECT rbac_internal.sees_everywhere('{member,inspect}'))
       UNION ALL
       SELECT * FROM rbac_internal.scopes WHERE NOT (SELECT rbac_internal.sees_everywhere('{member,inspect}'))
@@ -41,7 +43,8 @@ FROM (SELECT * FROM rbac_internal.scopes WHERE (SELECT rbac_internal.sees_everyw
 COMMENT ON VIEW rbac.scopes IS 'The scopes where the caller holds a role or may inspect, and all below them.';
 
 CREATE VIEW rbac_internal.visible_bindings AS
-SELECT *, nullif(expires_at, 'infinity') AS expiry
+SELECT holder, is_group, scope, role, variant, role_owner, resource, selector, manifest, expires_at, by_system, is_bootstrap,
+       created_at, reason, nullif(expires_at, 'infinity') AS expiry, starts_at
 FROM (SELECT * FROM rbac_internal.bindings WHERE (SELECT rbac_internal.sees_everywhere('{inspect}'))
       UNION ALL
       SELECT * FROM rbac_internal.bindings WHERE NOT (SELECT rbac_internal.sees_everywhere('{inspect}'))
@@ -52,13 +55,23 @@ FROM (SELECT * FROM rbac_internal.bindings WHERE (SELECT rbac_internal.sees_ever
 CREATE VIEW rbac.bindings WITH (security_barrier) AS
 SELECT *
 FROM (SELECT holder AS user_id, NULL AS group_name, NULL AS group_scope, role, scope, resource, selector,
-             expiry AS expires_at, manifest, by_system, is_bootstrap, reason, created_at, NULL AS audience
+             expiry AS expires_at, manifest, by_system, is_bootstrap, reason, created_at, NULL AS audience, starts_at
       FROM rbac_internal.visible_bindings WHERE NOT is_group
       UNION ALL
       SELECT NULL, g.name, g.scope, role, b.scope, resource, selector,
-             expiry, manifest, by_system, is_bootstrap, reason, created_at, substring(holder FROM '^@([a-z]+)') COLLATE "default"
+             expiry, manifest, by_system, is_bootstrap, reason, created_at, substring(holder FROM '^@([a-z]+)') COLLATE "default",
+             starts_at
       FROM rbac_internal.visible_bindings b LEFT JOIN rbac_internal.groups g ON g.id = holder WHERE is_group) b;
 COMMENT ON VIEW rbac.bindings IS 'The caller''s own bindings, and all in the scopes that they may inspect. Expired ones too.';
+
+CREATE VIEW rbac.suspensions WITH (security_barrier) AS
+SELECT scope, nullif(user_id, '') AS user_id, reason, created_at
+FROM (SELECT * FROM rbac_internal.restrictions WHERE (SELECT rbac_internal.sees_everywhere('{inspect,suspend}'))
+      UNION ALL
+      SELECT * FROM rbac_internal.restrictions WHERE NOT (SELECT rbac_internal.sees_everywhere('{inspect,suspend}'))
+        AND scope = ANY ((SELECT rbac_internal.visible_scopes('{inspect,suspend}'))::text[])) r
+WHERE kind = 'suspended';
+COMMENT ON VIEW rbac.suspensions IS 'The suspensions in the scopes where the caller may inspect or suspend. A scope''s own has no user_id.';
 
 CREATE VIEW rbac.groups WITH (security_barrier) AS
 SELECT name AS group_name, scope, is_external AS external

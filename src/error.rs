@@ -35,6 +35,8 @@ pub struct Error {
     pub message: String,
     pub detail: Option<String>,
     pub hint: Option<String>,
+    /// Whether its statement may hold a token, and so is left out of the server log.
+    pub hides_statement: bool,
 }
 
 /// Builds an [`Error`] of a [`Kind`] from a format string.
@@ -47,7 +49,11 @@ pub(crate) use error;
 
 impl Error {
     pub fn new(kind: Kind, message: String) -> Self {
-        Self { kind, message, detail: None, hint: None }
+        Self { kind, message, detail: None, hint: None, hides_statement: false }
+    }
+
+    pub fn hiding_statement(self) -> Self {
+        Self { hides_statement: true, ..self }
     }
 
     pub fn detail(self, detail: impl Into<String>) -> Self {

@@ -1,5 +1,40 @@
 \echo Use "ALTER EXTENSION pg_rbac UPDATE" to run this file. \quit
 
+-- The library of 0.1.0 would pass over what these take away, so it is told that it cannot read them.
+ALTER TABLE rbac_internal.scopes ADD private text[], ADD suspended text[];
+ALTER TABLE rbac_internal.tenant_roles ADD excepted text[];
+ALTER TABLE rbac_internal.bindings ADD starts_at timestamptz, DROP CONSTRAINT bindings_pkey,
+    ADD PRIMARY KEY (holder, is_group, scope, role, variant) INCLUDE (role_owner, expires_at, by_system, starts_at);
+COMMENT ON TABLE rbac_internal.model IS 'pg_rbac storage format 2';
+
+CREATE TABLE rbac_internal.restrictions (
+    kind text COLLATE "C",  -- private or suspended
+    user_id text COLLATE "C",  -- empty for the whole scope
+    scope text COLLATE "C",
+    reason text,
+    created_at timestamptz NOT NULL,
+    PRIMARY KEY (kind, user_id, scope)
+) USING heap;
+CREATE INDEX restrictions_by_scope ON rbac_internal.restrictions (scope);
+COMMENT ON TABLE rbac_internal.restrictions IS 'Private scopes, and suspended scopes and members.';
+
+CREATE TABLE rbac_internal.issuers (
+    issuer text COLLATE "C" PRIMARY KEY,
+    audience text NOT NULL,
+    keys text NOT NULL  -- JSON: the public keys
+) USING heap;
+COMMENT ON TABLE rbac_internal.issuers IS 'Whose tokens act_as_jwt accepts.';
+
+SELECT pg_extension_config_dump('rbac_internal.restrictions', '');
+SELECT pg_extension_config_dump('rbac_internal.issuers', '');
+CREATE TRIGGER guard_state BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON rbac_internal.restrictions
+    FOR EACH STATEMENT EXECUTE FUNCTION rbac_internal.guard_state();
+CREATE TRIGGER guard_state BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON rbac_internal.issuers
+    FOR EACH STATEMENT EXECUTE FUNCTION rbac_internal.guard_state();
+CREATE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON rbac_internal.restrictions
+    FOR EACH ROW EXECUTE FUNCTION rbac_internal.note_change();
+ALTER TABLE rbac_internal.restrictions ENABLE ALWAYS TRIGGER note_change;
+
 CREATE INDEX bindings_by_role ON rbac_internal.bindings (role_owner, role);
 CREATE INDEX group_names ON rbac_internal.groups (name);
 CREATE INDEX tenant_role_names ON rbac_internal.tenant_roles (folded_name);
@@ -37,6 +72,24 @@ CREATE FUNCTION rbac_internal.export(tables boolean DEFAULT false)
 CREATE FUNCTION rbac_internal.doctor(show_accepted boolean DEFAULT false)
     RETURNS TABLE (severity text, object text, problem text, fix text) LANGUAGE c
     AS 'MODULE_PATHNAME', 'rbac_doctor';
+CREATE FUNCTION rbac_internal.grant_role(
+    user_id text, role text, scope text, resource text DEFAULT NULL, selector text DEFAULT NULL,
+    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL, starts_at timestamptz DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_grant_role';
+CREATE FUNCTION rbac_internal.grant_group_role(
+    group_name text, role text, scope text, resource text DEFAULT NULL, selector text DEFAULT NULL,
+    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL, starts_at timestamptz DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_grant_group_role';
+CREATE FUNCTION rbac_internal.create_role(
+    role text, scope text, permissions jsonb, inherits text[] DEFAULT NULL, "except" text[] DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_create_role';
+CREATE FUNCTION rbac_internal.alter_role(
+    role text, scope text, permissions jsonb, inherits text[] DEFAULT NULL, "except" text[] DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_alter_role';
+CREATE FUNCTION rbac_internal.track_scopes(
+    relation regclass, scope_type text, id_column name DEFAULT 'id', parent_column name DEFAULT NULL,
+    fallback_column name DEFAULT NULL, private_column name DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_track_scopes';
 CREATE FUNCTION rbac_internal.sync_user(
     user_id text, home text, groups text[] DEFAULT NULL, provider text DEFAULT NULL, evict boolean DEFAULT false)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_sync_user';
@@ -50,7 +103,12 @@ BEGIN
             = (wider.pronargs, wider.pronargdefaults, wider.proargtypes, wider.proallargtypes, wider.proargmodes,
                wider.proargnames, wider.proargdefaults)
         FROM pg_proc wider
-        WHERE kept.oid = ANY (ARRAY['rbac.doctor()',
+        WHERE kept.oid = ANY (ARRAY['rbac.track_scopes(regclass, text, name, name, name)',
+                                    'rbac.alter_role(text, text, jsonb, text[])',
+                                    'rbac.create_role(text, text, jsonb, text[])',
+                                    'rbac.grant_group_role(text, text, text, text, text, timestamptz, text)',
+                                    'rbac.grant_role(text, text, text, text, text, timestamptz, text)',
+                                    'rbac.doctor()',
                                     'rbac.export()',
                                     'rbac.track_members(regclass, name, name, text, name)',
                                     'rbac.protect(regclass, text, text, name, name[], name, jsonb)',
@@ -81,6 +139,17 @@ COMMENT ON FUNCTION rbac.export(boolean) IS
     'The model as a document, and with tables what is protected and tracked. Applying it changes nothing.';
 COMMENT ON FUNCTION rbac.doctor(boolean) IS
     'Finds what lets rows past the roles or makes them slow, each with the SQL that fixes it. System only.';
+COMMENT ON FUNCTION rbac.grant_role(text, text, text, text, text, timestamptz, text, timestamptz) IS
+    'Gives a user a role at a scope, optionally narrowed or for a time. Granting it again replaces the start and the expiry.';
+COMMENT ON FUNCTION rbac.grant_group_role(text, text, text, text, text, timestamptz, text, timestamptz) IS
+    'Gives a role at a scope to the nearest group of that name, at or above the scope.';
+COMMENT ON FUNCTION rbac.create_role(text, text, jsonb, text[], text[]) IS
+    'Creates a tenant''s own role, which is visible only inside its scope.';
+COMMENT ON FUNCTION rbac.alter_role(text, text, jsonb, text[], text[]) IS
+    'Replaces the whole definition of a tenant''s role.';
+COMMENT ON FUNCTION rbac.track_scopes(regclass, text, name, name, name, name) IS
+    'Makes each row of a table a scope, now and from now on. fallback_column names the parent where parent_column'
+    ' is NULL.';
 COMMENT ON FUNCTION rbac.sync_user(text, text, text[], text, boolean) IS
     'At sign-in, stores a user''s home scope and replaces their memberships of external groups. NULL is no '
     'groups. With evict, it removes what they hold outside that home.';
@@ -145,9 +214,9 @@ COMMENT ON FUNCTION rbac.invitation(text) IS
 
 CREATE FUNCTION rbac.grant_audience_role(
     audience text, role text, scope text, resource text DEFAULT NULL, selector text DEFAULT NULL,
-    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL)
+    expires_at timestamptz DEFAULT NULL, reason text DEFAULT NULL, starts_at timestamptz DEFAULT NULL)
     RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_grant_audience_role';
-COMMENT ON FUNCTION rbac.grant_audience_role(text, text, text, text, text, timestamptz, text) IS
+COMMENT ON FUNCTION rbac.grant_audience_role(text, text, text, text, text, timestamptz, text, timestamptz) IS
     'Publishes a role at a scope to anyone, to all users, or to the tenant''s members.';
 
 CREATE FUNCTION rbac.revoke_audience_role(
@@ -166,15 +235,46 @@ CREATE FUNCTION rbac.act_as(user_id bigint, seal boolean DEFAULT false, scope te
 COMMENT ON FUNCTION rbac.act_as(bigint, boolean, text) IS
     'The same, for an id of this type.';
 
+CREATE OR REPLACE VIEW rbac.roles WITH (security_barrier) AS
+SELECT r.*
+FROM rbac_internal.visible_roles() j,
+     jsonb_to_record(j) r(role text, scope text, level integer, at text[], inherits text[], permissions jsonb, description text,
+                          "except" text[]);
+CREATE OR REPLACE VIEW rbac.scopes WITH (security_barrier) AS
+SELECT scope, split_part(scope, '/', 1) AS scope_type, substr(scope, strpos(scope, '/') + 1) AS scope_id, parent,
+       cardinality(above) + 1 AS depth, coalesce(scope = ANY (private), false) AS is_private,
+       coalesce(scope = ANY (suspended), false) AS is_suspended
+FROM (SELECT * FROM rbac_internal.scopes WHERE (SELECT rbac_internal.sees_everywhere('{member,inspect}'))
+      UNION ALL
+      SELECT * FROM rbac_internal.scopes WHERE NOT (SELECT rbac_internal.sees_everywhere('{member,inspect}'))
+        AND (scope = ANY ((SELECT rbac_internal.visible_scopes('{member,inspect}'))::text[]))) s;
+CREATE OR REPLACE VIEW rbac_internal.visible_bindings AS
+SELECT holder, is_group, scope, role, variant, role_owner, resource, selector, manifest, expires_at, by_system, is_bootstrap,
+       created_at, reason, nullif(expires_at, 'infinity') AS expiry, starts_at
+FROM (SELECT * FROM rbac_internal.bindings WHERE (SELECT rbac_internal.sees_everywhere('{inspect}'))
+      UNION ALL
+      SELECT * FROM rbac_internal.bindings WHERE NOT (SELECT rbac_internal.sees_everywhere('{inspect}'))
+        AND (scope = ANY ((SELECT rbac_internal.visible_scopes('{inspect}'))::text[])
+             OR (holder = (SELECT rbac_internal.own_id()) AND NOT is_group))) b;
 CREATE OR REPLACE VIEW rbac.bindings WITH (security_barrier) AS
 SELECT *
 FROM (SELECT holder AS user_id, NULL AS group_name, NULL AS group_scope, role, scope, resource, selector,
-             expiry AS expires_at, manifest, by_system, is_bootstrap, reason, created_at, NULL AS audience
+             expiry AS expires_at, manifest, by_system, is_bootstrap, reason, created_at, NULL AS audience, starts_at
       FROM rbac_internal.visible_bindings WHERE NOT is_group
       UNION ALL
       SELECT NULL, g.name, g.scope, role, b.scope, resource, selector,
-             expiry, manifest, by_system, is_bootstrap, reason, created_at, substring(holder FROM '^@([a-z]+)') COLLATE "default"
+             expiry, manifest, by_system, is_bootstrap, reason, created_at, substring(holder FROM '^@([a-z]+)') COLLATE "default",
+             starts_at
       FROM rbac_internal.visible_bindings b LEFT JOIN rbac_internal.groups g ON g.id = holder WHERE is_group) b;
+
+CREATE VIEW rbac.suspensions WITH (security_barrier) AS
+SELECT scope, nullif(user_id, '') AS user_id, reason, created_at
+FROM (SELECT * FROM rbac_internal.restrictions WHERE (SELECT rbac_internal.sees_everywhere('{inspect,suspend}'))
+      UNION ALL
+      SELECT * FROM rbac_internal.restrictions WHERE NOT (SELECT rbac_internal.sees_everywhere('{inspect,suspend}'))
+        AND scope = ANY ((SELECT rbac_internal.visible_scopes('{inspect,suspend}'))::text[])) r
+WHERE kind = 'suspended';
+COMMENT ON VIEW rbac.suspensions IS 'The suspensions in the scopes where the caller may inspect or suspend. A scope''s own has no user_id.';
 
 CREATE FUNCTION rbac.sees_every_row()
     RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_sees_every_row';
@@ -200,6 +300,46 @@ CREATE FUNCTION rbac.accept_finding(object text, reason text, problem text DEFAU
 COMMENT ON FUNCTION rbac.accept_finding(text, text, text) IS
     'Keeps an object''s findings out of rbac.doctor until it changes, and returns how many. A NULL reason takes that back.';
 
+CREATE FUNCTION rbac.set_private(scope text, private boolean)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_set_private';
+COMMENT ON FUNCTION rbac.set_private(text, boolean) IS
+    'Keeps the bindings above a scope out of it, but for roles with reaches_private, or lets them in again.';
+
+CREATE FUNCTION rbac.suspend(scope text, user_id text DEFAULT NULL, reason text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_suspend';
+COMMENT ON FUNCTION rbac.suspend(text, text, text) IS
+    'Holds back a user''s bindings at and below a scope. With no user it holds back everyone''s, but for while_suspended.';
+
+CREATE FUNCTION rbac.resume(scope text, user_id text DEFAULT NULL)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_resume';
+COMMENT ON FUNCTION rbac.resume(text, text) IS
+    'Ends the suspension of a user at a scope, or with no user that of the scope.';
+
+CREATE FUNCTION rbac.act_as_jwt(token text, seal boolean DEFAULT false)
+    RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_act_as_jwt';
+COMMENT ON FUNCTION rbac.act_as_jwt(text, boolean) IS
+    'Verifies a trusted issuer''s token, and acts as its subject for this transaction. Any database role may call it.';
+
+CREATE FUNCTION rbac.trust_issuer(issuer text, audience text, jwks jsonb)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_trust_issuer';
+COMMENT ON FUNCTION rbac.trust_issuer(text, text, jsonb) IS
+    'Lets act_as_jwt accept an issuer''s tokens for one audience. Calling it again replaces the keys. System only.';
+
+CREATE FUNCTION rbac.distrust_issuer(issuer text)
+    RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_distrust_issuer';
+COMMENT ON FUNCTION rbac.distrust_issuer(text) IS
+    'Has act_as_jwt refuse an issuer''s tokens. System only.';
+
+CREATE FUNCTION rbac.impact(model text)
+    RETURNS TABLE (user_id text, scope text, permission text, change text) LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'rbac_impact';
+COMMENT ON FUNCTION rbac.impact(text) IS
+    'Who would gain or lose what if this model were applied, at the highest scope where that holds. System only.';
+
+CREATE FUNCTION rbac.impact(model jsonb)
+    RETURNS TABLE (user_id text, scope text, permission text, change text) LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'rbac_impact_jsonb';
+COMMENT ON FUNCTION rbac.impact(jsonb) IS
+    'The same, for a model given as jsonb.';
+
 -- New functions get the grants of a fresh install, whatever the default privileges are. Older ones keep theirs.
 DO $$
 DECLARE
@@ -207,6 +347,14 @@ DECLARE
     grantee text;
 BEGIN
     FOREACH added IN ARRAY ARRAY[
+        'rbac.impact(jsonb)',
+        'rbac.impact(text)',
+        'rbac.distrust_issuer(text)',
+        'rbac.trust_issuer(text, text, jsonb)',
+        'rbac.act_as_jwt(text, boolean)',
+        'rbac.resume(text, text)',
+        'rbac.suspend(text, text, text)',
+        'rbac.set_private(text, boolean)',
         'rbac.accept_finding(text, text, text)',
         'rbac.suggest(regclass)',
         'rbac_internal.follow_view()',
@@ -215,7 +363,7 @@ BEGIN
         'rbac.act_as(bigint, boolean, text)',
         'rbac.act_as(uuid, boolean, text)',
         'rbac.revoke_audience_role(text, text, text, text, text, text)',
-        'rbac.grant_audience_role(text, text, text, text, text, timestamptz, text)',
+        'rbac.grant_audience_role(text, text, text, text, text, timestamptz, text, timestamptz)',
         'rbac.invitation(text)',
         'rbac.act_as_system(boolean)', 'rbac_internal.outranks_caller(text, text)',
         'rbac_internal.scope_id(text, text, boolean, anyelement)', 'rbac_internal.label_value(text, text, text, anyelement)',
@@ -231,3 +379,18 @@ BEGIN
     END LOOP;
 END
 $$;
+
+DO $$
+DECLARE
+    granted record;
+BEGIN
+    FOR granted IN
+        SELECT DISTINCT c.oid::regclass AS name, CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS grantee
+        FROM pg_class c, aclexplode(relacl)
+        WHERE c.oid = ANY ('{rbac_internal.restrictions, rbac_internal.issuers, rbac.suspensions}'::regclass[]) AND grantee <> relowner
+    LOOP
+        EXECUTE format('REVOKE ALL ON %s FROM %s CASCADE', granted.name, granted.grantee);
+    END LOOP;
+END
+$$;
+GRANT SELECT ON rbac.suspensions TO PUBLIC;

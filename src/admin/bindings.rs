@@ -12,8 +12,8 @@ use super::tracking::Members;
 use super::{Change, Standing};
 use crate::cache::holdings::Reader;
 use crate::cache::kept;
-use crate::decide::access::Grant;
-use crate::decide::delegation::Touch;
+use crate::decide::access::{Grant, Suspension};
+use crate::decide::delegation::{Recipient, Touch};
 use crate::error::{Result, error, listing, quoted};
 use crate::interrupt::Polling;
 use crate::model::Model;
@@ -95,6 +95,7 @@ pub struct Terms {
     pub resource: Option<Resource>,
     pub selector: Option<Selector>,
     pub manifest: Option<String>,
+    pub starts_at: Option<Instant>,
     pub expires_at: Option<Instant>,
 }
 
@@ -127,6 +128,11 @@ pub enum Edit {
     Cleanup,
 }
 
+/// `owner` is the scope of a tenant's role.
+pub fn bindings_of_role(owner: Option<&Scope>, name: &str) -> Result<Vec<Binding>> {
+    rows::find(Rel::BindingsByRole, &[&owner.cloned(), &name])
+}
+
 pub fn require_bindable(role: &Role, at: &Standing) -> Result<()> {
     if role.bindable_at(at.scope().type_name()) {
         return Ok(());
@@ -154,7 +160,7 @@ impl Binding {
     /// Adds this binding to a holder's, or renews the one with the same key.
     pub fn add_to(&self, held: &mut Vec<Self>) {
         match held.iter_mut().find(|old| old.has_key_of(self)) {
-            Some(old) if old.expires_at == self.expires_at && (old.by_system || !self.by_system) => {}
+            Some(old) if old.span() == self.span() && (old.by_system || !self.by_system) => {}
             Some(old) => {
                 let reason = self.reason.clone().or(old.reason.take());
                 *old = Self {
@@ -170,7 +176,9 @@ impl Binding {
 
     /// The same, unless the holder has it for longer already.
     pub fn add_unless_outlasted(&self, held: &mut Vec<Self>) {
-        if !held.iter().any(|old| old.has_key_of(self) && old.expires_at > self.expires_at) {
+        if !held.iter().any(|old| {
+            old.has_key_of(self) && old.expires_at > self.expires_at && old.span().start <= self.span().start
+        }) {
             self.add_to(held);
         }
     }
@@ -186,6 +194,7 @@ impl Binding {
             ("resource", json!(self.resource)),
             ("selector", json!(self.selector)),
             ("manifest", json!(self.manifest)),
+            ("starts_at", json!(self.starts_at.map(|at| at.to_string()))),
             ("expires_at", json!(self.expires_at.finite().map(|at| at.to_string()))),
             ("by_system", json!(self.by_system.then_some(true))),
             ("bootstrap", json!(self.is_bootstrap.then_some(true))),
@@ -211,6 +220,14 @@ impl Change<'_> {
             )
             .detail("A role with max_holders or requires is held by users directly."));
         }
+        if let Some(duty) = self.model.duties(role).next().filter(|_| holder.kind() == "audience") {
+            return Err(error!(Invariant, "an audience cannot hold role \"{}\"", role.name).detail(format!(
+                "Role \"{duty}\" excludes another, which someone in the audience may hold."
+            )));
+        }
+        if terms.starts_at >= Some(terms.expires_at.unwrap_or(Instant::NEVER)) {
+            return Err(error!(Invalid, "starts_at must be before expires_at, and finite"));
+        }
         let resource = terms.resource.map(|resource| self.model.permissions.resource_name(resource));
         Ok(Binding {
             holder: holder.id.clone(),
@@ -225,6 +242,7 @@ impl Change<'_> {
             expires_at: terms.expires_at.unwrap_or(Instant::NEVER),
             by_system: self.is_system() && !holder.is_group,
             is_bootstrap: false,
+            starts_at: terms.starts_at.filter(|start| *start != Instant::DAWN),
             created_at: super::audit::next_moment(),
             reason: self.reason.map(str::to_owned),
         })
@@ -294,22 +312,39 @@ impl Change<'_> {
         if affects_others && edit != Edit::Cleanup && self.remove_lapsed(&holder.id, at.scope())? {
             return self.edit(at, holder, (edit, among), alter).map(|_| true);
         }
+        // Its bindings here are walls, which take the grants above away from its users, and give them back.
+        let moves_walls =
+            self.model.scopes.nearest_wins(at.scope()) && (holder.is_group || !taken.is_empty());
         let propose = || {
             let takes_away = if holder.is_group { grants(&taken)? } else { Vec::new() };
-            let affects =
-                if affects_others || !takes_away.is_empty() { holder.users()? } else { BTreeSet::new() };
-            Ok(Proposal { hands_out: grants(&added)?, takes_away, affects })
+            let affects = if affects_others || moves_walls && !self.is_watched || !takes_away.is_empty() {
+                holder.users()?
+            } else {
+                BTreeSet::new()
+            };
+            Ok(Proposal { hands_out: grants(&added)?, to: self.recipient(at, holder)?, takes_away, affects })
         };
-        self.judged(at, propose, || {
+        let write = || {
             if !holder.is_group {
                 self.guard_invariants(at, &holder.id, &added, &taken)?;
                 self.let_keep(&holder.id, || grants(&taken))?;
             }
+            self.guard_administration(at.scope(), || grants(&taken))?;
+            self.guard_duties(at.scope(), || grants(&added), || holder.users())?;
             let renewed: BTreeSet<_> = added.iter().map(|new| new.key()).collect();
             let mut gone = taken.iter().filter(|old| !renewed.contains(&old.key()));
             gone.try_for_each(|old| rows::delete(self.latest, *old))?;
             added.iter().try_for_each(|new| rows::put(self.latest, *new))
-        })?;
+        };
+        // Anyone may give up what they hold, but not to get at more.
+        let is_leaving = at.authority.is_none()
+            && edit == Edit::Remove
+            && !holder.is_group
+            && (moves_walls || affects_others);
+        match is_leaving && self.actor.user() == Some(&holder.id) {
+            true => self.judging_lifts(&holder.id, at.scope(), |_| write()),
+            false => self.judged(at, propose, write),
+        }?;
         if let Some(members) = members {
             added.iter().try_for_each(|binding| members.require_expressible(binding))?;
             // The table's own key would refuse a second row at once, and not say why.
@@ -346,8 +381,16 @@ impl Change<'_> {
     /// Anyone else's change to them ends that.
     pub(super) fn let_keep(&self, user: &str, grants: impl FnOnce() -> Result<Vec<Grant>>) -> Result<()> {
         if self.model.rules.deferred && self.actor.user() == Some(user) {
-            // A role that requires another may have ended with that already, or be about to.
-            kept::keep(user, grants()?.into_iter().filter(|grant| grant.role.requires.is_empty()).collect());
+            // A role that requires another may have ended with that already, or be about to. It stays only as a wall.
+            let as_kept = |grant: Grant| match grant.role.requires.is_empty() {
+                true => Some(grant),
+                false => self
+                    .model
+                    .scopes
+                    .nearest_wins(&grant.scope)
+                    .then_some(Grant { suspension: Some(Suspension::OfUser), ..grant }),
+            };
+            kept::keep(user, grants()?.into_iter().filter_map(as_kept).collect());
         } else {
             kept::end_for(user);
         }
@@ -359,6 +402,15 @@ impl Change<'_> {
         let (at, keys) = (self.enter_exempt(&spent.scope)?, [spent.key()]);
         let alter = |held: &mut Vec<Binding>| held.retain(|old| !old.has_key_of(spent));
         self.edit(&at, &Holder::of(spent)?, (Edit::Remove, Among::Keys(&keys)), alter).map(drop)
+    }
+
+    /// Whether what a holder is given goes only to others than the one whose authority it is under.
+    pub(super) fn recipient(&self, at: &Standing, holder: &Holder) -> Result<Recipient> {
+        let own = at.authority.as_ref().and_then(|own| own.user()).filter(|_| self.model.has_granters);
+        Ok(match own {
+            Some(own) if holder.kind() != "audience" && !holder.users()?.contains(own) => Recipient::Others,
+            _ => Recipient::Anyone,
+        })
     }
 
     /// Giving a role to one's own group changes one's own role.
@@ -398,7 +450,8 @@ impl Change<'_> {
         if !added.is_empty() {
             self.check_holder(user, Check::Member { user: user.to_owned(), scope: scope.clone() })?;
         }
-        added.iter().try_for_each(|new| self.guard_maximum(new).and_then(|()| self.guard_requirements(new)))
+        added.iter().for_each(|new| self.guard_maximum(new));
+        added.iter().try_for_each(|new| self.guard_requirements(new))
     }
 }
 

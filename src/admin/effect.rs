@@ -5,22 +5,24 @@
 //! or end is seen here, and no route has to know of it.
 
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
 use super::invariants::Check;
 use super::{Change, Standing};
 use crate::cache::holdings::Reader;
 use crate::cache::tree;
 use crate::decide::access::Grant;
-use crate::decide::delegation::Touch;
-use crate::decide::effect::{self, Holdings};
+use crate::decide::delegation::{Recipient, Touch};
+use crate::decide::effect::{self, Batch, Holdings};
 use crate::error::Result;
-use crate::model::scope::Scope;
+use crate::model::scope::{Chain, Scope};
 use crate::pg::{self, snapshot};
 
 #[derive(Default)]
 pub struct Proposal {
     /// These are judged even if nobody gains by them yet, as in an empty group.
     pub hands_out: Vec<Grant>,
+    pub to: Recipient,
     /// From a group, or from a role's definition.
     pub takes_away: Vec<Grant>,
     /// Who may gain or lose anything else, at or below the standing's scope.
@@ -56,10 +58,47 @@ impl Change<'_> {
         self.judge_since(at, since, proposal.affects, Touch::ChangeRole).map(|()| result)
     }
 
+    /// Makes a change that no rule is asked about, but which may take a wall of the user's away.
+    pub(super) fn judging_lifts<T>(
+        &self,
+        user: &str,
+        top: &Scope,
+        write: impl FnOnce(&Self) -> Result<T>,
+    ) -> Result<T> {
+        if self.is_system() || self.is_watched || !self.model.scopes.any_nearest_wins() {
+            return write(self);
+        }
+        let since = snapshot::command_id();
+        let result = write(&Self { is_watched: true, ..self.clone() })?;
+        self.judge_gains(user, top, since).map(|()| result)
+    }
+
+    /// Judges what a user has gained from the command `since` on, as handed out by the actor.
+    pub(super) fn judge_gains(&self, user: &str, top: &Scope, since: u32) -> Result<()> {
+        let Some(chain) = tree::chain(top)?.filter(|_| !self.is_system()) else { return Ok(()) };
+        let at = Standing { authority: Some(self.actor.clone()), ..Standing::of_system(chain) };
+        let watch = Watch { at, user: user.to_owned(), since, touch: Touch::Other };
+        watch.judge_gains(self, watch.holdings(self, since)?, &watch.holdings(self, snapshot::command_id())?)
+    }
+
+    fn walls_of_authority(&self, at: &Standing, chain: &Chain) -> Result<Rc<[Scope]>> {
+        at.authority.as_ref().map_or(Ok(Rc::default()), |who| self.walls_below(who, chain))
+    }
+
     pub(super) fn may_propose(&self, at: &Standing, proposal: &Proposal) -> Result<()> {
         for grant in &proposal.hands_out {
             let chain = tree::existing(&grant.scope)?;
-            self.ask_at(at, &chain, |delegate| delegate.may_hand_out(grant, &chain))?;
+            self.ask_at(at, &chain, |delegate| delegate.may_hand_out(grant, &chain, proposal.to))?;
+            for wall in self.walls_of_authority(at, &chain)?.iter() {
+                let Some(there) = tree::chain(wall)? else { continue };
+                let gets_in =
+                    there.position(&grant.scope).is_some_and(|position| position <= there.privacy());
+                if let Some(grant) = if gets_in { Some(grant.clone()) } else { grant.reaching() } {
+                    self.ask_at(at, &there, |delegate| delegate.may_hand_out(&grant, &there, proposal.to)).map_err(|cause| {
+                        cause.hint(format!("A role at {} holds at {wall} too, where your nearer binding wins. A role with reaches_private is exempt from that.", chain.scope()))
+                    })?;
+                }
+            }
         }
         proposal.takes_away.iter().try_for_each(|grant| {
             let chain = tree::existing(&grant.scope)?;
@@ -78,16 +117,13 @@ impl Change<'_> {
         users.into_iter().try_for_each(|user| {
             let watch = Watch { at: at.clone(), user, since, touch };
             pg::scratch(|| {
-                let (mut before, after) =
+                let (before, after) =
                     (watch.holdings(self, since)?, watch.holdings(self, snapshot::command_id())?);
                 // The rest of the statement may yet make up for a loss.
                 if watch.may_lose(self, &before, &after).is_err() {
                     self.check_later(Check::Losses(Box::new(watch.clone())));
                 }
-                if after.beyond(&before).next().is_some() {
-                    watch.add(self, self.outset, &mut before)?;
-                }
-                watch.judge_gains(self, &before, &after)
+                watch.judge_gains(self, before, &after)
             })
         })
     }
@@ -101,7 +137,7 @@ impl Watch {
     fn add(&self, change: &Change<'_>, command: u32, holdings: &mut Holdings) -> Result<()> {
         change.latest.before(command, || {
             let Some(chain) = tree::chain(self.top())? else { return Ok(()) };
-            holdings.add(Reader::new(&change.model).around(&self.user, &chain)?, &chain);
+            holdings.add(&Reader::new(&change.model).lasting().around(&self.user, &chain)?, &chain);
             Ok(())
         })
     }
@@ -111,28 +147,33 @@ impl Watch {
         self.add(change, command, &mut holdings).map(|()| holdings)
     }
 
-    fn judge_gains(&self, change: &Change<'_>, before: &Holdings, after: &Holdings) -> Result<()> {
-        after.beyond(before).try_for_each(|(scope, gained)| {
-            let chain = tree::existing(scope)?;
-            change.ask_at(&self.at, &chain, |delegate| {
-                delegate.may_cause(&gained, &before.at(&self.user, &chain), &chain)
-            })
+    fn beyond(&self, these: &Holdings, those: &Holdings, stops: &[Scope]) -> Result<Vec<Batch>> {
+        these.beyond(those, stops, &|scope| {
+            Ok(tree::chain(scope)?.filter(|chain| chain.is_within(self.top())))
+        })
+    }
+
+    /// What they had when the statement began is no gain either.
+    fn judge_gains(&self, change: &Change<'_>, mut before: Holdings, after: &Holdings) -> Result<()> {
+        if self.beyond(after, &before, &[])?.is_empty() {
+            return Ok(());
+        }
+        self.add(change, change.outset, &mut before)?;
+        let stops = change.walls_of_authority(&self.at, &self.at.chain)?;
+        self.beyond(after, &before, &stops)?.iter().try_for_each(|batch @ (chain, _)| {
+            let (had, gained) = before.against(&self.user, batch);
+            change.ask_at(&self.at, chain, |delegate| delegate.may_cause(&gained, &had, chain))
         })
     }
 
     /// Rank is compared where a loss starts.
     fn may_lose(&self, change: &Change<'_>, before: &Holdings, after: &Holdings) -> Result<()> {
-        for (scope, lost) in before.beyond(after) {
-            let Some(chain) = tree::chain(scope)?.filter(|chain| chain.is_within(self.top())) else {
-                continue;
-            };
-            if let Err(refusal) = change.may_touch(&self.at, &self.user, &chain, self.touch)
-                && !effect::is_made_up(&change.model, &lost, &after.at(&self.user, &chain), &chain)
-            {
-                return Err(refusal);
-            }
-        }
-        Ok(())
+        self.beyond(before, after, &[])?.iter().try_for_each(|batch @ (chain, _)| {
+            change.may_touch(&self.at, &self.user, chain, self.touch).or_else(|refusal| {
+                let (left, lost) = after.against(&self.user, batch);
+                effect::is_made_up(&change.model, &lost, &left, chain).then_some(()).ok_or(refusal)
+            })
+        })
     }
 
     /// At the end of the statement.

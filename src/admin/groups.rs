@@ -74,6 +74,7 @@ impl Change<'_> {
             &at,
             || self.leaving(&holder, &group),
             || {
+                self.guard_administration(scope, || self.grants_of(&group))?;
                 for scope in Region::Within(&Scope::global()).bound_scopes(&group.id, true)? {
                     if let Some(there) = self.step(&at.exempt(), &scope)? {
                         self.edit(&there, &holder, (Edit::Remove, Among::All), Vec::clear)?;
@@ -113,8 +114,11 @@ impl Change<'_> {
         Reader::new(&self.model).of_group(&group.id)
     }
 
-    fn joining(&self, group: &Group) -> Result<Proposal> {
-        Ok(Proposal { hands_out: self.grants_of(group)?, ..Proposal::default() })
+    fn joining(&self, at: &Standing, members: &Holder, group: &Group) -> Result<Proposal> {
+        let hands_out = self.grants_of(group)?;
+        let has_walls = hands_out.iter().any(|grant| self.model.scopes.nearest_wins(&grant.scope));
+        let affects = if has_walls { members.users()? } else { BTreeSet::new() };
+        Ok(Proposal { hands_out, to: self.recipient(at, members)?, affects, ..Proposal::default() })
     }
 
     /// The users in `members` lose what being in `group` gives.
@@ -139,7 +143,13 @@ impl Change<'_> {
         if rows::get::<Membership>(&[&row.member, &row.is_group, &row.group_id])?.is_some() == is_in {
             return Ok(false);
         }
-        if is_in { rows::insert(self.latest, &row) } else { rows::delete(self.latest, &row) }?;
+        if is_in {
+            self.guard_duties(&group.scope, || self.grants_of(group), || member.users())?;
+            rows::insert(self.latest, &row)?;
+        } else {
+            self.guard_administration(&group.scope, || self.grants_of(group))?;
+            rows::delete(self.latest, &row)?;
+        }
         let state = json!({member.kind(): member.name, "member_of": group.name});
         let (before, after) = if is_in { (None, Some(state)) } else { (Some(state), None) };
         self.log(at, Some(&member.name), before, after).map(|()| true)
@@ -150,7 +160,7 @@ impl Change<'_> {
         self.may_regroup(&at, user, &group)?;
         self.judged(
             &at,
-            || self.joining(&group),
+            || self.joining(&at, &member, &group),
             || {
                 self.check_holder(user, Check::Member { user: user.to_owned(), scope: scope.clone() })?;
                 self.set_membership(&at, &member, &group, true)
@@ -164,7 +174,7 @@ impl Change<'_> {
         if rows::get::<Membership>(&[&user, &false, &group.id])?.is_some() {
             self.let_keep(user, || Reader::new(&self.model).of_group(&group.id))?;
         }
-        self.set_membership(&at, &member, &group, false)
+        self.judging_lifts(user, scope, |change| change.set_membership(&at, &member, &group, false))
     }
 
     /// Both groups belong to one scope, so a member of the inner one is at home in the outer.
@@ -174,7 +184,7 @@ impl Change<'_> {
         self.may_enrich_group(&at, &child.id)?;
         self.judged(
             &at,
-            || self.joining(&parent),
+            || self.joining(&at, &Holder::group(&child), &parent),
             || {
                 Self::require_nestable(&child, &parent)?;
                 self.set_membership(&at, &Holder::group(&child), &parent, true)

@@ -6,8 +6,9 @@ use super::Change;
 use super::effect::Watch;
 use super::tracking::Users;
 use crate::cache::traces::{self, Region};
-use crate::cache::tree;
+use crate::cache::{restrictions, tree};
 use crate::error::{Error, Result, error, listing, quoted};
+use crate::interrupt::Polling;
 use crate::model::scope::Scope;
 use crate::pg::table::Manner;
 use crate::store::catalog::Rel;
@@ -25,6 +26,12 @@ pub enum Check {
     Minimum { scope: Scope, role: String },
     /// A role with `max_holders` gained one.
     Maximum { scope: Scope, role: String },
+    /// A user has come by a role that excludes another, at or below `top`.
+    Duties { user: String, top: Scope },
+    /// A private scope may have lost its last administrator: `top`, or with `is_deep` one below it too.
+    Administered { top: Scope, is_deep: bool },
+    /// A user has made a scope that is private from the start.
+    BornPrivate { scope: Scope },
     /// A user's home has moved.
     Home { user: String },
     /// A user lost a role that others require, at `top`. This removes those others.
@@ -51,6 +58,8 @@ impl Check {
             Self::Minimum { scope, role } => Some((0, scope.clone(), role.clone())),
             Self::Maximum { scope, role } => Some((1, scope.clone(), role.clone())),
             Self::Orphans { user, top } => Some((2, top.clone(), user.clone())),
+            Self::Duties { user, top } => Some((3, top.clone(), user.clone())),
+            Self::Administered { top, is_deep } => Some((4 + u8::from(*is_deep), top.clone(), String::new())),
             _ => None,
         }
     }
@@ -63,6 +72,9 @@ impl Check {
             Self::Requires { user, scope, role } => change.require_required(user, scope, role),
             Self::Minimum { scope, role } => minimum(change, scope, role),
             Self::Maximum { scope, role } => maximum(change, scope, role),
+            Self::Duties { user, top } => change.require_separate(user, top),
+            Self::Administered { top, is_deep } => change.require_still_administered(top, *is_deep),
+            Self::BornPrivate { scope } => change.require_administered(scope),
             Self::Home { user } => home(change, user),
             Self::Orphans { user, top } => change.remove_orphans(user, top),
             Self::Losses(watch) => watch.judge_losses(change),
@@ -92,7 +104,7 @@ impl Change<'_> {
         let Some(least) = least.filter(|_| old.is_full()) else { return Ok(()) };
         let users = Users::all()?;
         let counted =
-            |binding: &Binding, _| Ok(binding.is_full() && Users::may_have_had(&users, &binding.holder)?);
+            |binding: &Binding, _| Ok(is_lasting(binding)? && Users::may_have_had(&users, &binding.holder)?);
         if counted(old, false)?
             && (least == 1 || count_holders(&old.scope, &old.role, least, counted)? >= least)
         {
@@ -102,14 +114,25 @@ impl Change<'_> {
     }
 
     /// `new` is about to be stored.
-    pub(super) fn guard_maximum(&self, new: &Binding) -> Result<()> {
-        if self.model.find_role(&new.role).is_some_and(|role| role.max_holders.is_some())
-            && !holds(&new.holder, &new.scope, &new.role, Binding::is_live)?
-        {
+    pub(super) fn guard_maximum(&self, new: &Binding) {
+        if self.model.find_role(&new.role).is_some_and(|role| role.max_holders.is_some()) {
             self.check_later(Check::Maximum { scope: new.scope.clone(), role: new.role.clone() });
         }
-        Ok(())
     }
+}
+
+fn is_lasting(binding: &Binding) -> Result<bool> {
+    Ok(binding.is_full() && !restrictions::is_suspended(&binding.holder, &tree::existing(&binding.scope)?)?)
+}
+
+/// The most different values of `by` that these bindings have at one time.
+fn most_at_once(bindings: &[Binding], by: fn(&Binding) -> &String) -> usize {
+    let starts: BTreeSet<_> = bindings.iter().map(|binding| binding.span().start).collect();
+    let count = |time| {
+        BTreeSet::from_iter(bindings.iter().polling().filter(|binding| binding.span().contains(time)).map(by))
+            .len()
+    };
+    starts.iter().map(count).max().unwrap_or(0)
 }
 
 /// Whether a user has a binding of `role` at this very scope that `counts`.
@@ -150,7 +173,7 @@ fn count_holders(
 /// that user's row is locked.
 pub fn count_lasting_holders(users: &[Users], scope: &Scope, role: &str, enough: i32) -> Result<i32> {
     count_holders(scope, role, enough, |binding, is_new| {
-        Ok(binding.is_full() && Users::have(users, &binding.holder, is_new)?)
+        Ok(is_lasting(binding)? && Users::have(users, &binding.holder, is_new)?)
     })
 }
 
@@ -163,14 +186,17 @@ fn minimum(change: &Change<'_>, scope: &Scope, role: &str) -> Result<()> {
     let who = if users.is_empty() { "" } else { " of users who have a row" };
     Err(error!(Invariant, "role \"{role}\" would have too few holders at {scope}")
         .detail(format!(
-            "Its min_holders is {least}. Only direct, unnarrowed, unexpiring bindings{who} count."
+            "Its min_holders is {least}. Only direct, unnarrowed, unexpiring bindings{who} count, and none that is suspended or has not started."
         ))
         .hint("Give the role to someone else first, or use rbac.transfer_role. To delete a scope's members before it, set the rule deferred."))
 }
 
 fn maximum(change: &Change<'_>, scope: &Scope, role: &str) -> Result<()> {
     let Some(most) = change.model.find_role(role).and_then(|role| role.max_holders) else { return Ok(()) };
-    if count_holders(scope, role, most.saturating_add(1), |binding, _| Ok(binding.is_live()))? <= most {
+    if count_holders(scope, role, most.saturating_add(1), |binding, _| Ok(binding.is_live()))? <= most
+        || most_at_once(&rows::find(Rel::BindingsByScope, &[scope, &role])?, |binding| &binding.holder)
+            <= most as usize
+    {
         return Ok(());
     }
     Err(error!(Invariant, "role \"{role}\" would have too many holders at {scope}")
@@ -195,7 +221,9 @@ pub fn one_role(change: &Change<'_>, user: &str, scope: &Scope) -> Result<()> {
     } else {
         Vec::new()
     };
-    if names.len() <= 1 {
+    if names.len() <= 1
+        || most_at_once(&rows::find(Rel::BindingsKey, &[&user, &false, scope])?, |binding| &binding.role) <= 1
+    {
         return Ok(());
     }
     Err(error!(Invariant, "{} would hold more than one role at {scope}", quoted(user))

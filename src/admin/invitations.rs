@@ -5,8 +5,10 @@ use std::rc::Rc;
 use serde_json::{Value, json};
 
 use super::bindings::require_bindable;
+use super::effect::Proposal;
 use super::{Among, Change, Edit, Holder, Standing, Terms};
 use crate::decide::access::Grant;
+use crate::decide::delegation::Recipient;
 use crate::error::{Error, Kind, Result, error};
 use crate::identity::Identity;
 use crate::model::names;
@@ -42,11 +44,13 @@ impl Change<'_> {
     /// A tracked table has no place for that.
     fn end_of_offer(&self, at: &Standing, role: &Rc<Role>) -> Result<Instant> {
         let (mut end, can_end) = (Instant::NEVER, at.table_to_write_through()?.is_none());
+        let offered = Grant::plain(role, at.scope());
         self.ask(at, |delegate| {
-            let offered = Grant::plain(role, at.scope());
             end = delegate.longest(&offered, &at.chain).filter(|_| can_end).unwrap_or(end);
-            delegate.may_hand_out(&Grant { expires: end, ..offered }, &at.chain)
+            Ok(())
         })?;
+        let hands_out = vec![Grant { expires: end, ..offered }];
+        self.may_propose(at, &Proposal { hands_out, to: Recipient::Others, ..Proposal::default() })?;
         Ok(end)
     }
 

@@ -114,7 +114,7 @@ impl Change<'_> {
 impl<'a> Run<'a, '_> {
     /// Defines a role after those of the manifest that it inherits. `heirs` are the ones that are waiting for it.
     fn role(&mut self, entry: &'a Entry<'a>, heirs: &mut Vec<&'a str>) -> Result<()> {
-        let (Spec::Role { rules, inherits }, key) =
+        let (Spec::Role { terms, inherits }, key) =
             (&entry.spec, (&entry.scope, fold(&entry.name).into_owned()))
         else {
             return Ok(());
@@ -142,7 +142,7 @@ impl<'a> Run<'a, '_> {
         heirs.pop();
         self.waiting.remove(&key);
         let change = self.change.with_reason(entry.reason).map_err(locate)?;
-        if change.define_role(name, scope, || Ok(rules.clone()), inherits, Expect::Either).map_err(locate)? {
+        if change.define_role(name, scope, || Ok(terms.clone()), inherits, Expect::Either).map_err(locate)? {
             self.lines.push(format!("define role {name} at {scope}"));
         }
         Ok(())
@@ -173,7 +173,7 @@ impl<'a> Run<'a, '_> {
         let role = change.role(&at, spec.role.text()?).map_err(|cause| spec.role.locate(cause))?;
         let manifest = Some(entry.name.clone());
         let terms =
-            Terms { resource: spec.resource, selector: spec.selector.clone(), manifest, expires_at: None };
+            Terms { resource: spec.resource, selector: spec.selector.clone(), manifest, ..Terms::default() };
         let mut wanted = BTreeSet::new();
         for subject in &spec.subjects {
             wanted.insert(pg::scratch(|| match subject {

@@ -207,7 +207,11 @@ impl Change<'_> {
     fn binding_to_transfer(&self, at: &Standing, role: &Role) -> Result<Binding> {
         let gives = |binding: &Binding| {
             let is_actors = self.actor.user().is_none_or(|user| user == binding.holder);
-            !binding.is_group && !binding.is_narrowed() && binding.is_live() && is_actors
+            !binding.is_group
+                && !binding.is_narrowed()
+                && binding.is_live()
+                && binding.has_started()
+                && is_actors
         };
         let held = rows::filter(Rel::BindingsByScope, &[at.scope(), &role.name], gives)?;
         let (name, scope) = (&role.name, at.scope());

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::renaming::{self, Displaced};
 use super::stranded::{self, Spent};
-use super::{Change, references, role_types};
+use super::{Change, duties, privacy, references, role_types};
 use crate::cache;
 use crate::error::{Result, error};
 use crate::model::{Model, diff, names, stored};
@@ -29,6 +29,8 @@ fn plan(old: &Model, new: &Model) -> Result<Plan> {
         return Ok(Plan::default());
     }
     let spent = stranded::require_none(old, new)?;
+    duties::require_kept(old, new)?;
+    privacy::require_kept(old, new)?;
     role_types::plan(old, new)?;
     let added =
         new.roles.values().map(|role| role.name.as_str()).filter(|name| old.find_role(name).is_none());

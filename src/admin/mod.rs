@@ -2,6 +2,7 @@
 
 pub mod audit;
 mod bindings;
+mod duties;
 mod effect;
 pub mod ended;
 pub mod groups;
@@ -15,6 +16,7 @@ pub mod members;
 pub mod migrate;
 mod moves;
 mod outset;
+pub mod privacy;
 mod references;
 pub mod removal;
 mod renaming;
@@ -23,13 +25,14 @@ pub mod role_types;
 pub mod scopes;
 pub mod statement;
 mod stranded;
+mod suspensions;
 pub mod tenant_roles;
 pub mod tracking;
 pub mod users;
 
 use std::rc::Rc;
 
-pub use bindings::{Among, Edit, Holder, Terms};
+pub use bindings::{Among, Edit, Holder, Terms, bindings_of_role};
 
 use crate::cache::{self, tree};
 use crate::decide::delegation::{self, Delegate, Touch};
@@ -55,6 +58,8 @@ pub struct Change<'a> {
     pub reason: Option<&'a str>,
     /// Whether it follows the deletion of a scope's or a user's row, which foreign keys may have yet to act on.
     follows_deletion: bool,
+    /// Whether its caller judges what the user whom it is about gains by it.
+    is_watched: bool,
     /// The command at which its statement began: see [`outset`].
     outset: u32,
 }
@@ -206,6 +211,7 @@ impl<'a> Change<'a> {
             action,
             reason: None,
             follows_deletion: false,
+            is_watched: false,
             outset,
         })
     }

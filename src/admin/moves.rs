@@ -3,19 +3,19 @@
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use serde_json::json;
 
 use super::effect::Proposal;
 use super::invariants::Check;
-use super::scopes::stored;
 use super::{Change, Holder, Standing, outset, tracking};
 use crate::cache::holdings::{self, Reader};
-use crate::cache::{kept, roles, tree};
+use crate::cache::{kept, restrictions, roles, tree};
 use crate::decide::access::Grant;
 use crate::decide::delegation::Touch;
 use crate::error::{Error, Result, error, quoted};
-use crate::model::scope::{Chain, Scope};
+use crate::model::Model;
+use crate::model::scope::{Chain, Mark, Scope};
 use crate::model::settings::Operation;
 use crate::pg::{self, snapshot};
 use crate::store::catalog::Rel;
@@ -50,13 +50,39 @@ pub(super) struct Former {
     outset: u32,
 }
 
-/// The bindings above `here` that are not above `there` too.
-fn only_above(here: &Chain, there: &Chain) -> Result<Vec<Binding>> {
-    let above = here.all().iter().filter(|above| !there.is_within(above));
-    above
-        .map(|scope| rows::filter(Rel::BindingsByScope, &[scope], Binding::is_live))
-        .collect::<Result<Vec<_>>>()
-        .map(|all| all.concat())
+/// The scopes whose bindings get further into `here` than into `there`, the same scope in another place. Each comes with
+/// whether all of a role gets in, and not only its part that reaches private scopes, and with whether that part is new.
+fn openings<'a>(here: &'a Chain, there: &'a Chain) -> impl Iterator<Item = (&'a Scope, bool, bool)> {
+    let is_open = |chain: &Chain, scope| chain.position(scope).map(|position| position <= chain.privacy());
+    let further = here.all().iter().filter(move |above| is_open(here, above) > is_open(there, above));
+    further.map(move |above| (above, is_open(here, above) == Some(true), !there.is_within(above)))
+}
+
+/// What one of those openings lets in of a grant, if that is more than before.
+fn entering(grant: Grant, is_open: bool, is_new: bool) -> Option<Grant> {
+    if is_open { Some(grant).filter(|grant| is_new || !grant.role.reaches_private) } else { grant.reaching() }
+}
+
+/// The bindings that give more at `here` than at `there`, with what they give.
+fn only_above(model: &Model, here: &Chain, there: &Chain) -> Result<Vec<(Binding, Grant)>> {
+    let mut found = Vec::new();
+    for (scope, is_open, is_new) in openings(here, there) {
+        for binding in rows::filter(Rel::BindingsByScope, &[scope], Binding::is_live)? {
+            found.extend(
+                entering(Reader::new(model).grant(&binding)?, is_open, is_new).map(|grant| (binding, grant)),
+            );
+        }
+    }
+    Ok(found)
+}
+
+fn users_of(
+    found: &[(Binding, Grant)],
+    counts: impl Fn(&Binding, &Grant) -> bool,
+) -> Result<BTreeSet<String>> {
+    Holder::users_of(&Vec::from_iter(
+        found.iter().filter(|(binding, grant)| counts(binding, grant)).map(|(binding, _)| binding.clone()),
+    ))
 }
 
 impl Change<'_> {
@@ -67,7 +93,7 @@ impl Change<'_> {
         if target.chain.is_within(scope) {
             return Err(error!(Invalid, "scope {scope} cannot move below itself"));
         }
-        let to = Standing { chain: target.chain.child(scope.clone())?, ..from.clone() };
+        let to = Standing { chain: from.chain.under(&target.chain)?, ..from.clone() };
         if to.chain == from.chain {
             return Ok(false);
         }
@@ -84,11 +110,16 @@ impl Change<'_> {
         if !stays {
             self.log(&from, Some(scope.as_str()), before.clone(), None)?;
         }
-        let since = snapshot::command_id();
-        for old in rows::get::<StoredScope>(&[scope])?.into_iter().chain(tree::descendants(scope)?) {
-            let above = if old.scope == *scope { target.chain.clone() } else { tree::existing(&old.parent)? };
-            rows::put(self.latest, &stored(&above.child(old.scope)?, old.incarnation))?;
+        // Someone who counts toward a minimum here may be suspended there.
+        if restrictions::has_suspensions()? {
+            tree::records_within::<Binding>(scope, Rel::BindingsByScope)?
+                .iter()
+                .try_for_each(|old| self.guard_minimum(old))?;
         }
+        let since = snapshot::command_id();
+        self.place(&to.chain)?;
+        self.check_administration(scope, true)?;
+        self.check_duties(scope, || Holder::users_of(&tree::records_within(scope, Rel::BindingsByScope)?))?;
         self.judge_move(&from.chain, &to, since)?;
         self.require_valid_after_move(&to.chain)?;
         self.log(
@@ -100,31 +131,79 @@ impl Change<'_> {
         .map(|()| true)
     }
 
-    /// A move hands the scope to all who hold something above its new place, and takes it from those above the old.
-    fn judge_move(&self, from: &Chain, to: &Standing, since: u32) -> Result<()> {
+    /// A move hands the scope to all who hold something above its new place, and takes it from those above the old. Making
+    /// it public or private does the same in one place.
+    pub(super) fn judge_move(&self, from: &Chain, to: &Standing, since: u32) -> Result<()> {
         if to.authority.is_none() {
             return Ok(());
         }
-        let arriving = only_above(&to.chain, from)?;
-        if arriving.iter().any(|binding| binding.audience().is_some()) {
+        let (model, is_in_place) = (&self.model, from.all() == to.chain.all());
+        self.may_leave_suspensions(from, to)?;
+        let arriving = only_above(model, &to.chain, from)?;
+        if arriving.iter().any(|(binding, _)| binding.audience().is_some()) {
             self.ask(to, |delegate| delegate.may(Operation::Publish, &to.chain))?;
         }
-        let homes = to.chain.all().iter().filter(|above| !from.is_within(above));
-        let implicit = homes
-            .flat_map(|home| [holdings::implicit_grants(&self.model, Some(home)), kept::at(home)].concat());
-        for grant in
-            arriving.iter().map(|binding| Reader::new(&self.model).grant(binding)).chain(implicit.map(Ok))
-        {
-            let hands_out = vec![Grant { scope: to.scope().clone(), ..grant? }];
-            self.may_propose(to, &Proposal { hands_out, ..Proposal::default() })?;
+        let unbound = openings(&to.chain, from).flat_map(|(home, is_open, is_new)| {
+            let grants = [holdings::implicit_grants(model, Some(home)), kept::at(home)].concat();
+            grants.into_iter().filter_map(move |grant| entering(grant, is_open, is_new))
+        });
+        let mut seen = FxHashSet::default();
+        for grant in arriving.iter().map(|(_, grant)| grant.clone()).chain(unbound) {
+            if seen.insert((
+                grant.role.fingerprint(),
+                grant.resource,
+                grant.selector.clone(),
+                grant.expires,
+                grant.is_global,
+            )) {
+                let hands_out = vec![Grant { scope: to.scope().clone(), ..grant }];
+                self.may_propose(to, &Proposal { hands_out, ..Proposal::default() })?;
+            }
         }
         let inside = || Holder::users_of(&tree::records_within(to.scope(), Rel::BindingsByScope)?);
-        let (leaving, mut affected) = self
-            .latest
-            .before(since, || Ok((Holder::users_of(&only_above(from, &to.chain)?)?, inside()?)))?;
-        leaving.iter().try_for_each(|user| self.may_touch(to, user, &to.chain, Touch::Other))?;
-        affected.extend(inside()?.into_iter().chain(Holder::users_of(&arriving)?));
-        self.judge_since(to, since, affected, Touch::Other).map(|()| outset::note_move(from, &to.chain))
+        let (leaving, mut affected) =
+            self.latest.before(since, || Ok((only_above(model, from, &to.chain)?, inside()?)))?;
+        // A binding on either way may be a wall, and only the system's can give a non-delegable permission.
+        let is_wall = |binding: &Binding| !is_in_place && model.scopes.nearest_wins(&binding.scope);
+        let is_reserved = |grant: &Grant| {
+            model.permissions.all().iter().any(|p| !p.delegable && !grant.condition(*p).is_never())
+        };
+        affected.extend(
+            inside()?
+                .into_iter()
+                .chain(users_of(&arriving, |binding, grant| is_wall(binding) || is_reserved(grant))?),
+        );
+        let (mut rank, is_touched) = (0, |_: &Binding, _: &Grant| !is_in_place);
+        self.ask(to, |delegate| {
+            rank = delegate.shielding_rank(&to.chain, Touch::Other);
+            Ok(())
+        })?;
+        self.latest
+            .before(since, || users_of(&leaving, is_touched))?
+            .iter()
+            .try_for_each(|user| self.may_touch(to, user, &to.chain, Touch::Other))?;
+        affected.extend(self.latest.before(since, || {
+            users_of(&leaving, |binding, grant| is_wall(binding) || is_in_place && grant.role.level >= rank)
+        })?);
+        self.judge_since(to, since, affected, Touch::Other)?;
+        outset::note_arrival(openings(&to.chain, from).map(|(above, ..)| above));
+        Ok(())
+    }
+
+    /// A scope gets away from a suspension, or from whoever can lift it, only by someone who can.
+    fn may_leave_suspensions(&self, from: &Chain, to: &Standing) -> Result<()> {
+        let parent =
+            |chain: &Chain, scope| chain.position(scope).and_then(|at| chain.all().get(at + 1).cloned());
+        for suspended in from.marked(Mark::Suspended) {
+            let stays = to.chain.marked(Mark::Suspended).any(|other| other == suspended);
+            if let Some(above) = parent(from, suspended)
+                .filter(|above| !stays || parent(&to.chain, suspended).as_ref() != Some(above))
+            {
+                let above = tree::chain(&above)?.unwrap_or_else(Chain::global);
+                self.ask_at(to, &above, |delegate| delegate.may(Operation::Suspend, &above))?;
+            }
+        }
+        Ok(())
     }
 
     /// What a user is about to make again, if rows still point at it.
@@ -154,7 +233,7 @@ impl Change<'_> {
 
     /// Judges all from the drop up to the new scope `at`, with its creator's role, as one move.
     fn judge_as_moved(&self, at: &Standing, former: Former) -> Result<()> {
-        rows::put(self.latest, &stored(&at.chain, former.stored.incarnation))?;
+        rows::put(self.latest, &StoredScope::new(&at.chain, former.stored.incarnation))?;
         let change = Change { outset: former.outset, ..self.clone() };
         let judged = outset::as_former_self(at.scope(), || {
             change.enter_to_delete(at.scope())?;

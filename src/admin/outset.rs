@@ -3,7 +3,7 @@
 //!
 //! That leaves out only the statement's own writes. What other transactions have committed since counts at once.
 //!
-//! A move is the exception. It is judged by what is held above the new place just then, so for those scopes the
+//! A move is the exception, and so is making a scope public. It is judged by what is held above the new place just then, so for those scopes the
 //! statement begins again with it. Otherwise one could give a role up, move a scope under it, and take the role back.
 
 use std::cell::RefCell;
@@ -14,7 +14,7 @@ use rustc_hash::FxHashMap;
 use super::Change;
 use crate::cache::borrowed;
 use crate::cache::holdings::Reader;
-use crate::decide::access::{Access, Grant};
+use crate::decide::access::Access;
 use crate::error::Result;
 use crate::identity::Identity;
 use crate::model::scope::{Chain, Scope};
@@ -41,13 +41,13 @@ type Question = (Instant, u32, Identity, Scope, i32);
 thread_local! {
     /// `None` for a scope that is newer than the statement.
     static HELD: Memo<Question, Option<Held>> = Memo::default();
+    static WALLS: Memo<Question, Rc<[Scope]>> = Memo::default();
     /// For each scope that this transaction has moved another under, the first command after the last such move.
     static ARRIVALS: RefCell<FxHashMap<Scope, u32>> = RefCell::default();
 }
 
-/// A scope has moved from one place to the other, and that has been judged.
-pub fn note_move(from: &Chain, to: &Chain) {
-    let arrived = to.all().iter().filter(|above| !from.is_within(above));
+/// What is bound at these scopes now reaches further, and that has been judged.
+pub fn note_arrival<'a>(arrived: impl Iterator<Item = &'a Scope>) {
     ARRIVALS.with_borrow_mut(|all| all.extend(arrived.map(|above| (above.clone(), snapshot::command_id()))));
 }
 
@@ -73,6 +73,7 @@ pub fn transaction_ended() {
 /// A scope has been dropped, so its name may come to mean another.
 pub fn forget() {
     HELD.with(Memo::clear);
+    WALLS.with(Memo::clear);
 }
 
 impl Change<'_> {
@@ -97,6 +98,22 @@ impl Change<'_> {
         Ok(Held { access: Rc::new(access), ..above })
     }
 
+    /// The scopes strictly below the chain's that someone's grants there did not get into, because a nearer binding won.
+    pub(super) fn walls_below(&self, who: &Identity, chain: &Chain) -> Result<Rc<[Scope]>> {
+        let (top, may_have) =
+            (chain.scope(), self.model.scopes.below(chain.scope()).any(|kind| kind.nearest_wins));
+        let Some(user) = who.user().filter(|_| may_have) else { return Ok(Rc::default()) };
+        let read = || {
+            let access = self
+                .latest
+                .before(self.outset, || Reader::new(&self.model).for_rank(i32::MAX).around(user, chain))?;
+            let walls: Rc<[_]> =
+                access.walls.scopes().filter(|wall| !chain.is_within(wall)).cloned().collect();
+            Ok((walls.clone(), 64 * walls.len()))
+        };
+        WALLS.with(|memo| memo.get_or_read((self.now(), self.outset, who.clone(), top.clone(), 0), read))
+    }
+
     fn read_at(&self, outset: u32, who: &Identity, scope: &Scope, least_level: i32) -> Result<Option<Held>> {
         let stored = || if scope.is_global() { Ok(None) } else { rows::get::<StoredScope>(&[scope]) };
         let incarnation = stored()?.map(|now| now.incarnation);
@@ -106,15 +123,14 @@ impl Change<'_> {
                 Some(then) if Some(then.incarnation) == incarnation => then.chain(),
                 _ => return Ok(None),
             };
-            let mut access = self.read(who, &chain, least_level)?;
+            let access = self.read(who, &chain, least_level)?;
             let own = access.confinement.as_ref().map_or(&access, |limit| &limit.whole);
             let top_role = own.top_role(&chain, self.now()).map(|role| role.name.clone());
             let rests_on_global = own
-                .at(&chain)
+                .own()
+                .filter(|grant| chain.is_within(&grant.scope))
                 .any(|grant| grant.is_global || !grant.is_direct() || grant.role.owner.is_some());
-            access.grants =
-                access.at(&chain).map(|grant| Grant { scope: scope.clone(), ..grant.clone() }).collect();
-            Ok(Some(Held { access: Rc::new(access), top_role, rests_on_global }))
+            Ok(Some(Held { access: Rc::new(access.only_at(&chain)?), top_role, rests_on_global }))
         })
     }
 

@@ -84,22 +84,22 @@ impl Change<'_> {
 
     pub fn remove_member(&self, user: &str, scope: &Scope) -> Result<bool> {
         let holder = Holder::user(user)?;
-        let changed = if self.is_self(user) {
-            self.leave(&holder, scope)?
+        // Leaving locks only the tenants where they have something. Someone who is not in a scope learns nothing about it.
+        let top = if self.is_self(user) {
+            Standing::of_system(Chain::global())
         } else {
-            let top = self.enter(scope, Operation::Remove)?;
-            self.may_remove(&top, user)?;
-            self.remove_where(&top, &holder, scope, |_| Ok(true))?
+            self.enter(scope, Operation::Remove)?
         };
+        self.may_remove(&top, user)?;
+        let remove = |change: &Self| change.remove_where(&top, &holder, scope, |_| Ok(true));
+        let changed = match scope.is_global() {
+            true => remove(&Self { is_watched: true, ..self.clone() }),
+            false => self.judging_lifts(user, scope, remove),
+        }?;
         if changed && scope.is_global() {
             self.mark_removed(user)?;
         }
         Ok(changed)
-    }
-
-    /// It locks only the tenants where they have something. Someone who is not in a scope learns nothing about it.
-    fn leave(&self, holder: &Holder, scope: &Scope) -> Result<bool> {
-        self.remove_where(&Standing::of_system(Chain::global()), holder, scope, |_| Ok(true))
     }
 
     /// Anyone may remove themselves.
@@ -108,13 +108,12 @@ impl Change<'_> {
     }
 
     /// Rule 3, wherever they hold something at or below the standing's scope.
-    fn may_remove(&self, top: &Standing, user: &str) -> Result<()> {
+    pub(super) fn may_remove(&self, top: &Standing, user: &str) -> Result<()> {
         if top.authority.is_none() {
             return Ok(());
         }
-        let grants =
-            Reader::new(&self.model).for_rank(self.rank_above(top)?).around(user, &top.chain)?.grants;
-        let below = grants.iter().map(|grant| &grant.scope).filter(|scope| !top.chain.is_within(scope));
+        let access = Reader::new(&self.model).for_rank(self.rank_above(top)?).around(user, &top.chain)?;
+        let below = access.own().map(|grant| &grant.scope).filter(|scope| !top.chain.is_within(scope));
         let scopes: BTreeSet<&Scope> = below.chain([top.scope()]).collect();
         scopes.iter().try_for_each(|scope| self.may_touch(top, user, &tree::existing(scope)?, Touch::Other))
     }
@@ -159,7 +158,12 @@ impl Change<'_> {
         let is_spent = |scope: &Scope| {
             Ok(self.is_system() || self.is_self(user) || !self.gives_anything_at(user, scope)?)
         };
-        self.remove_where(&Standing::of_system(Chain::global()), &holder, &global, is_spent)?;
+        Self { is_watched: true, ..self.clone() }.remove_where(
+            &Standing::of_system(Chain::global()),
+            &holder,
+            &global,
+            is_spent,
+        )?;
         self.mark_removed(user)
     }
 
@@ -226,7 +230,8 @@ impl Change<'_> {
             self.edit(at, holder, (Edit::Remove, Among::All), Vec::clear)?;
         }
         for group in &traces.groups {
-            self.let_keep(user, || Reader::new(&self.model).of_group(&group.id))?;
+            let grants = || Reader::new(&self.model).of_group(&group.id);
+            self.let_keep(user, grants).and_then(|()| self.guard_administration(&group.scope, grants))?;
             rows::delete(
                 self.latest,
                 &Membership { member: user.to_owned(), is_group: false, group_id: group.id.clone() },

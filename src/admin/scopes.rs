@@ -3,22 +3,20 @@
 use serde_json::{Value, json};
 
 use super::audit::MOST_BINDINGS;
+use super::invariants::Check;
 use super::{Among, Change, Edit, Holder, Standing, moves, outset, tracking};
 use crate::cache;
 use crate::cache::{roles, tree};
 use crate::decide::delegation::{self, Delegate};
 use crate::error::{Result, error, listing};
-use crate::model::scope::{Chain, Gate, Scope};
+use crate::model::scope::{Chain, Gate, Mark, Scope};
 use crate::pg;
 use crate::store::attachments::{self, ScopeTracking};
-use crate::store::catalog::Rel;
-use crate::store::records::{Binding, Impersonation, Invitation, Key, StoredScope, TenantLock, User};
+use crate::store::catalog::{self, Rel};
+use crate::store::records::{
+    Binding, Impersonation, Invitation, Key, Restriction, StoredScope, TenantLock, User,
+};
 use crate::store::{groups, locks, rows};
-
-pub(super) fn stored(chain: &Chain, incarnation: i64) -> StoredScope {
-    let parent = chain.all().get(1).cloned().unwrap_or_else(Scope::global);
-    StoredScope { scope: chain.scope().clone(), parent, above: chain.local()[1..].to_vec(), incarnation }
-}
 
 impl Change<'_> {
     /// Only the system may change a scope of a tracked type by hand: a user who made one would own the row that later
@@ -91,10 +89,47 @@ impl Change<'_> {
     }
 
     /// Stores a scope, and nothing else. The caller holds a lock that covers `parent`.
-    pub fn insert_scope(&self, scope: &Scope, parent: &Chain) -> Result<Chain> {
-        let chain = parent.child(scope.clone())?;
-        rows::insert(self.latest, &stored(&chain, i64::from_ne_bytes(pg::random_bytes()?)))?;
+    pub fn insert_scope(&self, scope: &Scope, parent: &Chain, is_private: bool) -> Result<Chain> {
+        let chain = parent.child(scope.clone())?.marking(scope, Mark::Private, is_private);
+        rows::insert(self.latest, &StoredScope::new(&chain, i64::from_ne_bytes(pg::random_bytes()?)))?;
+        if is_private {
+            self.restrict(Mark::Private, "", scope, true)?;
+        }
         Ok(chain)
+    }
+
+    /// Stores a scope's new place or marks, and passes those on to all below it.
+    pub(super) fn place(&self, top: &Chain) -> Result<()> {
+        for old in
+            rows::get::<StoredScope>(&[top.scope()])?.into_iter().chain(tree::descendants(top.scope())?)
+        {
+            let chain = if old.scope == *top.scope() {
+                top.clone()
+            } else {
+                old.chain().under(&tree::existing(&old.parent)?)?
+            };
+            rows::put(self.latest, &StoredScope::new(&chain, old.incarnation))?;
+        }
+        Ok(())
+    }
+
+    /// Stores or removes one restriction. One on a whole scope has no user.
+    pub(super) fn restrict(&self, mark: Mark, user: &str, scope: &Scope, is_set: bool) -> Result<()> {
+        let row = Restriction {
+            kind: Restriction::kind(mark).to_owned(),
+            user_id: user.to_owned(),
+            scope: scope.clone(),
+            reason: self.reason.map(str::to_owned),
+            created_at: self.now(),
+        };
+        if is_set { rows::put(self.latest, &row) } else { rows::delete(self.latest, &row) }
+    }
+
+    /// Returns the scope's new chain.
+    pub(super) fn mark(&self, chain: &Chain, mark: Mark, is_set: bool) -> Result<Chain> {
+        let marked = chain.clone().marking(chain.scope(), mark, is_set);
+        self.restrict(mark, "", chain.scope(), is_set)?;
+        self.place(&marked).map(|()| marked)
     }
 
     /// Returns false if it exists under that parent already.
@@ -118,8 +153,16 @@ impl Change<'_> {
             return found(chain);
         }
         let (is_reused, former) = (tree::was_dropped(scope)?, self.former_self(scope)?);
-        let at = Standing { chain: self.insert_scope(scope, &above.chain)?, ..above };
-        self.log(&at, Some(scope.as_str()), None, Some(json!({"parent": parent.as_str()})))?;
+        let (is_private, mut after) =
+            (tracking::is_private_by_row(scope)?, json!({"parent": parent.as_str()}));
+        let at = Standing { chain: self.insert_scope(scope, &above.chain, is_private)?, ..above };
+        if is_private {
+            after["private"] = json!(true);
+        }
+        self.log(&at, Some(scope.as_str()), None, Some(after))?;
+        if is_private && !self.is_system() {
+            self.check_later(Check::BornPrivate { scope: scope.clone() });
+        }
         if let Some((user, role)) = self.actor.user().zip(self.model.scopes.of(scope)?.creator_role.as_ref())
         {
             let creator = Holder::user(user)?;
@@ -184,6 +227,9 @@ impl Change<'_> {
         let groups = groups::of_scope(scope)?;
         groups.iter().try_for_each(|group| self.erase_group(group))?;
         rows::delete_all::<Impersonation>(latest, Rel::ImpersonationsByScope, &[scope])?;
+        if catalog::is_updated()? {
+            rows::delete_all::<Restriction>(latest, Rel::RestrictionsByScope, &[scope])?;
+        }
         // They keep the home, so they gain nothing that users without one have.
         for user in rows::filter(Rel::UsersByHome, &[scope], |user: &User| !user.is_removed)? {
             rows::put(latest, &User { is_removed: true, idp_groups: Vec::new(), ..user })?;

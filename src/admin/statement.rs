@@ -93,9 +93,9 @@ pub(super) fn judged_at_commit(work: impl FnOnce() -> Result<()>) -> Result<()> 
     Ok(())
 }
 
-/// Runs a change that may leave scopes with fewer than their `min_holders`.
+/// Runs a change that may leave scopes with fewer than their `min_holders`, or a private one with no administrator.
 pub fn despite_minimums(work: impl FnOnce() -> Result<()>) -> Result<()> {
-    holding_back(|check| matches!(check, Check::Minimum { .. }), work).map(drop)
+    holding_back(|check| matches!(check, Check::Minimum { .. } | Check::Administered { .. }), work).map(drop)
 }
 
 /// Runs the checks from position `first` on, and those that they give rise to.

@@ -11,7 +11,7 @@ use crate::error::{Result, error, listing, quoted};
 use crate::interrupt::Polling;
 use crate::model::Model;
 use crate::model::names::fold;
-use crate::model::role::Role;
+use crate::model::role::{Role, Terms};
 use crate::model::scope::Scope;
 use crate::pg::{self, snapshot};
 use crate::store::catalog::Rel;
@@ -171,8 +171,12 @@ impl Survey<'_> {
         let Some(row) = rows::get::<TenantRole>(&[&outline.scope, &outline.folded_name])? else {
             return Ok(None);
         };
-        let rules = roles::stored_rules(self.old, &row)?;
-        let mut names = rules.iter().map(|rule| self.old.permissions.pattern_name(rule.pattern));
+        let Terms { rules, except } = roles::stored_terms(self.old, &row)?;
+        let mut names = rules
+            .iter()
+            .map(|rule| rule.pattern)
+            .chain(except)
+            .map(|pattern| self.old.permissions.pattern_name(pattern));
         Ok(names
             .find(|name| self.new.permissions.pattern(name).is_err())
             .map(|name| format!("drop permission {name}")))
@@ -184,7 +188,7 @@ impl Survey<'_> {
             self.find_role(name, owner.as_ref()).ok_or(format!("drop role \"{name}\""))
         };
         let parents = row.parents().map(parent).collect::<std::result::Result<_, _>>()?;
-        Role::of_tenant(row.name.clone(), row.scope.clone(), Vec::new(), parents)
+        Role::of_tenant(row.name.clone(), row.scope.clone(), Terms::default(), parents)
             .map_err(|cause| format!("change what is inherited ({cause})"))
     }
 
@@ -225,7 +229,10 @@ impl Survey<'_> {
             if earlier.is_some_and(|earlier| earlier.role == *name) {
                 return Ok(true);
             }
-            if earlier.is_some() && self.new.scopes.of(scope).is_ok_and(|kind| kind.one_role_per_member) {
+            // Under a limit that they had already, bindings may be there for different times.
+            let has_one_role =
+                |model: &Model| model.scopes.of(scope).is_ok_and(|kind| kind.one_role_per_member);
+            if earlier.is_some() && has_one_role(self.new) && !has_one_role(self.old) {
                 self.obstacles.add(format!("set one_role_per_member on {}", scope.type_name()), user)?;
             }
             // A binding whose required role has merely expired is dormant, and in nobody's way.
@@ -235,7 +242,10 @@ impl Survey<'_> {
                     self.obstacles.add(format!("make role \"{name}\" require \"{required}\""), user)?;
                 }
             }
-            if let Some(most) = role.max_holders {
+            let earlier_most = self.old.find_role(name).and_then(|old| old.max_holders);
+            if let Some(most) =
+                role.max_holders.filter(|most| earlier_most.is_none_or(|earlier| *most < earlier))
+            {
                 *holders.entry((scope.clone(), name.clone(), most)).or_default() += 1;
             }
             last = Some(binding);
@@ -259,6 +269,9 @@ impl Survey<'_> {
         let role = self.role_at(&binding.role, binding.role_owner.as_ref(), &binding.scope)?;
         if binding.is_group && (role.max_holders.is_some() || !role.requires.is_empty()) {
             return Err(Some(format!("give role \"{}\" max_holders or requires", binding.role)));
+        }
+        if binding.audience().is_some() && self.new.duties(&role).next().is_some() {
+            return Err(Some(format!("give role \"{}\" an exclusion", binding.role)));
         }
         Ok(role)
     }

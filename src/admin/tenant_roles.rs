@@ -12,10 +12,11 @@ use crate::cache::holdings::Reader;
 use crate::cache::traces::Region;
 use crate::cache::{roles, tree};
 use crate::decide::access::Grant;
+use crate::decide::delegation::Recipient;
 use crate::error::{Error, Result, error, listing};
 use crate::model::limits;
 use crate::model::names::{self, fold};
-use crate::model::role::{Role, Rule, rules_json};
+use crate::model::role::{Role, Terms, rules_json};
 use crate::model::scope::Scope;
 use crate::model::settings::Operation;
 use crate::pg;
@@ -92,7 +93,9 @@ pub enum Expect {
 }
 
 fn describe(row: &TenantRole) -> Value {
-    json!({"role": row.name, "permissions": serde_json::from_str::<Value>(&row.permissions).ok(), "inherits": row.inherits})
+    let mut described = json!({"role": row.name, "permissions": serde_json::from_str::<Value>(&row.permissions).ok(), "inherits": row.inherits});
+    row.excepted.iter().for_each(|names| described["except"] = json!(names));
+    described
 }
 
 fn unknown(name: &str, scope: &Scope) -> Error {
@@ -101,21 +104,22 @@ fn unknown(name: &str, scope: &Scope) -> Error {
 }
 
 impl Change<'_> {
-    /// Creates a role, or replaces its whole definition. `rules` is called only for an actor who may.
+    /// Creates a role, or replaces its whole definition. `terms` is called only for an actor who may.
     pub fn define_role(
         &self,
         given: &str,
         scope: &Scope,
-        rules: impl FnOnce() -> Result<Vec<Rule>>,
+        terms: impl FnOnce() -> Result<Terms>,
         inherits: &[&str],
         expect: Expect,
     ) -> Result<bool> {
         let (at, name) = (self.enter(scope, Operation::Roles)?, names::role_name(given)?);
         let old = rows::get::<TenantRole>(&[scope, &fold(&name).as_ref()])?;
-        let (name, rules) = (old.as_ref().map_or(name, |old| old.name.clone()), rules()?);
-        limits::TENANT_RULES.check(rules.len() + inherits.len())?;
+        let (name, terms) = (old.as_ref().map_or(name, |old| old.name.clone()), terms()?);
+        limits::EXCEPTIONS.check(terms.except.len())?;
+        limits::TENANT_RULES.check(terms.rules.len() + inherits.len())?;
         let permissions = &self.model.permissions;
-        for named in rules.iter().filter_map(|rule| permissions.exact(rule.pattern)) {
+        for named in terms.rules.iter().filter_map(|rule| permissions.exact(rule.pattern)) {
             let why = match named {
                 _ if !named.delegable => {
                     "It is non-delegable, and a tenant's role never carries such a permission."
@@ -140,17 +144,22 @@ impl Change<'_> {
             };
             inherits.iter().map(|name| pg::scratch(|| parent(name))).collect::<Result<_>>()?
         };
-        let role = Role::of_tenant(name.clone(), scope.clone(), rules, parents)?;
+        let role = Role::of_tenant(name.clone(), scope.clone(), terms, parents)?;
+        if let Some([a, b]) = self.model.conflict(&role, &role) {
+            return Err(error!(Invariant, "role \"{name}\" cannot inherit both \"{a}\" and \"{b}\"")
+                .detail("The one excludes the other."));
+        }
         if role.parents.iter().any(|parent| parent.includes(&role)) {
             return Err(error!(Invalid, "role \"{name}\" would inherit itself: that is a cycle"));
         }
         // A role that nobody holds hands out nothing yet, so it is enough to hold its rights now.
         let as_of_now = Grant { expires: self.now(), ..Grant::plain(&role, scope) };
-        self.ask(&at, |delegate| delegate.may_hand_out(&as_of_now, &at.chain))?;
+        self.ask(&at, |delegate| delegate.may_hand_out(&as_of_now, &at.chain, Recipient::Anyone))?;
         let new = TenantRole {
             scope: scope.clone(),
             folded_name: fold(&name).into_owned(),
             permissions: rules_json(&role.rules, permissions).to_string(),
+            excepted: Some(permissions.pattern_names(&role.except)).filter(|names| !names.is_empty()),
             inherits: role.parents.iter().map(|parent| parent.name.clone()).collect(),
             inherits_owners: role
                 .parents
@@ -272,6 +281,8 @@ impl Change<'_> {
             Ok(proposal)
         };
         self.judged(at, propose, || rows::put(self.latest, new))?;
+        self.check_administration(at.scope(), true)?;
+        self.check_duties(at.scope(), || Holder::users_of(&bindings))?;
 
         // Reading the heirs again holds them to the limits.
         family
@@ -280,7 +291,8 @@ impl Change<'_> {
         for binding in bindings.iter().chain(&expired) {
             let role = roles::stored(&self.model, &binding.role, binding.role_owner.as_ref())?;
             let fits = role.bindable_at(binding.scope.type_name())
-                && (!binding.is_group || role.requires.is_empty());
+                && (!binding.is_group || role.requires.is_empty())
+                && (binding.audience().is_none() || self.model.duties(&role).next().is_none());
             if !binding.is_live() {
                 if !fits || !role.requires.is_empty() {
                     self.discard(binding)?;
@@ -292,7 +304,9 @@ impl Change<'_> {
                     InUse,
                     "role \"{}\" could no longer be held as it is at {}", role.name, binding.scope
                 )
-                .detail("A role keeps the \"at\" and the \"requires\" of what it inherits."));
+                .detail(
+                    "A role keeps the \"at\", the \"requires\" and the \"excludes\" of what it inherits.",
+                ));
             }
         }
         Ok(())

@@ -87,6 +87,7 @@ impl Change<'_> {
         let touches_home = |groups: &[String]| !user.home.is_global() || !groups.is_empty();
         let known = rows::get::<User>(&[&id])?;
         if touches_home(&user.idp_groups)
+            || self.model.implicit.iter().any(|role| self.model.duties(role).next().is_some())
             || known.as_ref().is_some_and(|known| touches_home(&known.idp_groups))
         {
             self.enter_exempt(&user.home)?;
@@ -121,6 +122,7 @@ impl Change<'_> {
         were.difference(&are).try_for_each(|group| rows::delete(self.latest, &membership(group)))?;
         are.difference(&were).try_for_each(|group| rows::insert(self.latest, &membership(group)))?;
         rows::put(self.latest, &user)?;
+        self.check_duties(&user.home, || Ok([id.to_owned()].into()))?;
         // Neither tenant's log names the other.
         let before = old.as_ref().map(SignIn::json);
         if let Some(left) = &left {

@@ -2,7 +2,7 @@
 
 use crate::admin;
 use crate::admin::tracking::Users;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::identity::Identity;
 use crate::model::scope::Scope;
 use crate::model::time::{Instant, Span};
@@ -42,6 +42,7 @@ fn revoke_invitation(id: Uuid) -> Result<bool> {
 
 fn accept_invitation(token: Option<&str>) -> Result<bool> {
     admin::run_if("accept_invitation", is_user, |change| change.accept_invitation(token.unwrap_or_default()))
+        .map_err(Error::hiding_statement)
 }
 
 /// A scope, a role, the inviter and the expiry.

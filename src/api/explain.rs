@@ -138,9 +138,9 @@ fn explanation(
         reveals: &reveals,
         // A global grant would hold if the scope existed, so the denial tells as much already.
         reveals_absence: sees(&Scope::global())
-            || access
-                .as_ref()
-                .is_some_and(|access| access.giving_at(permission, Scope::is_global).next().is_some()),
+            || access.as_ref().is_some_and(|access| {
+                access.giving_if(permission, |grant| grant.scope.is_global()).next().is_some()
+            }),
     };
     let mut explanation =
         match rights.as_ref().filter(|rights| !rights.user().is_empty()).zip(access.as_ref()) {

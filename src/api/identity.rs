@@ -9,7 +9,7 @@ use crate::admin;
 use crate::admin::host_table::sql;
 use crate::admin::tracking::Users;
 use crate::cache;
-use crate::error::{Result, error, quoted};
+use crate::error::{Error, Result, error, quoted};
 use crate::identity::{self, Identity, running, state};
 use crate::model::names;
 use crate::pg::call::export;
@@ -83,7 +83,8 @@ fn act_as(user_id: Option<&str>, seal: bool, scope: Option<&str>) -> Result<Opti
 fn act_as_key(token: Option<&str>, seal: bool) -> Result<String> {
     let key = rows::first::<Key>(Rel::KeysByHash, &[&token::hash(token.unwrap_or_default())])?;
     let key = key.filter(|key| key.expires_at > snapshot::statement_start()).ok_or_else(token::rejection)?;
-    identity::assert(Identity::Key { id: key.id, user: key.user_id.as_str().into() }, seal)?;
+    identity::assert(Identity::Key { id: key.id, user: key.user_id.as_str().into() }, seal)
+        .map_err(Error::hiding_statement)?;
     Ok(key.user_id)
 }
 

@@ -8,16 +8,16 @@ use crate::cache::roles;
 use crate::error::Result;
 use crate::model::audience::Audience;
 use crate::model::document::Document;
-use crate::model::limits;
 use crate::model::selector::Selector;
 use crate::model::time::Instant;
+use crate::model::{limits, role};
 use crate::pg::call::{SetOf, export};
 use crate::pg::jsonb::Jsonb;
 use crate::pg::snapshot;
 use crate::store::locks::Mode;
 
-/// A resource, a selector, an expiry and a reason.
-type Options<'a> = (Option<&'a str>, Option<&'a str>, Option<Instant>, Option<&'a str>);
+/// A resource, a selector, a start and an expiry, and a reason.
+type Options<'a> = (Option<&'a str>, Option<&'a str>, [Option<Instant>; 2], Option<&'a str>);
 
 fn narrowing(change: &Change<'_>, resource: Option<&str>, selector: Option<&str>) -> Result<Terms> {
     let resource = resource.map(|name| change.model.permissions.resource(name)).transpose()?;
@@ -25,9 +25,9 @@ fn narrowing(change: &Change<'_>, resource: Option<&str>, selector: Option<&str>
 }
 
 fn grant(action: &'static str, who: Who<'_>, role: &str, scope: &str, options: Options<'_>) -> Result<bool> {
-    let (resource, selector, expires_at, reason) = options;
+    let (resource, selector, [starts_at, expires_at], reason) = options;
     admin::run(action, |change| {
-        let terms = Terms { expires_at, ..narrowing(change, resource, selector)? };
+        let terms = Terms { starts_at, expires_at, ..narrowing(change, resource, selector)? };
         change.with_reason(reason)?.grant(who, role, &change.scope(scope)?, &terms)
     })
 }
@@ -44,6 +44,7 @@ fn revoke(action: &'static str, who: Who<'_>, role: &str, scope: &str, options: 
     })
 }
 
+#[allow(clippy::too_many_arguments, reason = "it is the SQL function's signature")]
 fn grant_role(
     user_id: &str,
     role: &str,
@@ -52,16 +53,18 @@ fn grant_role(
     selector: Option<&str>,
     expires_at: Option<Instant>,
     reason: Option<&str>,
+    starts_at: Option<Instant>,
 ) -> Result<bool> {
     grant(
         "grant_role",
         Who::User(&Users::spelling(user_id)?),
         role,
         scope,
-        (resource, selector, expires_at, reason),
+        (resource, selector, [starts_at, expires_at], reason),
     )
 }
 
+#[allow(clippy::too_many_arguments, reason = "it is the SQL function's signature")]
 fn grant_group_role(
     group_name: &str,
     role: &str,
@@ -70,8 +73,15 @@ fn grant_group_role(
     selector: Option<&str>,
     expires_at: Option<Instant>,
     reason: Option<&str>,
+    starts_at: Option<Instant>,
 ) -> Result<bool> {
-    grant("grant_group_role", Who::Group(group_name), role, scope, (resource, selector, expires_at, reason))
+    grant(
+        "grant_group_role",
+        Who::Group(group_name),
+        role,
+        scope,
+        (resource, selector, [starts_at, expires_at], reason),
+    )
 }
 
 fn revoke_role(
@@ -87,7 +97,7 @@ fn revoke_role(
         Who::User(&Users::spelling(user_id)?),
         role,
         scope,
-        (resource, selector, None, reason),
+        (resource, selector, [None; 2], reason),
     )
 }
 
@@ -99,9 +109,10 @@ fn revoke_group_role(
     resource: Option<&str>,
     selector: Option<&str>,
 ) -> Result<bool> {
-    revoke("revoke_group_role", Who::Group(group_name), role, scope, (resource, selector, None, reason))
+    revoke("revoke_group_role", Who::Group(group_name), role, scope, (resource, selector, [None; 2], reason))
 }
 
+#[allow(clippy::too_many_arguments, reason = "it is the SQL function's signature")]
 fn grant_audience_role(
     audience: &str,
     role: &str,
@@ -110,9 +121,10 @@ fn grant_audience_role(
     selector: Option<&str>,
     expires_at: Option<Instant>,
     reason: Option<&str>,
+    starts_at: Option<Instant>,
 ) -> Result<bool> {
     let who = Who::Audience(Audience::parse(audience)?);
-    grant("grant_audience_role", who, role, scope, (resource, selector, expires_at, reason))
+    grant("grant_audience_role", who, role, scope, (resource, selector, [starts_at, expires_at], reason))
 }
 
 fn revoke_audience_role(
@@ -124,7 +136,7 @@ fn revoke_audience_role(
     selector: Option<&str>,
 ) -> Result<bool> {
     let who = Who::Audience(Audience::parse(audience)?);
-    revoke("revoke_audience_role", who, role, scope, (resource, selector, None, reason))
+    revoke("revoke_audience_role", who, role, scope, (resource, selector, [None; 2], reason))
 }
 
 fn set_role(user_id: &str, role: &str, scope: &str, reason: Option<&str>) -> Result<bool> {
@@ -159,16 +171,18 @@ fn define_role(
     scope: &str,
     permissions: Jsonb<'_>,
     inherits: Option<Vec<String>>,
+    except: Option<Vec<String>>,
 ) -> Result<bool> {
     let inherits: Vec<&str> = inherits.iter().flatten().map(String::as_str).collect();
     admin::run(action, |change| {
         let scope = change.scope(scope)?;
-        let rules = || {
+        let terms = || {
             let document = Document::parse_json("permissions", &permissions.text(&limits::DOCUMENT_BYTES)?)?;
             limits::TENANT_RULES.check(document.root()?.list()?.count())?;
-            roles::read_rules(&change.model, &scope, &document)
+            let except = roles::read_except(&change.model, except.as_deref().unwrap_or_default())?;
+            Ok(role::Terms { rules: roles::read_rules(&change.model, &scope, &document)?, except })
         };
-        change.define_role(role, &scope, rules, &inherits, expect)
+        change.define_role(role, &scope, terms, &inherits, expect)
     })
 }
 
@@ -177,8 +191,9 @@ fn create_role(
     scope: &str,
     permissions: Jsonb<'_>,
     inherits: Option<Vec<String>>,
+    except: Option<Vec<String>>,
 ) -> Result<bool> {
-    define_role("create_role", Expect::New, role, scope, permissions, inherits)
+    define_role("create_role", Expect::New, role, scope, permissions, inherits, except)
 }
 
 fn alter_role(
@@ -186,8 +201,9 @@ fn alter_role(
     scope: &str,
     permissions: Jsonb<'_>,
     inherits: Option<Vec<String>>,
+    except: Option<Vec<String>>,
 ) -> Result<bool> {
-    define_role("alter_role", Expect::Existing, role, scope, permissions, inherits)
+    define_role("alter_role", Expect::Existing, role, scope, permissions, inherits, except)
 }
 
 fn drop_role(role: &str, scope: &str) -> Result<bool> {
@@ -200,18 +216,18 @@ fn apply_manifest(manifest: &str, dry_run: bool) -> Result<SetOf<String>> {
 }
 
 export! {
-    grant_role(user_id, role, scope, resource, selector, expires_at, reason);
-    grant_group_role(group_name, role, scope, resource, selector, expires_at, reason);
+    grant_role(user_id, role, scope, resource, selector, expires_at, reason, starts_at);
+    grant_group_role(group_name, role, scope, resource, selector, expires_at, reason, starts_at);
     revoke_role(user_id, role, scope, reason, resource, selector);
     revoke_group_role(group_name, role, scope, reason, resource, selector);
-    grant_audience_role(audience, role, scope, resource, selector, expires_at, reason);
+    grant_audience_role(audience, role, scope, resource, selector, expires_at, reason, starts_at);
     revoke_audience_role(audience, role, scope, reason, resource, selector);
     set_role(user_id, role, scope, reason);
     remove_member(user_id, scope, reason);
     transfer_role(role, to_user, scope, keep_role);
     bootstrap(user_id, role, scope);
-    create_role(role, scope, permissions, inherits);
-    alter_role(role, scope, permissions, inherits);
+    create_role(role, scope, permissions, inherits, except);
+    alter_role(role, scope, permissions, inherits, except);
     drop_role(role, scope);
     apply_manifest(manifest, dry_run);
 }

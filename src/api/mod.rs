@@ -6,6 +6,8 @@ mod credentials;
 mod explain;
 mod groups;
 mod identity;
+mod impact;
+mod jwt;
 mod members;
 mod model;
 mod reviews;

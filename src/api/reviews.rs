@@ -82,7 +82,7 @@ fn user_can(
 }
 
 /// Everyone that pg_rbac has heard of. Users need no registration, so this is all that "everyone" can mean.
-fn known_users(users: &mut BTreeSet<String>) -> Result<()> {
+pub fn known_users(users: &mut BTreeSet<String>) -> Result<()> {
     users.append(&mut holdings::holders()?);
     for table in Users::all()? {
         table.require_whole()?;
@@ -133,10 +133,17 @@ fn who_can(permission: &str, scope: Option<&str>, labels: Option<Jsonb<'_>>) -> 
     {
         let condition = grant.condition(permission);
         // A label may name the one user that `self` matches. Otherwise it holds for all, or for none.
-        let named = target.labels.iter().flatten().map(|(_, value)| value).filter(|value| !value.is_empty());
+        let named = target
+            .labels
+            .iter()
+            .flatten()
+            .flat_map(|(_, label)| label.texts())
+            .filter(|value| !value.is_empty());
         let holds_for_all = condition.holds(target.labels.as_ref(), "\0");
         users.extend(
-            named.filter(|user| !holds_for_all && condition.holds(target.labels.as_ref(), user)).cloned(),
+            named
+                .filter(|user| !holds_for_all && condition.holds(target.labels.as_ref(), user))
+                .map(String::from),
         );
         if holds_for_all && sees_everyone {
             known_users(&mut users)?;

@@ -1,5 +1,6 @@
-//! The scope tree, by hand.
+//! The scope tree, by hand, and restrictions on its scopes.
 
+use crate::admin::tracking::Users;
 use crate::admin::{self, Change};
 use crate::error::Result;
 use crate::model::scope::Scope;
@@ -34,7 +35,34 @@ fn drop_scope(scope: &str) -> Result<bool> {
     })
 }
 
+fn set_private(scope: &str, private: bool) -> Result<bool> {
+    admin::run("set_private", |change| change.set_private(&change.scope(scope)?, private))
+}
+
+fn set_suspended(
+    action: &'static str,
+    scope: &str,
+    user_id: Option<&str>,
+    reason: Option<&str>,
+) -> Result<bool> {
+    let user = user_id.map(Users::spelling).transpose()?;
+    admin::run(action, |change| {
+        change.with_reason(reason)?.set_suspended(&change.scope(scope)?, user.as_deref(), action == "suspend")
+    })
+}
+
+fn suspend(scope: &str, user_id: Option<&str>, reason: Option<&str>) -> Result<bool> {
+    set_suspended("suspend", scope, user_id, reason)
+}
+
+fn resume(scope: &str, user_id: Option<&str>) -> Result<bool> {
+    set_suspended("resume", scope, user_id, None)
+}
+
 export! {
+    set_private(scope, private);
+    suspend(scope, user_id, reason);
+    resume(scope, user_id);
     create_scope(scope, parent);
     move_scope(scope, parent);
     drop_scope(scope);

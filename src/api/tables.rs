@@ -82,11 +82,12 @@ fn track_scopes(
     id_column: Name<'_>,
     parent_column: Option<Name<'_>>,
     fallback_column: Option<Name<'_>>,
+    private_column: Option<Name<'_>>,
 ) -> Result<bool> {
     let parents: Vec<&str> =
         [parent_column, fallback_column].into_iter().flatten().map(|name| name.0).collect();
     admin::migrate("track_scopes", Mode::Exclusive, |change| {
-        change.track_scopes(relation, scope_type, id_column.0, &parents)
+        change.track_scopes(relation, scope_type, id_column.0, &parents, private_column.map(|name| name.0))
     })
 }
 
@@ -200,7 +201,7 @@ export! {
     unprotect(relation);
     protect_column(relation, column_name, permission);
     unprotect_column(relation, column_name);
-    track_scopes(relation, scope_type, id_column, parent_column, fallback_column);
+    track_scopes(relation, scope_type, id_column, parent_column, fallback_column, private_column);
     track_members(relation, user_column, role_column, scope_type, scope_column, status_column, write_through);
     track_users(relation, id_column);
     untrack(relation);

@@ -8,11 +8,13 @@ use crate::cache::{self, rights, roles, tree};
 use crate::decide::delegation::{Delegate, Touch};
 use crate::error::Result;
 use crate::identity::{self, Identity};
+use crate::interrupt::Polling;
 use crate::model::Model;
 use crate::model::permission::Permission;
 use crate::model::role::rules_json;
 use crate::model::scope::{Chain, Scope};
 use crate::model::settings::Operation;
+use crate::pg;
 use crate::pg::call::{SetOf, export};
 use crate::pg::datum::Json;
 
@@ -42,11 +44,15 @@ fn callers_tops(purposes: &[String]) -> Result<BTreeSet<Scope>> {
 fn sees_everywhere(purposes: Vec<String>) -> Result<bool> {
     let (model, caller, global) = (cache::model()?, identity::current()?, Chain::global());
     let Some(rights) = caller.rights(&model)? else { return caller.is_system() };
-    let access = rights.along(&model, &global)?;
-    Ok(needs(&model, &purposes)?
-        .into_iter()
-        .flatten()
-        .any(|permission| access.allows(permission, &global, None)))
+    let (access, mut gives) = (rights.along(&model, &global)?, false);
+    for permission in
+        needs(&model, &purposes)?.into_iter().flatten().filter(|p| access.allows(*p, &global, None))
+    {
+        let mut everywhere =
+            model.scopes.all().iter().map(|kind| rights.reach(&model, permission, kind).is_everywhere());
+        gives = gives || everywhere.find(|is| *is != Ok(true)).unwrap_or(Ok(true))?;
+    }
+    Ok(gives)
 }
 
 /// Whether a user's rank at a scope is above the caller's.
@@ -60,9 +66,21 @@ fn outranks_caller(user_id: &str, scope: &str) -> Result<bool> {
 
 /// The views ask for this only of a caller who does not see everywhere.
 fn visible_scopes(purposes: Vec<String>) -> Result<Vec<Scope>> {
-    let mut scopes = callers_tops(&purposes)?;
-    for top in &scopes.clone() {
-        scopes.extend(tree::descendants(top)?.into_iter().map(|below| below.scope));
+    let (model, mut scopes) = (cache::model()?, BTreeSet::new());
+    let Some(rights) = identity::current()?.rights(&model)? else { return Ok(Vec::new()) };
+    for need in needs(&model, &purposes)? {
+        let gets_into = |chain: &Chain| {
+            let access = rights.along(&model, chain)?;
+            let is_member = || access.at(chain).any(|grant| !grant.scope.is_global());
+            Ok(need.map_or_else(is_member, |permission| access.allows(permission, chain, None)))
+        };
+        for top in rights.scopes(&model, need)?.iter().filter(|top| need.is_some() || !top.is_global()) {
+            scopes.insert(top.clone());
+            for below in tree::descendants(top)?.into_iter().polling() {
+                let is_open = below.private.is_none() && !model.scopes.any_nearest_wins();
+                scopes.extend((is_open || pg::scratch(|| gets_into(&below.chain()))?).then_some(below.scope));
+            }
+        }
     }
     Ok(scopes.into_iter().collect())
 }
@@ -98,6 +116,7 @@ fn visible_roles() -> Result<SetOf<Json>> {
             "inherits": role.parents.iter().map(|parent| &parent.name).collect::<Vec<_>>(),
             "permissions": rules_json(&role.rules, &model.permissions),
             "description": role.description,
+            "except": model.permissions.pattern_names(&role.except),
         })))
     })))
 }

@@ -5,6 +5,7 @@ use crate::cache;
 use crate::decide::condition::LabelMap;
 use crate::error::Result;
 use crate::identity;
+use crate::model::selector::Label;
 use crate::pg::call::export;
 
 /// `labels` are the entry's actor, actor's role and action.
@@ -17,8 +18,9 @@ fn shows(
     let (model, caller) = (cache::model()?, identity::current()?);
     let Some(rights) = caller.rights(&model)? else { return caller.is_system() };
     let named = ["actor", "actor_role", "action"].into_iter().zip(labels);
-    let labels: LabelMap =
-        named.filter_map(|(key, value)| Some((key.to_owned(), value?.to_owned()))).collect();
+    let labels: LabelMap = named
+        .filter_map(|(key, value)| Some((key.to_owned(), Label::Text(value?.to_owned().into()))))
+        .collect();
     Ok(view(&*rights.audit_views(&model)?).shows(tenant, incarnations, &labels, rights.user()))
 }
 

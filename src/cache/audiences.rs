@@ -3,21 +3,21 @@
 use rustc_hash::FxHashMap;
 
 use super::holdings::Reader;
-use super::tree;
+use super::{restrictions, tree};
 use crate::decide::access::{Access, Grant};
 use crate::error::Result;
 use crate::interrupt::Polling;
 use crate::model::audience::{ANONYMOUS, Audience, IN_USE};
 use crate::model::scope::{Chain, GLOBAL, Scope};
 use crate::model::time::Instant;
-use crate::pg::{self, snapshot};
+use crate::pg;
 use crate::store::records::User;
 use crate::store::rows;
 use crate::store::subject::Subject;
 
 /// How much of the tree a reading is about.
 #[derive(Clone, Copy)]
-pub(super) enum Extent<'a> {
+pub enum Extent<'a> {
     Everywhere,
     Along(&'a Chain),
     Around(&'a Chain),
@@ -25,7 +25,7 @@ pub(super) enum Extent<'a> {
 
 impl Reader<'_> {
     /// All that passes a user's checks there.
-    pub(super) fn usable(&mut self, user: &str, extent: Extent<'_>) -> Result<Access> {
+    pub fn usable(&mut self, user: &str, extent: Extent<'_>) -> Result<Access> {
         let mut access = match extent {
             Extent::Everywhere => self.everything(user),
             Extent::Along(chain) => self.along(user, chain),
@@ -34,11 +34,12 @@ impl Reader<'_> {
         self.roles.sources.add(Subject::holder(IN_USE, true));
         for audience in self.group(IN_USE)?.parents.iter().filter_map(|id| Audience::of_group(id)) {
             for (holder, until) in self.holders(audience, &access, extent)? {
-                for grant in self.published(&holder, extent)?.into_iter().polling() {
-                    let grant = Grant { expires: grant.expires.min(until), ..grant };
-                    let is_live = grant.expires > snapshot::statement_start();
-                    if is_live { &mut access.published } else { &mut access.lapsed }.push(grant);
-                }
+                let mut grants = self.published(&holder, extent)?;
+                restrictions::suspend(user, &mut grants, &mut self.roles.sources)?;
+                grants
+                    .into_iter()
+                    .polling()
+                    .for_each(|grant| access.add(Grant { expires: grant.expires.min(until), ..grant }));
             }
         }
         Ok(access)
@@ -76,6 +77,13 @@ impl Reader<'_> {
                 }
                 self.roles.sources.add(Subject::Below(chain.tenant().clone()));
                 let within = self.around(user, &tree::existing(chain.tenant())?)?;
+                // What they hold there later can make them a member then.
+                let starts = within
+                    .withheld
+                    .iter()
+                    .map(|grant| grant.starts)
+                    .filter(|start| *start > within.walls.now);
+                self.next_start = starts.fold(self.next_start, Instant::min);
                 self.tenants(&within.grants)?
             }
         };

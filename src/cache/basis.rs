@@ -10,7 +10,7 @@ use crate::model::time::Instant;
 use crate::pg::snapshot;
 
 pub(super) struct Basis {
-    /// The statement times for which the same grants have expired.
+    /// The statement times for which the same grants have started, and have expired.
     pub times: Range<Instant>,
     pub sources: Sources,
     /// The count of changes, if it holds only until the next.
@@ -36,7 +36,11 @@ impl Basis {
 
     /// Makes it rest also on all that a reading went through.
     pub fn include(&mut self, reader: &Reader<'_>, read: &Access) {
-        read.usable().chain(&read.lapsed).for_each(|grant| self.end_at(grant.expires));
+        read.unexpired()
+            .chain(&read.lapsed)
+            .flat_map(|grant| [grant.starts, grant.expires])
+            .for_each(|time| self.end_at(time));
+        self.end_at(reader.next_start);
         self.sources.include(reader.sources());
     }
 

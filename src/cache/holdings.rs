@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::rc::Rc;
 
 use pgrx::pg_sys;
@@ -11,8 +12,9 @@ use super::memory::{self, Charge, OVERHEAD, Shelf};
 use super::roles::{self, Roles};
 use super::stamp::Sources;
 use super::traces::{self, Region};
-use super::{freshness, kept, tree};
+use super::{freshness, kept, restrictions, tree};
 use crate::decide::access::{Access, Grant, Source};
+use crate::decide::barriers::Walls;
 use crate::error::Result;
 use crate::interrupt::Polling;
 use crate::model::Model;
@@ -20,7 +22,7 @@ use crate::model::audience::{ANONYMOUS, Audience};
 use crate::model::role::Role;
 use crate::model::scope::{Chain, GLOBAL, Scope};
 use crate::model::selector::Selector;
-use crate::model::time::Instant;
+use crate::model::time::{self, Instant};
 use crate::pg::datum::ToSql;
 use crate::pg::table::Bound;
 use crate::pg::{self, snapshot};
@@ -70,6 +72,12 @@ pub struct Reader<'a> {
     pub(super) roles: Roles<'a>,
     /// Roles below this level are left out, unless another requires them.
     least_level: i32,
+    /// Whether it reads what the user has given up and still keeps.
+    has_kept: bool,
+    /// When something that it has read, and left out of the result, begins.
+    pub(super) next_start: Instant,
+    /// The groups that it has read under a model that is not the stored one.
+    groups: FxHashMap<Box<str>, Rc<GroupRights>>,
 }
 
 impl<'a> Reader<'a> {
@@ -78,7 +86,31 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn within(model: &'a Model, room: usize) -> Self {
-        Self { roles: Roles::within(model, room), least_level: 0 }
+        Self {
+            roles: Roles::within(model, room),
+            least_level: 0,
+            has_kept: true,
+            next_start: Instant::NEVER,
+            groups: FxHashMap::default(),
+        }
+    }
+
+    /// For a model that is not the stored one, and so has to stay out of the cache. A role that it lacks gives nothing.
+    pub fn supposing(model: &'a Model) -> Self {
+        let mut reader = Self::new(model).without_caching().lasting();
+        reader.roles.is_supposed = true;
+        reader
+    }
+
+    /// Leaves out what is kept only until the commit.
+    pub fn lasting(self) -> Self {
+        Self { has_kept: false, ..self }
+    }
+
+    /// Readies it for another user.
+    pub fn again(&mut self) -> &mut Self {
+        self.roles.make_room();
+        self
     }
 
     /// What all that it has read rests on, besides the user.
@@ -97,12 +129,18 @@ impl<'a> Reader<'a> {
         Self { least_level: level, ..self }
     }
 
+    /// A tenant's role.
+    pub fn role(&mut self, name: &str, owner: &Scope) -> Result<Rc<Role>> {
+        self.roles.stored(name, Some(owner))
+    }
+
     /// A stored binding as it is evaluated.
     pub fn grant(&mut self, binding: &Binding) -> Result<Grant> {
         let permissions = &self.roles.model.permissions;
         let grant = Grant {
             resource: binding.resource.as_deref().map(|name| permissions.resource(name)).transpose()?,
             selector: binding.selector.as_deref().map(Selector::parse).transpose()?.map(Rc::new),
+            starts: binding.starts_at.unwrap_or(Instant::DAWN),
             expires: binding.expires_at,
             source: source(&binding.holder, binding.is_group, binding.by_system),
             manifest: binding.manifest.as_deref().map(Rc::from),
@@ -111,8 +149,11 @@ impl<'a> Reader<'a> {
         self.roles.spend(grant.bytes() + grant.role.condition_bytes()).map(|()| grant)
     }
 
-    fn is_wanted(&self, role: &Role) -> bool {
-        role.level >= self.least_level || self.roles.model.affects_other_grants(&role.name, false)
+    fn is_wanted(&self, Grant { role, scope, .. }: &Grant) -> bool {
+        let model = self.roles.model;
+        role.level >= self.least_level
+            || model.affects_other_grants(&role.name, false)
+            || model.scopes.nearest_wins(scope)
     }
 
     fn grants_by_key(&mut self, key: &[&dyn ToSql], grants: &mut Vec<Grant>) -> Result<()> {
@@ -142,7 +183,8 @@ impl<'a> Reader<'a> {
                 }
                 let role = self.roles.stored(role, entry.get::<Option<Scope>>(5)?.as_ref())?;
                 let (expires, source) = (entry.get(6)?, source(id, is_group, entry.get(7)?));
-                let grant = Grant { expires, source, ..Grant::plain(&role, &scope) };
+                let starts = entry.get::<Option<Instant>>(8)?.unwrap_or(Instant::DAWN);
+                let grant = Grant { starts, expires, source, ..Grant::plain(&role, &scope) };
                 self.roles.spend(grant.bytes() + grant.role.condition_bytes()).map(|()| grants.push(grant))
             },
         )?;
@@ -166,7 +208,7 @@ impl<'a> Reader<'a> {
             pg::scratch(|| {
                 traces::each_binding_at(id, is_group, scope, |binding| {
                     let grant = self.grant(&binding)?;
-                    let is_wanted = self.is_wanted(&grant.role);
+                    let is_wanted = self.is_wanted(&grant);
                     grants.extend(is_wanted.then_some(grant));
                     Ok(is_wanted)
                 })
@@ -186,8 +228,12 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn group(&mut self, id: &str) -> Result<Rc<GroupRights>> {
-        let cached =
-            memory::look_up(&GROUPS, |entries| entries.get(id).filter(|group| group.sources.hold()).cloned());
+        let cached = match self.roles.is_supposed {
+            true => self.groups.get(id).cloned(),
+            false => memory::look_up(&GROUPS, |entries| {
+                entries.get(id).filter(|group| group.sources.hold()).cloned()
+            }),
+        };
         if let Some(group) = cached {
             self.roles.sources.include(&group.sources);
             return self.roles.spend(group.weight).map(|()| group);
@@ -205,6 +251,8 @@ impl<'a> Reader<'a> {
             Rc::new(GroupRights { weight: room - self.roles.room(), grants, parents, sources, _charge });
         if self.roles.caches {
             memory::keep(&GROUPS, |entries| drop(entries.insert(id.into(), group.clone())));
+        } else if self.roles.is_supposed {
+            self.groups.insert(id.into(), group.clone());
         }
         Ok(group)
     }
@@ -245,13 +293,15 @@ impl<'a> Reader<'a> {
 
     pub(super) fn everything(&mut self, user: &str) -> Result<Access> {
         let mut grants = self.all_grants(user, false)?;
-        // Between statements, a role that another requires can only have ended by expiring.
-        if grants.iter().any(|grant| grant.expires != Instant::NEVER) {
+        // Between statements, a role that another requires can only be missing by its times.
+        if self.roles.is_supposed
+            || grants.iter().any(|grant| grant.span() != (Instant::DAWN..Instant::NEVER))
+        {
             self.limit_to_required(&mut grants)?;
         }
         let groups = self.parents(user, false)?;
         grants.extend(self.all_through_groups(groups)?);
-        grants.extend(kept::of(user, None));
+        grants.extend(kept::of(user, None).into_iter().filter(|_| self.has_kept));
         self.finish(user, grants)
     }
 
@@ -277,7 +327,7 @@ impl<'a> Reader<'a> {
             pg::scratch(|| Ok((reader.near_grants(id, true, chain, is_deep)?, reader.parents(id, true)?)))
         };
         grants.extend(self.through_groups(groups.into_iter().map(|group| group.id).collect(), read)?);
-        for grant in kept::of(user, (!is_deep).then(|| chain.all())) {
+        for grant in kept::of(user, (!is_deep).then(|| chain.all())).into_iter().filter(|_| self.has_kept) {
             if chain.is_within(&grant.scope) || tree::is_within(&grant.scope, chain.scope())? {
                 grants.push(grant);
             }
@@ -286,38 +336,59 @@ impl<'a> Reader<'a> {
     }
 
     fn finish(&mut self, user: &str, mut grants: Vec<Grant>) -> Result<Access> {
-        let model = self.roles.model;
+        let (model, mut walls) = (self.roles.model, Walls::new(snapshot::statement_start()));
+        if model.scopes.any_nearest_wins() {
+            grants
+                .iter()
+                .polling()
+                .filter(|grant| model.scopes.nearest_wins(&grant.scope))
+                .for_each(|grant| walls.add(grant));
+        }
         if !model.implicit.is_empty() && user != ANONYMOUS {
             match rows::get::<User>(&[&user])? {
                 Some(user) if user.is_removed => {}
                 user => grants.extend(implicit_grants(model, user.as_ref().map(|user| &user.home))),
             }
         }
-        Ok(Access::new(user, grants, snapshot::statement_start()))
+        restrictions::suspend(user, &mut grants, &mut self.roles.sources)?;
+        Ok(Access::new(user, grants, walls))
     }
 
-    /// Ends each of a user's own grants whose role `requires` another when that one ends.
-    fn limit_to_required(&mut self, grants: &mut [Grant]) -> Result<()> {
+    /// Leaves each of a user's own grants whose role `requires` another only the times in which they have that one.
+    fn limit_to_required(&mut self, grants: &mut Vec<Grant>) -> Result<()> {
         // A required role may require another, so this runs until nothing moves.
-        let mut moved = grants.iter().any(|grant| !grant.role.requires.is_empty());
+        let (now, mut moved) =
+            (snapshot::statement_start(), grants.iter().any(|grant| !grant.role.requires.is_empty()));
         while std::mem::take(&mut moved) {
-            let mut ends = FxHashMap::<(Scope, String), Instant>::default();
+            let (mut spans, mut others) = (FxHashMap::<(Scope, String), Vec<_>>::default(), Vec::new());
             for grant in grants.iter().polling().filter(|grant| !grant.is_narrowed()) {
-                let end = ends.entry((grant.scope.clone(), grant.role.name.clone())).or_insert(grant.expires);
-                *end = grant.expires.max(*end);
+                spans.entry((grant.scope.clone(), grant.role.name.clone())).or_default().push(grant.span());
             }
             for grant in grants.iter_mut().polling().filter(|grant| !grant.role.requires.is_empty()) {
                 self.roles.sources.add(Subject::Scope(grant.scope.clone()));
                 let chain = tree::chain(&grant.scope)?;
                 for required in &grant.role.clone().requires {
                     let above = chain.iter().flat_map(Chain::all);
-                    let held = above.filter_map(|scope| ends.get(&(scope.clone(), required.clone())));
-                    let end = held.max().copied().unwrap_or(Instant(0));
-                    if end < grant.expires {
-                        (grant.expires, grant.ends_with, moved) = (end, Some(required.as_str().into()), true);
+                    let held =
+                        above.filter_map(|scope| spans.get(&(scope.clone(), required.clone()))).flatten();
+                    let gaps = time::without(grant.span(), held.cloned());
+                    if gaps.is_empty() {
+                        continue;
                     }
+                    let mut left = time::without(grant.span(), gaps);
+                    let last = left.pop().unwrap_or(Instant::DAWN..Instant::DAWN);
+                    let (end, ends_with) = (grant.expires, Some(required.as_str().into()));
+                    let part = |span: Range<Instant>| Grant {
+                        ends_with: if span.end < end { ends_with.clone() } else { grant.ends_with.clone() },
+                        starts: span.start,
+                        expires: span.end,
+                        ..grant.clone()
+                    };
+                    others.extend(left.into_iter().filter(|span| span.end > now).map(part));
+                    (*grant, moved) = (part(last), true);
                 }
             }
+            grants.append(&mut others);
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! The per-backend cache. `README.md` in this directory has its invariants.
 
-mod audiences;
+pub mod audiences;
 mod basis;
 pub mod borrowed;
 mod confinement;
@@ -12,6 +12,7 @@ pub mod memory;
 mod model;
 mod piecemeal;
 pub mod reach;
+pub mod restrictions;
 pub mod rights;
 pub mod roles;
 pub mod stamp;
@@ -24,6 +25,7 @@ pub fn install() {
     memory::install(&[
         model::SHELF,
         tree::SHELF,
+        restrictions::SHELF,
         roles::SHELF,
         holdings::SHELF,
         rights::SHELF,

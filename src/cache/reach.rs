@@ -5,13 +5,14 @@
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::ids::{ById, IdBits};
 use super::memory::{Charge, OVERHEAD};
 use super::stamp::Stamp;
-use super::tree;
-use crate::decide::access::Access;
+use super::{restrictions, tree};
+use crate::decide::access::{Access, Grant};
+use crate::decide::barriers::{Passes, Walls};
 use crate::decide::condition::{Condition, Labels};
 use crate::error::{Kind, Result};
 use crate::interrupt::Polling;
@@ -19,7 +20,7 @@ use crate::model::Model;
 use crate::model::permission::Permission;
 use crate::model::scope::{Chain, Id, Scope, ScopeType};
 use crate::pg::scalar::RawId;
-use crate::pg::{session, settings};
+use crate::pg::{self, session, settings};
 use crate::store::subject::Subject;
 
 /// After this many look-ups of single scopes, listing them all is tried, and again each time the count quadruples.
@@ -34,6 +35,8 @@ const ROWS_PER_LOOK_UP: usize = 32;
 pub struct Outline {
     pub has_plain: bool,
     pub has_narrowed: bool,
+    /// Whether any has a selector, also at the global scope.
+    pub has_selectors: bool,
     /// Whether there is just one, and it stands for no scope but its own.
     pub is_single: bool,
 }
@@ -66,10 +69,13 @@ pub struct Reach {
     /// For someone whose grants are read scope by scope. Of the fields below, only `global` then tells of them.
     rest: Option<(Rc<dyn Rest>, Permission)>,
     kind: usize,
-    /// What holds in every scope that exists.
+    /// What is granted at the global scope.
     pub global: Condition,
     /// What is granted at each scope that is of this type, or may be above one. Empty unless it needs the tree.
     granted: FxHashMap<Scope, Condition>,
+    /// Those grants again, and the global ones, that get past a wall, and that get past a private scope.
+    passing: [FxHashMap<Scope, Condition>; 2],
+    walls: Walls,
     /// How many scopes have a grant that counts here.
     grant_count: usize,
     outline: Outline,
@@ -96,10 +102,10 @@ impl Reach {
         kind: &ScopeType,
         room: usize,
     ) -> Self {
-        let counts = |scope: &Scope| {
+        let counts = |Grant { scope, .. }: &&Grant| {
             scope.is_global() || scope.type_name() == kind.name || kind.can_be_below(scope.type_name())
         };
-        let mut giving: Vec<_> = access.giving_at(permission, counts).collect();
+        let mut giving: Vec<_> = access.giving_if(permission, counts).collect();
         let (mut global, mut narrowed, mut local) = (Condition::Never, Condition::Never, Vec::new());
         let mut selector_bytes = giving.iter().polling().map(|(_, condition)| condition.bytes()).sum();
         if selector_bytes > room {
@@ -107,8 +113,11 @@ impl Reach {
             with_selectors.for_each(|(_, condition)| *condition = Condition::When(Rc::default()));
             (narrowed, selector_bytes) = (Condition::Always, 0);
         }
-        let mut inherits = false;
+        let (mut inherits, mut passing) = (false, <[FxHashMap<_, Condition>; 2]>::default());
         for (grant, condition) in giving {
+            for past in &mut passing[..grant.passes() as usize] {
+                past.entry(grant.scope.clone()).or_default().or(&condition);
+            }
             if !condition.is_always() {
                 narrowed.or(&condition);
             }
@@ -123,6 +132,7 @@ impl Reach {
         let outline = Outline {
             has_plain: local.iter().any(|(_, condition)| condition.is_always()),
             has_narrowed: local.iter().any(|(_, condition)| !condition.is_always()),
+            has_selectors: !narrowed.is_never(),
             is_single: local.len() == 1 && !needs_tree,
         };
         let (grant_count, mut known, mut granted) =
@@ -150,6 +160,8 @@ impl Reach {
             charge: Charge::default(),
             global,
             granted,
+            passing,
+            walls: if needs_tree { access.walls.clone() } else { Walls::default() },
             grant_count,
             outline,
             narrowed,
@@ -185,6 +197,24 @@ impl Reach {
         self.rest.is_none() || self.listing().is_some()
     }
 
+    /// Whether every row passes, in every scope that exists.
+    pub fn is_everywhere(&self) -> Result<bool> {
+        if !self.global.is_always() || self.kind == 0 {
+            return Ok(self.global.is_always());
+        }
+        let gets_past =
+            |past: &FxHashMap<_, Condition>| past.get(&Scope::global()).is_some_and(Condition::is_always);
+        let has_walls = self.walls.scopes().any(|wall| self.is_about(wall))
+            || self.rest.is_some() && self.model.scopes.any_nearest_wins();
+        Ok((!has_walls || gets_past(&self.passing[0]))
+            && (!restrictions::may_be_private(self.kind())? || gets_past(&self.passing[1])))
+    }
+
+    /// Whether a scope is of this type, or may be above one.
+    fn is_about(&self, scope: &Scope) -> bool {
+        scope.type_name() == self.kind().name || self.kind().can_be_below(scope.type_name())
+    }
+
     pub fn outline(&self) -> Result<Outline> {
         self.in_full(|full| Ok(full.outline))
     }
@@ -213,7 +243,8 @@ impl Reach {
         self.charge.set(
             size_of::<Self>()
                 + 2 * OVERHEAD
-                + 40 * self.granted.capacity()
+                + 40 * (self.granted.capacity() + self.passing[0].capacity() + self.passing[1].capacity())
+                + self.walls.bytes()
                 + selectors
                 + self.selector_bytes
                 + self.known.borrow().bytes(),
@@ -312,12 +343,17 @@ impl Reach {
         let mut condition = Condition::Never;
         if let Some((rest, permission)) = &self.rest {
             let access = rest.along(&self.model, chain)?;
-            access
-                .giving_at(*permission, |scope| chain.is_within(scope))
-                .for_each(|(_, given)| condition.or(&given));
+            access.giving_if(*permission, access.applying(chain)).for_each(|(_, given)| condition.or(&given));
         } else {
-            let local = chain.local().iter().filter_map(|scope| self.granted.get(scope));
-            [&self.global].into_iter().chain(local).for_each(|given| condition.or(given));
+            let barriers = self.walls.barriers(chain);
+            let given = chain.all().iter().enumerate().filter_map(|(position, scope)| {
+                match barriers.before(position) {
+                    Passes::Nothing if scope.is_global() => Some(&self.global),
+                    Passes::Nothing => self.granted.get(scope),
+                    past => self.passing[past as usize - 1].get(scope),
+                }
+            });
+            given.for_each(|given| condition.or(given));
         }
         Ok(condition)
     }
@@ -329,20 +365,41 @@ impl Reach {
         }
         let (kind, global, mut known) = (self.kind(), Scope::global(), ById::default());
         let everywhere = (!self.global.is_never()).then_some((&global, &self.global));
-        for (top, condition) in
-            everywhere.into_iter().chain(self.granted.iter().filter(|_| !self.global.is_always()))
-        {
+        let mut within = |top: &Scope| {
             let below = match kind.can_be_below(top.type_name()) {
                 true => tree::below(&self.model, top, kind, most)?,
                 false => Some(Rc::default()),
             };
-            let Some(below) = below else { return Ok(false) };
-            most -= below.len();
-            let scopes = below.iter().chain((top.type_name() == kind.name).then_some(top));
-            scopes
-                .polling()
-                .filter_map(|scope| kind.id.read(scope.id()))
-                .for_each(|id| known.widen(id, condition));
+            most -= below.as_ref().map_or(0, |below| below.len());
+            let itself = (top.type_name() == kind.name).then(|| top.clone());
+            Ok(below.map(|below| (below, itself)))
+        };
+        // The scopes behind a barrier are judged one by one.
+        let (mut walled, mut behind) = (FxHashSet::default(), FxHashSet::default());
+        for wall in self.walls.scopes().filter(|wall| self.is_about(wall)) {
+            let Some((below, itself)) = within(wall)? else { return Ok(false) };
+            walled.extend(below.iter().map(|(scope, _)| scope.clone()).chain(itself));
+        }
+        for (top, condition) in
+            everywhere.into_iter().chain(self.granted.iter().filter(|_| !self.global.is_always()))
+        {
+            let Some((below, itself)) = within(top)? else { return Ok(false) };
+            for (scope, is_private) in below.iter().chain(&itself.map(|top| (top, false))).polling() {
+                if *is_private || !walled.is_empty() && walled.contains(scope) {
+                    behind.insert(scope.clone());
+                } else if let Some(id) = kind.id.read(scope.id()) {
+                    known.widen(id, condition);
+                }
+            }
+        }
+        for scope in behind.iter().polling() {
+            let condition = pg::scratch(|| tree::chain(scope))?
+                .map_or(Ok(Condition::Never), |chain| self.along(&chain))?;
+            kind.id
+                .read(scope.id())
+                .filter(|_| !condition.is_never())
+                .into_iter()
+                .for_each(|id| known.widen(id, &condition));
         }
         self.known.replace(known);
         self.is_complete.set(true);

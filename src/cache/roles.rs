@@ -1,6 +1,7 @@
 //! Finding roles: the model's, and tenants' own.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -12,7 +13,8 @@ use crate::error::Result;
 use crate::interrupt::Polling;
 use crate::model::document::Document;
 use crate::model::names::fold;
-use crate::model::role::{Owner, Role, Rule};
+use crate::model::permission::Pattern;
+use crate::model::role::{Owner, Role, Rule, Terms};
 use crate::model::scope::{Chain, Scope};
 use crate::model::{Model, limits};
 use crate::pg;
@@ -43,8 +45,16 @@ pub fn read_rules(model: &Model, scope: &Scope, document: &Document) -> Result<V
     document.root()?.list()?.map(|place| Rule::read(&place, &model.permissions, &owner)).collect()
 }
 
-pub fn stored_rules(model: &Model, row: &TenantRole) -> Result<Vec<Rule>> {
-    read_rules(model, &row.scope, &Document::stored("permissions", &row.permissions)?)
+pub fn read_except(model: &Model, names: &[String]) -> Result<Vec<Pattern>> {
+    limits::EXCEPTIONS.check(names.len())?;
+    let patterns: BTreeSet<_> =
+        names.iter().map(|name| model.permissions.pattern(name)).collect::<Result<_>>()?;
+    Ok(Vec::from_iter(patterns))
+}
+
+pub fn stored_terms(model: &Model, row: &TenantRole) -> Result<Terms> {
+    let rules = read_rules(model, &row.scope, &Document::stored("permissions", &row.permissions)?)?;
+    Ok(Terms { rules, except: read_except(model, row.excepted.as_deref().unwrap_or_default())? })
 }
 
 /// What a tenant's role rests on: the roles of its own scope, and of each that it inherits from.
@@ -58,6 +68,8 @@ pub struct Roles<'a> {
     room: usize,
     /// Whether what is read goes into the cache.
     pub caches: bool,
+    /// Whether the model is not the stored one, so that the cache says nothing of it.
+    pub(super) is_supposed: bool,
     /// What all that has been read rests on.
     pub(super) sources: Sources,
     read: FxHashMap<(Scope, String), Rc<Role>>,
@@ -71,6 +83,7 @@ impl<'a> Roles<'a> {
             model,
             room: room.min(limits::HELD_BYTES.most),
             caches: true,
+            is_supposed: false,
             sources: Sources::none(),
             read,
             counted,
@@ -79,6 +92,13 @@ impl<'a> Roles<'a> {
 
     pub fn room(&self) -> usize {
         self.room
+    }
+
+    pub(super) fn make_room(&mut self) {
+        (self.room, self.sources) = (limits::HELD_BYTES.most, Sources::none());
+        if self.read.len() > 1024 {
+            (self.read, self.counted) = Default::default();
+        }
     }
 
     fn after(&self, bytes: usize) -> Result<usize> {
@@ -100,6 +120,7 @@ impl<'a> Roles<'a> {
     fn stored_at_depth(&mut self, name: &str, owner: Option<&Scope>, depth: usize) -> Result<Rc<Role>> {
         match owner {
             Some(owner) => self.of_tenant(name, owner, depth)?.ok_or_else(|| self.model.unknown_role(name)),
+            None if self.is_supposed => Ok(self.model.find_role(name).cloned().unwrap_or_default()),
             None => self.model.role(name).cloned(),
         }
     }
@@ -112,7 +133,7 @@ impl<'a> Roles<'a> {
         }
         freshness::catch_up()?;
         let cached = memory::look_up(&ROLES, |entries| {
-            let (role, stamp, _) = entries.get(&key)?;
+            let (role, stamp, _) = entries.get(&key).filter(|_| !self.is_supposed)?;
             stamp.holds(|| sources(role)).then(|| role.clone())
         });
         let Some(role) = cached.map_or_else(|| self.compile(&key, depth), |role| Ok(Some(role)))? else {
@@ -143,7 +164,7 @@ impl<'a> Roles<'a> {
             row.parents().map(|(name, owner)| self.stored_at_depth(name, owner.as_ref(), depth + 1));
         let parents = parents.collect::<Result<_>>()?;
         let role =
-            Role::of_tenant(row.name.clone(), key.0.clone(), stored_rules(self.model, &row)?, parents)?;
+            Role::of_tenant(row.name.clone(), key.0.clone(), stored_terms(self.model, &row)?, parents)?;
         if self.caches {
             let charge = Charge::new(role.bytes + 8 * role.lineage().count());
             memory::keep(&ROLES, |entries| drop(entries.insert(key.clone(), (role.clone(), stamp, charge))));
@@ -169,7 +190,15 @@ pub(super) fn few_outlines(key: &[&dyn ToSql], manner: &mut Manner) -> Result<Op
         found.push(pg::scratch(|| {
             let (scope, folded_name, name) = (row.get(0)?, row.get(1)?, row.get(2)?);
             let (inherits, inherits_owners) = (row.get(4)?, row.get(5)?);
-            Ok(TenantRole { scope, folded_name, name, permissions: String::new(), inherits, inherits_owners })
+            Ok(TenantRole {
+                scope,
+                folded_name,
+                name,
+                permissions: String::new(),
+                inherits,
+                inherits_owners,
+                excepted: row.get(6)?,
+            })
         })?);
         Ok(true)
     })?;

@@ -5,13 +5,13 @@
 
 use std::collections::BTreeSet;
 
-use super::{roles, tree};
+use super::{restrictions, roles, tree};
 use crate::error::Result;
-use crate::model::scope::Scope;
+use crate::model::scope::{Mark, Scope};
 use crate::pg;
 use crate::pg::table::{Bound, Manner};
 use crate::store::catalog::Rel;
-use crate::store::records::{Binding, Group, Key, Membership, Record, TenantRole};
+use crate::store::records::{Binding, Group, Key, Membership, Record, Restriction, TenantRole};
 use crate::store::{groups, rows};
 
 /// Where to look.
@@ -142,6 +142,21 @@ impl Region<'_> {
     pub fn roles(self) -> Result<Vec<TenantRole>> {
         let at = |scope: &Scope, manner: &mut Manner| roles::few_outlines(&[scope], manner);
         self.search(|manner| roles::few_outlines(&[], manner), |role| &role.scope, at)
+    }
+
+    pub fn private_scopes(self) -> Result<Vec<Scope>> {
+        let kind = Restriction::kind(Mark::Private);
+        let anywhere =
+            |manner: &mut Manner| rows::find_few::<Restriction>(Rel::RestrictionsKey, &[&kind], manner);
+        let at = |scope: &Scope, _: &mut Manner| {
+            Ok(Some(Vec::from_iter(restrictions::find(Mark::Private, "", scope)?)))
+        };
+        let found = if restrictions::has_private_scopes()? {
+            self.search(anywhere, |row| &row.scope, at)?
+        } else {
+            Vec::new()
+        };
+        Ok(found.into_iter().map(|row| row.scope).collect())
     }
 
     pub fn keys(self, user: &str) -> Result<Vec<Key>> {

@@ -16,8 +16,11 @@ use crate::store::records::{AuditEntry, Record, StoredScope};
 use crate::store::rows;
 use crate::store::subject::Subject;
 
+/// A scope, and whether it is private or below one that is.
+pub type Listed = (Scope, bool);
+
 /// A scope type's index, and the scopes of that type below some scope.
-type Descendants = (usize, Rc<[Scope]>, Charge);
+type Descendants = (usize, Rc<[Listed]>, Charge);
 
 #[derive(Default)]
 struct Entries {
@@ -66,7 +69,12 @@ pub fn is_within(scope: &Scope, top: &Scope) -> Result<bool> {
 }
 
 /// Adds the scopes of one type, under `parent` or anywhere, until `found` has more than `most`.
-fn collect_type(parent: Option<&Scope>, kind: &ScopeType, most: usize, found: &mut Vec<Scope>) -> Result<()> {
+fn collect_type(
+    parent: Option<&Scope>,
+    kind: &ScopeType,
+    most: usize,
+    found: &mut Vec<Listed>,
+) -> Result<()> {
     // "0" is the character after "/".
     let (from, below) = (format!("{}/", kind.name), format!("{}0", kind.name));
     let mut bounds = vec![Bound::From(&from), Bound::Below(&below)];
@@ -77,14 +85,14 @@ fn collect_type(parent: Option<&Scope>, kind: &ScopeType, most: usize, found: &m
         if parent.is_some() { Rel::ScopesByParent } else { Rel::ScopesKey },
         &bounds,
         |row| {
-            found.push(row.get(0)?);
+            found.push((row.get(0)?, row.get::<Option<Vec<Scope>>>(4)?.is_some()));
             Ok(found.len() <= most)
         },
     )
 }
 
 /// The scopes of one type strictly below `top`, or `None` if finding them takes more than `most` rows.
-pub fn below(model: &Model, top: &Scope, kind: &ScopeType, most: usize) -> Result<Option<Rc<[Scope]>>> {
+pub fn below(model: &Model, top: &Scope, kind: &ScopeType, most: usize) -> Result<Option<Rc<[Listed]>>> {
     freshness::catch_up()?;
     let cached = memory::look_up(&TREE, |entries| {
         entries
@@ -114,15 +122,16 @@ pub fn below(model: &Model, top: &Scope, kind: &ScopeType, most: usize) -> Resul
             {
                 collect_type(Some(&scope), step, most, &mut found)?;
             }
-            (parent, next) = (found.get(next).cloned(), next + 1);
+            (parent, next) = (found.get(next).map(|(scope, _)| scope.clone()), next + 1);
         }
     }
     if found.len() > most {
         return Ok(None);
     }
-    let scopes: Rc<[Scope]> = found.into_iter().filter(|scope| scope.type_name() == kind.name).collect();
+    let scopes: Rc<[Listed]> =
+        found.into_iter().filter(|(scope, _)| scope.type_name() == kind.name).collect();
     let charge =
-        Charge::new(2 * OVERHEAD + scopes.iter().map(|scope| 48 + scope.as_str().len()).sum::<usize>());
+        Charge::new(2 * OVERHEAD + scopes.iter().map(|(scope, _)| 56 + scope.as_str().len()).sum::<usize>());
     memory::keep(&TREE, |entries| {
         entries.below.entry(top.clone()).or_default().push((kind.index, scopes.clone(), charge))
     });
@@ -133,7 +142,7 @@ pub fn below(model: &Model, top: &Scope, kind: &ScopeType, most: usize) -> Resul
 pub fn of_type(kind: &ScopeType) -> Result<Vec<Scope>> {
     let mut found = Vec::new();
     collect_type(None, kind, usize::MAX, &mut found)?;
-    Ok(found)
+    Ok(found.into_iter().map(|(scope, _)| scope).collect())
 }
 
 /// Every scope strictly below `top`, each after its parent.

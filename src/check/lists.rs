@@ -136,7 +136,7 @@ export_keeping! {
 fn sees_all(permission: &str, scope_type: &str) -> Result<bool> {
     match Verdict::reach(permission, scope_type)?.0 {
         Verdict::Everything => Ok(true),
-        Verdict::Within(reach) if reach.global.is_always() => Ok(true),
+        Verdict::Within(reach) if reach.is_everywhere()? => Ok(true),
         _ => Err(error!(State, "the caller no longer has the rights that this statement started with")
             .hint("Run it again.")),
     }

@@ -3,121 +3,15 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use super::condition::{Condition, Labels, Narrowing};
+use super::barriers::Walls;
+use super::condition::{Condition, Labels};
+pub use super::grant::{Grant, Obstacle, Source, Suspension};
 use crate::error::Result;
 use crate::interrupt::Polling;
-use crate::model::audience::Audience;
-use crate::model::permission::{Pattern, Permission, Resource};
-use crate::model::role::{Role, Way};
+use crate::model::permission::{Pattern, Permission};
+use crate::model::role::Role;
 use crate::model::scope::{Chain, Scope};
-use crate::model::selector::Selector;
 use crate::model::time::Instant;
-
-/// A role at a scope, as one user has it or would get it.
-#[derive(Clone, Debug)]
-pub struct Grant {
-    pub role: Rc<Role>,
-    pub scope: Scope,
-    /// Whether it is bound at the global scope. `scope` may have been narrowed since, as a key does.
-    pub is_global: bool,
-    pub resource: Option<Resource>,
-    pub selector: Option<Rc<Selector>>,
-    pub expires: Instant,
-    pub source: Source,
-    /// The name of the manifest's binding that made it.
-    pub manifest: Option<Rc<str>>,
-    /// The required role that ends it before its own expiry would.
-    pub ends_with: Option<Rc<str>>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Source {
-    /// Bound to the user. Only such a binding, made by the system, confers non-delegable permissions.
-    Direct {
-        by_system: bool,
-    },
-    /// Bound to the group with this id.
-    Group(Rc<str>),
-    Implicit,
-    Audience(Audience),
-}
-
-impl Grant {
-    /// `role` at `scope`, unnarrowed and for good.
-    pub fn plain(role: &Rc<Role>, scope: &Scope) -> Self {
-        Self {
-            role: role.clone(),
-            scope: scope.clone(),
-            is_global: scope.is_global(),
-            resource: None,
-            selector: None,
-            expires: Instant::NEVER,
-            source: Source::Direct { by_system: false },
-            manifest: None,
-            ends_with: None,
-        }
-    }
-
-    /// About how much memory it takes, without its role.
-    pub fn bytes(&self) -> usize {
-        size_of::<Self>()
-            + 32
-            + self.scope.as_str().len()
-            + self.selector.as_ref().map_or(0, |selector| selector.bytes())
-    }
-
-    pub fn is_narrowed(&self) -> bool {
-        self.resource.is_some() || self.selector.is_some()
-    }
-
-    pub fn is_direct(&self) -> bool {
-        matches!(self.source, Source::Direct { .. })
-    }
-
-    /// Why this grant does not give `permission` even if its role has it.
-    pub fn obstacle(&self, permission: Permission) -> Option<Obstacle> {
-        if self.resource.is_some_and(|only| only != permission.resource) {
-            Some(Obstacle::OtherResource)
-        } else if !permission.delegable && self.source != (Source::Direct { by_system: true }) {
-            Some(Obstacle::NotDelegable)
-        } else if permission.is_global_only && !self.is_global {
-            Some(Obstacle::NotGlobal)
-        } else if permission.administers && matches!(self.source, Source::Audience(_)) {
-            Some(Obstacle::Published)
-        } else {
-            None
-        }
-    }
-
-    pub fn narrowing(&self, way: &Way<'_>) -> Narrowing {
-        Narrowing { role: way.selector.clone(), binding: self.selector.clone() }
-    }
-
-    pub fn gives_always(&self, permission: Permission) -> bool {
-        self.selector.is_none() && self.obstacle(permission).is_none() && self.role.allows(permission)
-    }
-
-    pub fn condition(&self, permission: Permission) -> Condition {
-        let mut condition = Condition::Never;
-        if self.obstacle(permission).is_none() {
-            for way in self.role.ways(permission).polling() {
-                condition.or(&self.narrowing(&way).into());
-                if condition.is_always() {
-                    break;
-                }
-            }
-        }
-        condition
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Obstacle {
-    OtherResource,
-    NotDelegable,
-    NotGlobal,
-    Published,
-}
 
 /// What cuts rights down: an API key's limits, an impersonation's scope, or the scope that `act_as` was given.
 #[derive(Clone, Debug)]
@@ -138,17 +32,74 @@ pub struct Access {
     /// Whom `self` stands for.
     pub user: String,
     pub grants: Vec<Grant>,
-    /// What they have as one of an audience. It passes checks, and gives no rank, no role and nothing to hand out.
+    /// What they have as one of an audience, or in a suspended scope. It passes checks, and gives no rank, no role and
+    /// nothing to hand out.
     pub published: Vec<Grant>,
+    /// Grants that are suspended, or have not started. Their rank still shields their holder.
+    pub withheld: Vec<Grant>,
     /// Expired grants, which only explanations read.
     pub lapsed: Vec<Grant>,
+    pub walls: Walls,
     pub confinement: Option<Confinement>,
 }
 
 impl Access {
-    pub fn new(user: &str, grants: Vec<Grant>, now: Instant) -> Self {
-        let (grants, lapsed) = grants.into_iter().partition(|grant| grant.expires > now);
-        Self { user: user.to_owned(), grants, lapsed, ..Self::default() }
+    pub fn new(user: &str, mut grants: Vec<Grant>, walls: Walls) -> Self {
+        let is_plain = |grant: &Grant| {
+            grant.span().contains(&walls.now) && grant.suspension.is_none() && grant.role.reaching().is_none()
+        };
+        let others: Vec<_> = grants.extract_if(.., |grant| !is_plain(grant)).collect();
+        let mut access = Self { user: user.to_owned(), grants, walls, ..Self::default() };
+        others.into_iter().polling().for_each(|grant| access.add(grant));
+        access
+    }
+
+    pub fn add(&mut self, grant: Grant) {
+        let part = grant.reaching().filter(|_| !grant.role.reaches_private && grant.expires > self.walls.now);
+        [grant].into_iter().chain(part).for_each(|grant| self.file(grant));
+    }
+
+    fn file(&mut self, grant: Grant) {
+        let has_started = grant.starts <= self.walls.now;
+        match grant.suspension {
+            _ if grant.expires <= self.walls.now => &mut self.lapsed,
+            None if has_started && grant.is_published() => &mut self.published,
+            None if has_started => &mut self.grants,
+            Some(Suspension::OfScope) if has_started => {
+                self.published.push(grant.clone());
+                &mut self.withheld
+            }
+            _ => &mut self.withheld,
+        }
+        .push(grant);
+    }
+
+    /// Each grant that has not expired, once.
+    pub fn unexpired(&self) -> impl Iterator<Item = &Grant> {
+        self.usable().filter(|grant| grant.suspension.is_none()).chain(&self.withheld).polling()
+    }
+
+    /// The same without what is published.
+    pub fn own(&self) -> impl Iterator<Item = &Grant> {
+        self.unexpired().filter(|grant| !grant.is_published())
+    }
+
+    /// What holds at the chain's scope, as if it were bound there, with the grants below it that `stay`. None lasts past `until`.
+    fn cut(&self, chain: &Chain, until: Instant, stays: &dyn Fn(&Scope) -> Result<bool>) -> Result<Self> {
+        let mut cut = Self { user: self.user.clone(), walls: Walls::new(self.walls.now), ..Self::default() };
+        for grant in self.unexpired() {
+            let mut pieces = self.walls.pieces(grant, chain);
+            pieces.extend((!chain.is_within(&grant.scope) && stays(&grant.scope)?).then(|| grant.clone()));
+            pieces
+                .into_iter()
+                .for_each(|piece| cut.file(Grant { expires: piece.expires.min(until), ..piece }));
+        }
+        Ok(cut)
+    }
+
+    /// What holds at the chain's scope, as if it were bound there. So it is found there also after a move.
+    pub fn only_at(&self, chain: &Chain) -> Result<Self> {
+        Ok(Self { confinement: self.confinement.clone(), ..self.cut(chain, Instant::NEVER, &|_| Ok(false))? })
     }
 
     /// The rights of `confinement.whole` inside its scope, whose chain is `chain`, and no longer than `until`.
@@ -158,34 +109,19 @@ impl Access {
         until: Instant,
         chain_of: &dyn Fn(&Scope) -> Result<Option<Chain>>,
     ) -> Result<Self> {
-        let inside = |all: &[Grant]| {
-            let mut grants = Vec::new();
-            for grant in all.iter().polling() {
-                let scope = if chain.is_within(&grant.scope) {
-                    chain.scope()
-                } else if chain.scope().is_global()
-                    || chain_of(&grant.scope)?.is_some_and(|below| below.is_within(chain.scope()))
-                {
-                    &grant.scope
-                } else {
-                    continue;
-                };
-                grants.push(Grant {
-                    scope: scope.clone(),
-                    expires: grant.expires.min(until),
-                    ..grant.clone()
-                });
-            }
-            Ok(grants)
+        let is_inside = |scope: &Scope| {
+            Ok(chain.scope().is_global()
+                || chain_of(scope)?.is_some_and(|below| below.is_within(chain.scope())))
         };
         let whole = confinement.whole.clone();
-        Ok(Self {
-            user: whole.user.clone(),
-            grants: inside(&whole.grants)?,
-            published: inside(&whole.published)?,
-            lapsed: whole.lapsed.clone(),
-            confinement: Some(confinement),
-        })
+        let (lapsed, walls) = (whole.lapsed.clone(), whole.walls.clone());
+        Ok(Self { lapsed, walls, confinement: Some(confinement), ..whole.cut(chain, until, &is_inside)? })
+    }
+
+    /// Only their own grants at the chain's scope that would hold in a private scope below it.
+    pub fn reaching(&self, chain: &Chain) -> Self {
+        let grants = self.at(chain).filter(|grant| grant.role.reaches_private).cloned().collect();
+        Self { user: self.user.clone(), grants, confinement: self.confinement.clone(), ..Self::default() }
     }
 
     /// Every grant that can pass a check.
@@ -211,22 +147,29 @@ impl Access {
 
     /// Their own grants that apply at the chain's scope.
     pub fn at<'a>(&'a self, chain: &'a Chain) -> impl Iterator<Item = &'a Grant> {
-        self.grants.iter().polling().filter(|grant| chain.is_within(&grant.scope))
+        self.grants.iter().polling().filter(self.applying(chain))
+    }
+
+    /// A test of whether a grant gets to the chain's scope now.
+    #[inline]
+    pub fn applying<'a>(&self, chain: &'a Chain) -> impl Fn(&&Grant) -> bool + use<'a> {
+        let barriers = self.walls.barriers(chain);
+        move |grant| barriers.admit(grant, chain)
     }
 
     /// Each grant that gives `permission`, and on which rows. Every decision starts here.
     pub fn giving(&self, permission: Permission) -> impl Iterator<Item = (&Grant, Condition)> {
-        self.giving_at(permission, |_| true)
+        self.giving_if(permission, |_| true)
     }
 
-    /// The same, for the grants whose scope `counts`.
-    pub fn giving_at(
+    /// The same, for the grants that `count`.
+    pub fn giving_if(
         &self,
         permission: Permission,
-        counts: impl Fn(&Scope) -> bool,
+        counts: impl Fn(&&Grant) -> bool,
     ) -> impl Iterator<Item = (&Grant, Condition)> {
         let grants = self.admits(permission).then(|| self.usable()).into_iter().flatten();
-        let counted = grants.filter(move |grant| counts(&grant.scope));
+        let counted = grants.filter(counts);
         counted.map(move |grant| (grant, grant.condition(permission))).filter(|(_, on)| !on.is_never())
     }
 
@@ -234,19 +177,21 @@ impl Access {
     pub fn scopes(&self, permission: Option<Permission>) -> BTreeSet<Scope> {
         let gives =
             |grant: &&Grant| permission.is_none_or(|given| self.admits(given) && grant.gives_always(given));
-        self.grants.iter().polling().filter(gives).map(|grant| grant.scope.clone()).collect()
+        let published = self.published.iter().filter(|grant| permission.is_some() && !grant.is_published());
+        self.grants.iter().chain(published).polling().filter(gives).map(|grant| grant.scope.clone()).collect()
     }
 
     /// About how much memory it takes, without its roles.
     pub fn bytes(&self) -> usize {
         size_of::<Self>()
             + self.user.len()
-            + self.usable().chain(&self.lapsed).map(Grant::bytes).sum::<usize>()
+            + self.walls.bytes()
+            + self.usable().chain(&self.lapsed).chain(&self.withheld).map(Grant::bytes).sum::<usize>()
     }
 
     pub fn allows(&self, permission: Permission, chain: &Chain, labels: Option<&dyn Labels>) -> bool {
         self.admits(permission)
-            && self.usable().filter(|grant| chain.is_within(&grant.scope)).any(|grant| match labels {
+            && self.usable().filter(self.applying(chain)).any(|grant| match labels {
                 Some(_) => grant.condition(permission).holds(labels, &self.user),
                 None => grant.gives_always(permission),
             })
@@ -266,6 +211,15 @@ impl Access {
 
     /// `None` for someone with no unnarrowed role there.
     pub fn rank(&self, chain: &Chain) -> Option<i32> {
-        self.top_role(chain, Instant(i64::MIN)).map(|role| role.level)
+        self.top_role(chain, Instant::DAWN).map(|role| role.level)
+    }
+
+    /// The rank that it takes to touch them. A suspension does not lower it.
+    pub fn shield(&self, chain: &Chain) -> Option<i32> {
+        self.own()
+            .filter(self.applying(chain))
+            .filter(|grant| !grant.is_narrowed())
+            .map(|grant| grant.role.level)
+            .max()
     }
 }

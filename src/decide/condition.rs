@@ -11,11 +11,14 @@ pub trait Labels {
     fn get(&self, key: &str) -> Label<'_>;
 }
 
-pub type LabelMap = BTreeMap<String, String>;
+pub type LabelMap = BTreeMap<String, Label<'static>>;
 
 impl Labels for LabelMap {
     fn get(&self, key: &str) -> Label<'_> {
-        BTreeMap::get(self, key).map_or(Label::Missing, |text| Label::Text(text.into()))
+        match BTreeMap::get(self, key) {
+            Some(Label::Text(text)) => Label::Text(text.as_ref().into()),
+            other => other.cloned().unwrap_or(Label::Missing),
+        }
     }
 }
 
@@ -102,6 +105,16 @@ impl Condition {
             false
         });
         bytes
+    }
+
+    /// Empty unless it depends on labels.
+    pub fn narrowings(&self) -> Vec<&Narrowing> {
+        let (Self::When(choices), mut all) = (self, Vec::new()) else { return Vec::new() };
+        choices.any(&mut |each| {
+            all.push(each);
+            false
+        });
+        all
     }
 
     /// Widens this condition to hold wherever `other` does.

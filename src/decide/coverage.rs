@@ -1,37 +1,54 @@
 //! Whether one holder's rights cover a grant. Sound, not complete: in doubt, the answer is no.
 
 use std::cell::{Cell, RefCell};
+use std::cmp::Ordering;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
 use super::access::{Access, Grant};
-use super::condition::Narrowing;
+use super::condition::{Condition, Narrowing};
 use crate::interrupt::Polling;
 use crate::model::permission::{Pattern, Permission, Permissions};
+use crate::model::role::Role;
 use crate::model::scope::Chain;
-use crate::model::selector::{Label, Operand, Term, Test};
+use crate::model::selector::{Bound, Label, Operand, Term, Test, is_like};
 use crate::model::time::Instant;
 
 /// Into how many cases the lists of one selector may be split.
 const MOST_CASES: usize = 20_000;
 
 /// One thing that a grant confers.
-pub struct Right {
+#[derive(Clone)]
+pub struct Right<'a> {
     pattern: Pattern,
     narrowing: Narrowing,
+    /// The granted role, the one that declares the rule, and the rule's own pattern.
+    origin: (&'a Role, &'a Role, Pattern),
+}
+
+impl Right<'_> {
+    /// The same for a part of its pattern, unless an `except` takes that out.
+    fn part(&self, pattern: Pattern) -> Option<Self> {
+        let (granted, declarer, whole) = self.origin;
+        granted.inherits(declarer, whole, pattern).then(|| Self { pattern, ..self.clone() })
+    }
 }
 
 /// Non-delegable permissions are left out, because nothing that a user holds covers them. So is one that is
 /// `global_only`, from a grant that does not confer it.
-pub fn rights<'a>(permissions: &'a Permissions, grant: &'a Grant) -> impl Iterator<Item = Right> {
-    grant.role.lineage().polling().flat_map(|role| &role.rules).polling().filter_map(|rule| {
+pub fn rights<'a>(permissions: &'a Permissions, grant: &'a Grant) -> impl Iterator<Item = Right<'a>> {
+    let rules =
+        grant.role.lineage().polling().flat_map(|role| role.rules.iter().map(move |rule| (role, rule)));
+    rules.polling().filter_map(|(declarer, rule)| {
         let pattern = rule.pattern.within(grant.resource)?;
         let narrowing = Narrowing { role: rule.selector.clone(), binding: grant.selector.clone() };
         let is_conferred =
             |permission: Permission| permission.delegable && (grant.is_global || !permission.is_global_only);
-        permissions.exact(pattern).is_none_or(is_conferred).then_some(Right { pattern, narrowing })
+        (permissions.exact(pattern).is_none_or(is_conferred)
+            && grant.role.inherits(declarer, rule.pattern, pattern))
+        .then_some(Right { pattern, narrowing, origin: (&grant.role, declarer, rule.pattern) })
     })
 }
 
@@ -42,12 +59,16 @@ type Ways = FxHashMap<Narrowing, Instant>;
 pub struct Cover<'a> {
     holder: &'a Access,
     chain: &'a Chain,
+    with_exceptions: Vec<&'a Role>,
     ways: RefCell<FxHashMap<Pattern, Rc<Ways>>>,
 }
 
 impl<'a> Cover<'a> {
     pub fn new(holder: &'a Access, chain: &'a Chain) -> Self {
-        Self { holder, chain, ways: RefCell::default() }
+        let mut with_exceptions: Vec<_> =
+            holder.at(chain).map(|own| &*own.role).filter(|role| role.has_exceptions).collect();
+        with_exceptions.dedup_by(|a, b| std::ptr::eq(*a, *b));
+        Self { holder, chain, with_exceptions, ways: RefCell::default() }
     }
 
     /// A list of permissions never covers a wildcard, which also takes in permissions declared later.
@@ -57,11 +78,9 @@ impl<'a> Cover<'a> {
             .at(self.chain)
             .filter(move |own| own.resource.is_none_or(|only| pattern.resource == Some(only)));
         held.flat_map(move |own| {
-            let roles = own.role.lineage().polling();
-            let selectors = roles
-                .flat_map(move |role| pattern.generalisations().flat_map(|wider| role.own_selectors(wider)));
-            selectors.map(|selector| {
-                (Narrowing { role: selector.clone(), binding: own.selector.clone() }, own.expires)
+            let ways = own.role.covering(pattern, true);
+            ways.map(|way| {
+                (Narrowing { role: way.selector.clone(), binding: own.selector.clone() }, own.expires)
             })
         })
     }
@@ -81,7 +100,17 @@ impl<'a> Cover<'a> {
     }
 
     /// Until when `right` is held, if at all. It may stop looking once that is `enough`.
-    pub fn until(&self, right: &Right, enough: Instant) -> Option<Instant> {
+    pub fn until(&self, right: &Right<'_>, enough: Instant) -> Option<Instant> {
+        let roles = self.with_exceptions.iter();
+        let holes: BTreeSet<_> = roles.flat_map(|role| role.exceptions(right.pattern)).collect();
+        let mut parts = holes.into_iter().filter_map(|hole| right.part(hole));
+        parts.try_fold(self.until_but_for_holes(right, enough)?, |least, part| {
+            Some(least.min(self.until(&part, enough)?))
+        })
+    }
+
+    /// The same, as if no `except` of the holder's took a part out of it.
+    fn until_but_for_holes(&self, right: &Right<'_>, enough: Instant) -> Option<Instant> {
         let ways = self.holder.admits_pattern(right.pattern).then(|| self.ways(right.pattern))?;
         let plainly =
             ways.get(&Narrowing { role: None, binding: None }).max(ways.get(&right.narrowing)).copied();
@@ -96,21 +125,21 @@ impl<'a> Cover<'a> {
         )
     }
 
-    pub fn covers(&self, right: &Right, until: Instant) -> bool {
+    pub fn covers(&self, right: &Right<'_>, until: Instant) -> bool {
         self.until(right, until) >= Some(until)
     }
 
     /// Which of `rights` are not held until `expires`, in words. A long answer is cut short.
-    pub fn missing(
+    pub fn missing<'r>(
         &self,
         permissions: &Permissions,
-        rights: impl Iterator<Item = Right>,
+        rights: impl Iterator<Item = Right<'r>>,
         expires: Instant,
     ) -> BTreeSet<String> {
         let lacking = rights
             .map(|right| (self.until(&right, expires), right))
             .filter(|(until, _)| *until < Some(expires));
-        let describe = |(until, right): (Option<Instant>, Right)| {
+        let describe = |(until, right): (Option<Instant>, Right<'_>)| {
             let selectors = [right.narrowing.role, right.narrowing.binding].into_iter().flatten();
             let selectors = selectors.map(|selector| selector.to_string()).collect::<Vec<_>>().join(",");
             let narrowed = if selectors.is_empty() { selectors } else { format!(" where {selectors}") };
@@ -119,6 +148,18 @@ impl<'a> Cover<'a> {
         };
         lacking.take(1000).map(describe).collect()
     }
+}
+
+/// Whether `wider` holds on every row that `narrower` does.
+pub fn is_within(narrower: &Condition, wider: &Condition) -> bool {
+    if narrower.is_never() || wider.is_always() || narrower.is_always() {
+        return narrower.is_never() || wider.is_always();
+    }
+    let ways = Ways::from_iter(wider.narrowings().into_iter().map(|way| (way.clone(), Instant::NEVER)));
+    narrower.narrowings().into_iter().all(|given| {
+        by_cases(&mut Vec::from_iter(given.terms().cloned()), &ways, Instant::NEVER, &Cell::new(MOST_CASES))
+            .is_some()
+    })
 }
 
 /// Until when the rows that match `terms` are held. Where no one way has them all, a list is split into its values, so
@@ -157,10 +198,24 @@ fn terms_imply(terms: &[Term], wider: &Narrowing) -> bool {
 
 fn implies(given: &Test, goal: &Test) -> bool {
     let subset = |small: &[Operand], large: &[Operand]| small.iter().all(|operand| large.contains(operand));
+    let next = |whole: i64, side: Ordering| Bound {
+        side,
+        is_inclusive: true,
+        limit: (i128::from(whole) + side as i128).to_string(),
+    };
     match (given, goal) {
         (Test::In(given), Test::In(goal)) => subset(given, goal),
         (Test::NotIn(given), Test::NotIn(goal)) => subset(goal, given),
-        (Test::In(_) | Test::Exists | Test::Greater(_) | Test::Less(_), Test::Exists) => true,
+        (
+            Test::In(_) | Test::Exists | Test::Greater(_) | Test::Less(_) | Test::Within(_) | Test::Like(_),
+            Test::Exists,
+        ) => true,
+        (Test::Within(given), Test::Within(goal)) => given.implies(goal),
+        (Test::Greater(given), Test::Within(goal)) => next(*given, Ordering::Greater).implies(goal),
+        (Test::Less(given), Test::Within(goal)) => next(*given, Ordering::Less).implies(goal),
+        (Test::Has(given), Test::Has(goal)) => given == goal,
+        // Only a `*` of the goal's can match one of the other's.
+        (Test::Like(given), Test::Like(goal)) => is_like(given, goal),
         (Test::Missing, Test::Missing | Test::NotIn(_)) => true,
         (Test::Greater(given), Test::Greater(goal)) => given >= goal,
         (Test::Less(given), Test::Less(goal)) => given <= goal,

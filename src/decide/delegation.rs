@@ -8,16 +8,18 @@
 //!    [`Grant::obstacle`], so no route can forget it. A change that widens such a binding, or makes it
 //!    last longer, is refused: [`Delegate::may_cause`].
 
+use std::collections::BTreeSet;
+
 use super::access::{Access, Grant};
 use super::coverage::{self, Cover, Right};
 use crate::error::{Error, Result, error, listing, quoted};
 use crate::interrupt::Polling;
-use crate::model::Model;
 use crate::model::permission::Permission;
 use crate::model::role::Role;
 use crate::model::scope::{Chain, Gate, Scope};
 use crate::model::settings::Operation;
 use crate::model::time::Instant;
+use crate::model::{Model, limits};
 
 /// A user who is changing access.
 pub struct Delegate<'a> {
@@ -31,6 +33,21 @@ pub enum Touch {
     ChangeRole,
     /// Anything else, such as removing them. It is allowed on an equal.
     Other,
+}
+
+/// To whom something is handed out. `may_grant` counts only for others.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Recipient {
+    #[default]
+    Anyone,
+    Others,
+}
+
+fn in_private_scopes(cause: Error) -> Error {
+    Error {
+        message: format!("It has reaches_private, so only your roles that have that count. {cause}"),
+        ..cause
+    }
 }
 
 /// The refusal of an operation. It reads the same whether or not the scope exists.
@@ -95,35 +112,81 @@ impl Delegate<'_> {
     }
 
     /// Rule 2, and the first half of rule 3, for giving someone `grant` at the chain's scope.
-    pub fn may_hand_out(&self, grant: &Grant, chain: &Chain) -> Result<()> {
-        self.holds_rights(
-            grant,
-            coverage::rights(&self.model.permissions, grant),
-            &Cover::new(self.access, chain),
-        )
-        .and_then(|()| self.holds_level(grant, chain))
-        .map_err(|cause| {
+    pub fn may_hand_out(&self, grant: &Grant, chain: &Chain, to: Recipient) -> Result<()> {
+        self.holds_all(grant, chain, to, &mut Vec::new()).map_err(|cause| {
             refused_to(format!("hand out role \"{}\" at {}", grant.role.name, chain.scope()), cause)
         })
     }
 
-    /// Until when they may hand out `grant`, whatever its own expiry is.
-    pub fn longest(&self, grant: &Grant, chain: &Chain) -> Option<Instant> {
-        let cover = Cover::new(self.access, chain);
-        let rights =
-            coverage::rights(&self.model.permissions, grant).map(|right| cover.until(&right, Instant::NEVER));
-        let high_enough =
-            self.access.at(chain).filter(|own| !own.is_narrowed() && own.role.level >= grant.role.level);
-        let level = if grant.role.level == 0 {
-            Some(Instant::NEVER)
-        } else {
-            high_enough.map(|own| own.expires).max()
-        };
-        rights.chain([level]).min().flatten()
+    /// `seen` has the roles that have been asked about because another may grant them.
+    fn holds_all(&self, grant: &Grant, chain: &Chain, to: Recipient, seen: &mut Vec<String>) -> Result<()> {
+        if self.power(grant, chain, to) >= Some(grant.expires) {
+            return Ok(());
+        }
+        let own = Cover::new(self.access, chain);
+        self.holds_rights(grant, coverage::rights(&self.model.permissions, grant), &own)?;
+        self.holds_level(grant, chain)?;
+        self.holds_powers(grant, chain, seen)?;
+        let Some(part) = self.part_to_judge_apart(grant, chain) else { return Ok(()) };
+        let reaching = Delegate { model: self.model, access: &self.access.reaching(chain) };
+        reaching.holds_all(&part, chain, to, &mut Vec::new()).map_err(in_private_scopes)
     }
 
-    /// Rules 2 to 4, for a change by which a member who had `before` comes to have `gained`. What they had is no gain.
-    pub fn may_cause(&self, gained: &[&Grant], before: &Access, chain: &Chain) -> Result<()> {
+    /// What a grant would give in a private scope below, unless all that they hold gets there too.
+    fn part_to_judge_apart(&self, grant: &Grant, chain: &Chain) -> Option<Grant> {
+        grant.reaching().filter(|_| {
+            self.model.scopes.below(chain.scope()).next().is_some()
+                && self.access.at(chain).any(|own| !own.role.reaches_private)
+        })
+    }
+
+    /// Until when a role of theirs has the grant's role under `may_grant`.
+    fn power(&self, grant: &Grant, chain: &Chain, to: Recipient) -> Option<Instant> {
+        let is_meant = |name: &String| {
+            self.model.find_role(name).is_some_and(|listed| {
+                listed.is(&grant.role) || listed.reaching().is_some_and(|part| part.is(&grant.role))
+            })
+        };
+        let applies =
+            self.model.has_granters && to == Recipient::Others && self.access.permission_limits().is_none();
+        let held = self.access.at(chain).take_while(|_| applies).filter(|own| !own.is_narrowed());
+        held.filter(|own| own.role.lineage().flat_map(|role| &role.may_grant).any(is_meant))
+            .map(|own| own.expires)
+            .max()
+    }
+
+    /// Whoever gets a role with `may_grant` can pass those roles on, so its giver has to be able to.
+    fn holds_powers(&self, grant: &Grant, chain: &Chain, seen: &mut Vec<String>) -> Result<()> {
+        let listed = grant.role.lineage().flat_map(|role| &role.may_grant).filter(|_| !grant.is_narrowed());
+        for name in listed.polling() {
+            if !seen.contains(name) {
+                limits::GRANTABLE_ROLES.check(seen.len())?;
+                seen.push(name.clone());
+                let passed = Grant { role: self.model.role(name)?.clone(), ..grant.clone() };
+                self.holds_all(&passed, chain, Recipient::Others, seen).map_err(|cause| Error {
+                    message: format!("It may grant role \"{name}\", and you may not. {cause}"),
+                    ..cause
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Until when they may hand out `grant` to others, whatever its own expiry is.
+    pub fn longest(&self, grant: &Grant, chain: &Chain) -> Option<Instant> {
+        let ends: BTreeSet<_> =
+            self.access.at(chain).map(|own| own.expires).chain([Instant::NEVER]).collect();
+        let ends = Vec::from_iter(ends);
+        let may = |expires: &Instant| {
+            self.may_hand_out(&Grant { expires: *expires, ..grant.clone() }, chain, Recipient::Others).is_ok()
+        };
+        ends[..ends.partition_point(may)].last().copied()
+    }
+
+    /// Rules 2 to 4, for a change by which a member comes to have `gained`. What they had `before`, for all that time and
+    /// no less usably, is no gain.
+    pub fn may_cause(&self, gained: &[Grant], before: &Access, chain: &Chain) -> Result<()> {
+        let to = if before.user == self.access.user { Recipient::Anyone } else { Recipient::Others };
         let (had, own) = (Cover::new(before, chain), Cover::new(self.access, chain));
         let judge = |grant: &Grant| {
             let lasting = || before.at(chain).filter(|old| old.expires >= grant.expires);
@@ -135,11 +198,17 @@ impl Delegate<'_> {
                 let name = self.model.permissions.name(*permission);
                 return Err(error!(Denied, "It comes with {name}, which is non-delegable."));
             }
+            if self.power(grant, chain, to) >= Some(grant.expires) {
+                return Ok(());
+            }
             let rights = coverage::rights(&self.model.permissions, grant);
             self.holds_rights(grant, rights.filter(|right| !had.covers(right, grant.expires)), &own)?;
             let had_level =
                 || lasting().any(|old| old.role.is(&grant.role) && old.role.level >= grant.role.level);
-            self.holds_level(grant, chain).or_else(|cause| if had_level() { Ok(()) } else { Err(cause) })
+            self.holds_level(grant, chain).or_else(|cause| if had_level() { Ok(()) } else { Err(cause) })?;
+            let had_role =
+                lasting().any(|old| !old.is_narrowed() && old.role.fingerprint() == grant.role.fingerprint());
+            if had_role { Ok(()) } else { self.holds_powers(grant, chain, &mut Vec::new()) }
         };
         gained.iter().try_for_each(|grant| {
             judge(grant).map_err(|cause| {
@@ -151,13 +220,26 @@ impl Delegate<'_> {
                     cause,
                 )
             })
-        })
+        })?;
+        let reaching = gained.iter().filter(|grant| grant.role.reaches_private);
+        let reaching: Vec<_> =
+            reaching.filter(|_| self.model.scopes.below(chain.scope()).next().is_some()).cloned().collect();
+        if reaching.is_empty()
+            || self.access.at(chain).chain(before.at(chain)).all(|own| own.role.reaches_private)
+        {
+            return Ok(());
+        }
+        Delegate { model: self.model, access: &self.access.reaching(chain) }.may_cause(
+            &reaching,
+            &before.reaching(chain),
+            chain,
+        )
     }
 
-    fn holds_rights(
+    fn holds_rights<'r>(
         &self,
         grant: &Grant,
-        rights: impl Iterator<Item = Right>,
+        rights: impl Iterator<Item = Right<'r>>,
         own: &Cover<'_>,
     ) -> Result<()> {
         let missing = own.missing(&self.model.permissions, rights, grant.expires);
@@ -199,7 +281,7 @@ impl Delegate<'_> {
             return denied("Nobody may change their own role (change_own_role is false).");
         }
         let level = self.level(chain);
-        match member.rank(chain) {
+        match member.shield(chain) {
             _ if member.user == self.access.user => Ok(()),
             Some(rank) if rank > level => denied("They outrank you there."),
             Some(rank) if rank == level && touch == Touch::ChangeRole && !rules.change_peers => {
@@ -225,17 +307,31 @@ impl Delegate<'_> {
                 chain.scope()
             ));
         }
-        for grant in target.grants.iter().polling() {
-            let Some(there) = chain_of(&grant.scope)? else { continue };
-            self.may_hand_out(&Grant { expires: now, ..grant.clone() }, &there).map_err(|cause| {
-                let message =
-                    format!("permission denied to impersonate {} at {}", quoted(&target.user), chain.scope());
-                Error {
-                    message,
-                    hint: Some("Only someone whose rights you hold can be impersonated.".into()),
-                    ..cause
-                }
-            })?;
+        let (mut places, own) = (Vec::new(), || target.usable().filter(|grant| !grant.is_published()));
+        for grant in own() {
+            places.extend(chain_of(&grant.scope)?.map(|there| (grant, there)));
+        }
+        // The target's grants may get to where the starter's own do not.
+        for wall in self.access.walls.scopes().polling() {
+            if let Some(there) = chain_of(wall)? {
+                places.extend(own().filter(target.applying(&there)).map(|grant| (grant, there.clone())));
+            }
+        }
+        for (grant, there) in places.into_iter().polling() {
+            self.may_hand_out(&Grant { expires: now, ..grant.clone() }, &there, Recipient::Anyone).map_err(
+                |cause| {
+                    let message = format!(
+                        "permission denied to impersonate {} at {}",
+                        quoted(&target.user),
+                        chain.scope()
+                    );
+                    Error {
+                        message,
+                        hint: Some("Only someone whose rights you hold can be impersonated.".into()),
+                        ..cause
+                    }
+                },
+            )?;
         }
         Ok(())
     }

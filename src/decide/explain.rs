@@ -13,7 +13,7 @@ use crate::model::audience::ANONYMOUS;
 use crate::model::permission::Permission;
 use crate::model::role::Way;
 use crate::model::scope::{Chain, GLOBAL, Scope};
-use crate::model::selector::Label;
+use crate::model::selector::{Label, Test};
 use crate::model::time::Instant;
 
 pub struct Question<'a> {
@@ -131,8 +131,7 @@ impl Question<'_> {
     pub fn explain(&self, access: &Access, directory: &Directory) -> Explanation {
         let labels = self.labels.map(|labels| labels as &dyn Labels);
         let allowed = self.chain.is_some_and(|chain| access.allows(self.permission, chain, labels));
-        let here: Vec<&Grant> =
-            access.usable().filter(|grant| self.applies(grant) && self.shows(grant)).collect();
+        let here: Vec<&Grant> = self.applying(access).filter(|grant| self.shows(grant)).collect();
         let groups: Vec<_> =
             directory.memberships.iter().polling().filter(|group| (self.reveals)(&group.scope)).collect();
         let names: GroupNames<'_> =
@@ -149,15 +148,17 @@ impl Question<'_> {
         let shown = ways().take(MOST_ATTEMPTS).chain(ways().skip(MOST_ATTEMPTS).find(holds));
         let attempts: Vec<Attempt> =
             shown.map(|(grant, way)| self.attempt(grant, &way, &access.user, &names)).collect();
-        let mut near_misses = Vec::new();
+        let (mut near_misses, mut restricted) = (Vec::new(), None);
         if !allowed {
-            near_misses = self.near_misses(access, &names, &attempts);
+            (restricted, near_misses) = self.restrictions(access, &names);
+            near_misses.extend(self.near_misses(access, &names, &attempts));
             near_misses.extend(self.removals(access, directory).chain(misspelled_groups(directory)));
         }
         let is_missed = |kind: &str| near_misses.iter().any(|miss| miss.kind == kind);
         let reason = match attempts.iter().find(|attempt| attempt.holds()) {
             Some(attempt) => &format!("via {}", attempt.binding),
             None if allowed => "via a binding in a scope that you cannot inspect",
+            None if restricted.is_some() => restricted.unwrap_or_default(),
             None if !attempts.is_empty() => "no selector matches this row",
             None if is_missed("requires") => "a required role has lapsed",
             None if is_missed("removed") => "the user was removed",
@@ -185,6 +186,29 @@ impl Question<'_> {
         self.chain.is_some_and(|chain| chain.is_within(&grant.scope))
     }
 
+    fn applying<'a>(&'a self, access: &'a Access) -> impl Iterator<Item = &'a Grant> {
+        self.chain.into_iter().flat_map(|chain| access.usable().filter(access.applying(chain)))
+    }
+
+    /// The first in a few words, and all in full.
+    fn restrictions(
+        &self,
+        access: &Access,
+        groups: &GroupNames<'_>,
+    ) -> (Option<&'static str>, Vec<NearMiss>) {
+        let whole = access.confinement.as_ref().map_or(access, |limit| &limit.whole);
+        let is_inside =
+            |chain: &&Chain| access.confinement.as_ref().is_none_or(|limit| chain.is_within(&limit.scope));
+        let found = whole.unexpired().filter_map(|grant| {
+            let (reason, miss) = self.restriction(whole, grant, self.chain.filter(is_inside)?)?;
+            let binding =
+                if self.shows(grant) { self.describe(grant, groups) } else { "a binding above".to_owned() };
+            Some((reason, NearMiss { problem: format!("{binding}: {}", miss.problem), ..miss }))
+        });
+        let (reasons, misses): (Vec<_>, _) = found.take(MOST_LISTED).unzip();
+        (reasons.first().copied(), misses)
+    }
+
     fn shows(&self, grant: &Grant) -> bool {
         (self.reveals)(&grant.scope)
     }
@@ -196,6 +220,9 @@ impl Question<'_> {
         }
         if let Some(selector) = &grant.selector {
             text += &format!(", where {selector}");
+        }
+        if grant.starts != Instant::DAWN {
+            text += &format!(", from {}", grant.starts);
         }
         if let Some(expires) = grant.expires.finite() {
             text += &format!(", until {expires}");
@@ -221,7 +248,19 @@ impl Question<'_> {
             let label = self.labels.map(|labels| Labels::get(labels, &term.key));
             let found = match &label {
                 None => "no labels were given".to_owned(),
+                Some(Label::Text(text))
+                    if matches!(term.test, Test::Greater(_) | Test::Less(_)) && text.contains('.') =>
+                {
+                    format!(
+                        "{} is {}, and a bound compares decimals only if it has a point",
+                        term.key,
+                        quoted(text)
+                    )
+                }
                 Some(Label::Text(text)) => format!("{} is {}", term.key, quoted(text)),
+                Some(Label::List(items)) => {
+                    format!("{} is the array {}", term.key, listing(items.iter().map(|item| quoted(item))))
+                }
                 Some(_) => format!("the row has no label {}", quoted(&term.key)),
             };
             let holds = label.is_some_and(|label| term.test.holds(&label, actor));
@@ -317,7 +356,7 @@ impl Question<'_> {
                 None => miss("expired", format!("{binding}: it has expired"), "grant it again".into()),
             }
         }
-        for grant in access.usable().filter(relevant).filter(|grant| self.applies(grant)) {
+        for grant in self.applying(access).filter(relevant) {
             let binding = self.describe(grant, groups);
             match grant.obstacle(self.permission) {
                 Some(Obstacle::OtherResource) => {
@@ -339,7 +378,7 @@ impl Question<'_> {
                     let problem = format!("{binding}: it comes without {name}, which is for administration");
                     miss("audience", problem, "grant the role to the user".into());
                 }
-                None => {}
+                Some(Obstacle::Suspended) | None => {}
             }
         }
         for grant in access

@@ -24,7 +24,11 @@ impl Explanation {
         };
         section(
             "labels",
-            self.labels.iter().flatten().map(|(key, value)| format!("- {key} = {value}")).collect(),
+            self.labels
+                .iter()
+                .flatten()
+                .map(|(key, value)| format!("- {key} = {}", value.texts().join(", ")))
+                .collect(),
         );
         section("direct bindings", or_none(bullets(&self.direct)));
         section("group memberships", bullets(&self.groups));
@@ -66,7 +70,7 @@ impl Explanation {
             "user_id": self.user,
             "permission": self.permission,
             "scope": self.scope,
-            "labels": self.labels,
+            "labels": self.labels.as_ref().map(|labels| Value::from_iter(labels.iter().map(|(key, value)| (key, value.json())))),
             "direct_bindings": self.direct,
             "groups": self.groups,
             "unmatched_groups": self.unmatched_groups,

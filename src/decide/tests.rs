@@ -3,12 +3,13 @@ use std::rc::Rc;
 use proptest::prelude::*;
 
 use super::access::{Access, Grant, Source};
+use super::barriers::Walls;
 use super::condition::{Condition, LabelMap, Narrowing};
 use super::coverage::{self, Cover};
 use super::redact::Redactor;
 use crate::model::Model;
 use crate::model::scope::{Chain, Scope};
-use crate::model::selector::Selector;
+use crate::model::selector::{Label, Selector};
 use crate::model::tests::{seeded, terms};
 use crate::model::time::Instant;
 
@@ -32,7 +33,7 @@ fn narrowed(grant: Grant, selector: &str) -> Grant {
 }
 
 fn together_lack(model: &Model, held: Vec<Grant>, given: Grant) -> Vec<String> {
-    let (holder, chain) = (Access::new("me", held, Instant(0)), Chain::global());
+    let (holder, chain) = (Access::new("me", held, Walls::new(Instant(0))), Chain::global());
     let rights = coverage::rights(&model.permissions, &given);
     Cover::new(&holder, &chain).missing(&model.permissions, rights, given.expires).into_iter().collect()
 }
@@ -129,7 +130,10 @@ fn narrowing() -> impl Strategy<Value = Narrowing> {
 fn every_row() -> impl Iterator<Item = LabelMap> {
     let values = || VALUES.into_iter().map(Some).chain([None]);
     let row = |pairs: [(&str, Option<&str>); 2]| {
-        pairs.into_iter().filter_map(|(k, v)| Some((k.to_owned(), v?.to_owned()))).collect()
+        pairs
+            .into_iter()
+            .filter_map(|(k, v)| Some((k.to_owned(), Label::Text(v?.to_owned().into()))))
+            .collect()
     };
     values().flat_map(move |a| values().map(move |b| row([("a", a), ("b", b)])))
 }
@@ -158,7 +162,7 @@ proptest! {
         condition.or(&other.into());
         for values in condition.possible_values("a", "bob").iter() {
             for row in every_row().filter(|row| condition.holds(Some(row), "bob")) {
-                prop_assert!(row.get("a").is_some_and(|value| values.contains(&value.as_str())));
+                prop_assert!(row.get("a").is_some_and(|value| values.contains(&&*value.texts()[0])));
             }
         }
     }
@@ -175,7 +179,7 @@ fn a_union_of_long_conditions_holds_where_either_does_and_changes_neither() {
         condition
     };
     let holding = |condition: &Condition| -> Vec<i32> {
-        let labels = |id: &i32| LabelMap::from([("id".to_owned(), id.to_string())]);
+        let labels = |id: &i32| LabelMap::from([("id".to_owned(), Label::Text(id.to_string().into()))]);
         (0..100).filter(|id| condition.holds(Some(&labels(id)), "")).collect()
     };
     let (first, second) = (among(0..40), among(50..90));

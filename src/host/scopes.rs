@@ -1,5 +1,7 @@
 //! `track_scopes`.
 
+use pgrx::pg_sys::BOOLOID;
+
 use super::{require_id_column, require_sole};
 use crate::admin::Change;
 use crate::admin::host_table::{HostTable, sql};
@@ -13,6 +15,11 @@ use crate::store::attachments::{self, ParentColumn, ScopeTracking};
 
 pub fn validate(model: &Model, table: &HostTable, tracking: &ScopeTracking) -> Result<()> {
     require_id_column(table, &tracking.id_column, model.scopes.get(&tracking.scope_type)?)?;
+    let private = tracking.private_column.as_ref().map(|name| table.column(name)).transpose()?;
+    if let Some(column) = private.filter(|column| column.base_type != BOOLOID) {
+        return Err(error!(Invalid, "private_column {} of table {} must be boolean", quoted(&column.name), table.name)
+            .hint("Add a generated column, such as one that is GENERATED ALWAYS AS (visibility = 'private') STORED."));
+    }
     let typed =
         tracking.parents.iter().filter_map(|parent| Some((&parent.column, parent.scope_type.as_ref()?)));
     typed.into_iter().try_for_each(|(column, kind)| require_id_column(table, column, model.scopes.get(kind)?))
@@ -65,6 +72,7 @@ impl Change<'_> {
         scope_type: &str,
         id_column: &str,
         parent_columns: &[&str],
+        private_column: Option<&str>,
     ) -> Result<bool> {
         let (table, kind) = (self.claim(relation)?, self.model.scopes.get(scope_type)?);
         if kind.is_global() {
@@ -92,12 +100,15 @@ impl Change<'_> {
             id_column: id_column.to_owned(),
             parents,
             is_unbroken: true,
+            private_column: private_column.map(str::to_owned),
         };
         validate(&self.model, &table, &tracking)?;
         let (scopes, is_restart) = (Scopes { table, tracking }, self.is_restart(&kind.name, running)?);
         let (changed, places) = (self.track(&scopes)?, scopes.places(&self.model)?);
         let misplaced = scopes.misplaced(&places)?;
         scopes.place_all(self, &places, &misplaced)?;
+        let mismarked = scopes.mismarked(&self.model)?;
+        scopes.mark_all(self, &mismarked)?;
         let rowless = scopes.rowless(&self.model, &places)?;
         if is_restart {
             scopes.drop_all(self, &rowless, false)?;
@@ -106,6 +117,6 @@ impl Change<'_> {
                 error!(State, "some scopes have no row in {}: {}", scopes.table.name, listing(rowless));
             report::warn(&warning.hint("They keep their bindings until rbac.drop_scope removes them."));
         }
-        Ok(changed || !misplaced.is_empty())
+        Ok(changed || !misplaced.is_empty() || !mismarked.is_empty())
     }
 }

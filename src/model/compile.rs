@@ -1,6 +1,6 @@
 //! From a document to a validated [`Model`].
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use super::document::Document;
@@ -75,7 +75,16 @@ impl Model {
             kind.creator_role = Some(role.name.clone());
         }
         let having = |test: fn(&Role) -> bool| roles.values().filter(|role| test(role)).cloned().collect();
-        Ok(Self {
+        let mut exclusions = BTreeMap::<String, BTreeSet<String>>::new();
+        for (role, other) in
+            roles.values().flat_map(|role| role.excludes.iter().map(|other| (&role.name, other)))
+        {
+            exclusions.entry(role.clone()).or_default().insert(other.clone());
+            exclusions.entry(other.clone()).or_default().insert(role.clone());
+        }
+        let model = Self {
+            exclusions,
+            has_granters: roles.values().any(|role| !role.may_grant.is_empty()),
             implicit: having(|role| role.implicit),
             required: roles.values().flat_map(|role| role.requires.iter().cloned()).collect(),
             administration,
@@ -83,7 +92,21 @@ impl Model {
             permissions,
             roles,
             rules,
-        })
+        };
+        for (key, role) in &model.roles {
+            if let Some([a, b]) = model.conflict(role, role) {
+                let problem =
+                    format!("nobody could hold it, because \"{a}\" excludes \"{b}\", and it comes with both");
+                return Err(drafts[key].key.invalid(problem));
+            }
+        }
+        if let Some([a, b]) =
+            model.implicit.iter().find_map(|a| model.implicit.iter().find_map(|b| model.conflict(a, b)))
+        {
+            let problem = format!("it excludes \"{b}\", and everyone holds both implicitly");
+            return Err(drafts[fold(a).as_ref()].key.invalid(problem));
+        }
+        Ok(model)
     }
 }
 
@@ -121,8 +144,15 @@ fn read_scopes<'a>(
         }
         let index = scopes.0.len();
         limits::SCOPE_TYPES.check(index).map_err(|e| key.reject(e))?;
-        let fields =
-            place.fields(&["id", "parent", "one_role_per_member", "creator_role", "create", "delete"])?;
+        let fields = place.fields(&[
+            "id",
+            "parent",
+            "one_role_per_member",
+            "nearest_wins",
+            "creator_role",
+            "create",
+            "delete",
+        ])?;
         let gate = |key: &str| {
             fields.read(key, |place| read_gate(place, permissions)).map(Option::unwrap_or_default)
         };
@@ -131,6 +161,7 @@ fn read_scopes<'a>(
             name: names::name("scope type", name).map_err(|e| key.reject(e))?,
             id: fields.read("id", read_id_kind)?.unwrap_or_default(),
             one_role_per_member: fields.read("one_role_per_member", Place::bool)?.unwrap_or(false),
+            nearest_wins: fields.read("nearest_wins", Place::bool)?.unwrap_or(false),
             create: gate("create")?,
             delete: gate("delete")?,
             ..ScopeType::default()
@@ -191,8 +222,12 @@ struct Draft<'a> {
 }
 
 fn read_drafts<'a>(place: &Place<'a>) -> Result<BTreeMap<String, Draft<'a>>> {
-    const KEYS: [&str; 9] = [
+    const KEYS: [&str; 13] = [
         "permissions",
+        "except",
+        "reaches_private",
+        "excludes",
+        "may_grant",
         "inherits",
         "level",
         "at",
@@ -259,7 +294,18 @@ impl<'a> Linker<'a> {
         let required = fields.read("requires", |place| find(self.drafts, place, |draft| &draft.name))?;
         let description =
             fields.get("description").filter(|place| !place.is_null()).map(Place::text).transpose()?;
+        let named = |key: &str| {
+            let names = fields
+                .items(key)?
+                .map(|place| Ok(find(self.drafts, &place, |draft| &draft.name)?.name.clone()));
+            names.collect::<Result<BTreeSet<_>>>().map(Vec::from_iter)
+        };
+        limits::EXCEPTIONS.check(fields.items("except")?.count()).map_err(|e| key.reject(e))?;
         let role = Role {
+            except: self.permissions.patterns(fields.items("except")?)?,
+            reaches_private: fields.read("reaches_private", Place::bool)?.unwrap_or(false),
+            excludes: named("excludes")?,
+            may_grant: named("may_grant")?,
             name: name.clone(),
             description: description.filter(|text| !text.trim().is_empty()).map(str::to_owned),
             declared_level: fields.read("level", |place| place.count(0))?,

@@ -81,6 +81,7 @@ impl Model {
             ("id", json!((!kind.is_global()).then(|| kind.id.name()))),
             ("parent", parent),
             ("one_role_per_member", unless(kind.one_role_per_member, false)),
+            ("nearest_wins", unless(kind.nearest_wins, false)),
             ("creator_role", json!(kind.creator_role.as_deref().map(rename))),
             ("create", gate(kind.create)),
             ("delete", gate(kind.delete)),
@@ -97,6 +98,10 @@ impl Model {
             ("min_holders", json!(role.min_holders)),
             ("max_holders", json!(role.max_holders)),
             ("inherits", role.parents.iter().map(|parent| rename(&parent.name)).collect()),
+            ("except", json!(self.permissions.pattern_names(&role.except))),
+            ("reaches_private", unless(role.reaches_private, false)),
+            ("excludes", role.excludes.iter().map(|name| rename(name)).collect()),
+            ("may_grant", role.may_grant.iter().map(|name| rename(name)).collect()),
             ("permissions", rules_json(&role.rules, &self.permissions)),
         ])
     }
@@ -114,6 +119,7 @@ impl Model {
             ("global_only", marked(|permission| permission.is_global_only)),
             ("global_needs_home", unless(rules.global_needs_home, false)),
             ("deferred", unless(rules.deferred, false)),
+            ("while_suspended", json!(self.permissions.pattern_names(&rules.while_suspended))),
             ("invitation_ttl", unless(rules.invitation_ttl.to_string(), defaults.invitation_ttl.to_string())),
             (
                 "max_impersonation",

@@ -22,6 +22,9 @@ pub const TENANT_RULES: Limit =
     Limit { most: 20_000, what: "permissions and inherited roles in a tenant's role" };
 pub const TENANT_ROLE_BYTES: Limit =
     Limit { most: 16 << 20, what: "bytes in a tenant's role, written as JSON" };
+pub const EXCEPTIONS: Limit = Limit { most: 1000, what: "entries in a role's except" };
+pub const GRANTABLE_ROLES: Limit =
+    Limit { most: 500, what: "roles that one role may grant, in any number of steps" };
 pub const HELD_BYTES: Limit = Limit { most: 256 << 20, what: "bytes of memory for what one user holds" };
 pub const SCOPE_TYPES: Limit = Limit { most: 256, what: "scope types" };
 pub const SCOPE_DEPTH: Limit = Limit { most: 32, what: "levels of scopes" };
@@ -32,6 +35,7 @@ pub const NAME_BYTES: Limit = Limit { most: 128, what: "bytes in a name" };
 pub const ID_BYTES: Limit = Limit { most: 512, what: "bytes in an id" };
 pub const TEXT_BYTES: Limit = Limit { most: 8192, what: "bytes in a reason" };
 pub const DETAILS_BYTES: Limit = Limit { most: 1 << 20, what: "bytes in an event's details" };
+pub const JWT_BYTES: Limit = Limit { most: 64 << 10, what: "bytes in a JWT, or in a set of keys" };
 pub const IDP_GROUPS: Limit = Limit { most: 10_000, what: "groups in one sign-in" };
 
 impl Limit {

@@ -6,7 +6,7 @@ use super::document::Document;
 use super::names::{self, fold};
 use super::permission::Resource;
 use super::reader::{Fields, Place};
-use super::role::{Owner, Rule};
+use super::role::{Owner, Rule, Terms};
 use super::scope::{GLOBAL, Scope};
 use super::selector::Selector;
 use super::{Model, limits};
@@ -22,7 +22,7 @@ pub struct Entry<'a> {
 }
 
 pub enum Spec<'a> {
-    Role { rules: Vec<Rule>, inherits: Vec<&'a str> },
+    Role { terms: Terms, inherits: Vec<&'a str> },
     Binding(BindingSpec<'a>),
 }
 
@@ -103,11 +103,17 @@ fn organization(id: &str, model: &Model) -> Result<Scope> {
 }
 
 fn read_role<'a>(spec: &Place<'a>, model: &Model, scope: &Scope) -> Result<Spec<'a>> {
-    let (fields, owner) = (spec.fields(&["permissions", "inherits"])?, Owner { types: &model.scopes, scope });
+    let (fields, owner) =
+        (spec.fields(&["permissions", "inherits", "except"])?, Owner { types: &model.scopes, scope });
     let (rules, inherits) = (|| fields.items("permissions"), || fields.items("inherits"));
     limits::TENANT_RULES.check(rules()?.count() + inherits()?.count()).map_err(|e| spec.locate(e))?;
     Ok(Spec::Role {
-        rules: rules()?.map(|place| Rule::read(&place, &model.permissions, &owner)).collect::<Result<_>>()?,
+        terms: Terms {
+            rules: rules()?
+                .map(|place| Rule::read(&place, &model.permissions, &owner))
+                .collect::<Result<_>>()?,
+            except: model.permissions.patterns(fields.items("except")?)?,
+        },
         inherits: inherits()?.map(|place| place.text()).collect::<Result<_>>()?,
     })
 }

@@ -3,10 +3,13 @@
 #![forbid(unsafe_code)]
 
 pub mod audience;
+mod chain;
 mod compile;
+mod decimal;
 pub mod diff;
 pub mod document;
 mod export;
+mod inheritance;
 pub mod limits;
 pub mod manifest;
 pub mod names;
@@ -43,6 +46,10 @@ pub struct Model {
     pub implicit: Vec<Rc<Role>>,
     /// The names of the roles that another `requires`.
     pub required: BTreeSet<String>,
+    /// For each role, those that no holder of it may hold too, whichever of the two says so.
+    pub exclusions: BTreeMap<String, BTreeSet<String>>,
+    /// Whether any role has `may_grant`.
+    pub has_granters: bool,
     pub administration: Administration,
     pub rules: Rules,
 }
@@ -68,6 +75,20 @@ impl Model {
     /// judged by comparing all that the holder has before and after.
     pub fn affects_other_grants(&self, role: &str, is_narrowed: bool) -> bool {
         !is_narrowed && self.required.contains(role)
+    }
+
+    /// The roles with exclusions that this one is, or inherits.
+    pub fn duties<'a>(&'a self, role: &'a Role) -> impl Iterator<Item = &'a String> {
+        let of_model =
+            role.lineage().take_while(|_| !self.exclusions.is_empty()).filter(|part| part.owner.is_none());
+        of_model.map(|part| &part.name).filter(|name| self.exclusions.contains_key(*name))
+    }
+
+    /// Two roles that exclude each other, of which one comes with `a` and the other with `b`.
+    pub fn conflict<'a>(&'a self, a: &'a Role, b: &'a Role) -> Option<[&'a String; 2]> {
+        self.duties(a).find_map(|one| {
+            self.duties(b).find(|other| self.exclusions[one].contains(*other)).map(|other| [one, other])
+        })
     }
 
     /// The roles that have a level, lowest first.

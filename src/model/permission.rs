@@ -1,5 +1,6 @@
 //! Declared permissions, interned, and the wildcard patterns over them.
 
+use std::collections::BTreeSet;
 use std::num::NonZeroU32;
 use std::rc::Rc;
 
@@ -7,7 +8,9 @@ use rustc_hash::FxHashMap;
 
 use super::limits;
 use super::names::{self, Alphabet, fold};
+use super::reader::Place;
 use crate::error::{Result, error, quoted};
+use crate::interrupt::Polling;
 
 /// A place in a list, counted from 1 so that an absent one takes no more room. A model can have a million patterns.
 type Number = NonZeroU32;
@@ -33,6 +36,8 @@ pub struct Permission {
     pub is_global_only: bool,
     /// Whether an operation, or creating or deleting a scope, is mapped to it.
     pub administers: bool,
+    /// Whether the rule `while_suspended` has it.
+    pub survives_suspension: bool,
 }
 
 /// `resource.action`, where `None` is `*`.
@@ -57,6 +62,16 @@ impl Pattern {
     pub fn covers(self, other: Self) -> bool {
         self.resource.is_none_or(|_| self.resource == other.resource)
             && self.action.is_none_or(|_| self.action == other.action)
+    }
+
+    pub fn is_exact(self) -> bool {
+        self.resource.is_some() && self.action.is_some()
+    }
+
+    /// What both cover, if anything.
+    pub fn meet(self, other: Self) -> Option<Self> {
+        let both = Self { resource: self.resource.or(other.resource), action: self.action.or(other.action) };
+        other.covers(both).then_some(both)
     }
 
     /// The part of this pattern that is about `resource`, if any. `None` keeps all of it.
@@ -191,6 +206,7 @@ impl Permissions {
             delegable: true,
             is_global_only: false,
             administers: false,
+            survives_suspension: false,
         });
         Ok(())
     }
@@ -199,6 +215,24 @@ impl Permissions {
         let index = place(self.get(name)?.index);
         self.all.get_mut(index).into_iter().for_each(mark);
         Ok(())
+    }
+
+    pub(super) fn mark_surviving(&mut self, patterns: &[Pattern]) {
+        for permission in self.all.iter_mut().polling().filter(|_| !patterns.is_empty()) {
+            permission.survives_suspension =
+                permission.matching_patterns().any(|own| patterns.binary_search(&own).is_ok());
+        }
+    }
+
+    /// Reads a list of permissions and wildcards. The result is sorted.
+    pub fn patterns<'a>(&self, places: impl Iterator<Item = Place<'a>>) -> Result<Vec<Pattern>> {
+        let patterns: BTreeSet<_> =
+            places.map(|place| place.parse(|text| self.pattern(text))).collect::<Result<_>>()?;
+        Ok(Vec::from_iter(patterns))
+    }
+
+    pub fn pattern_names(&self, patterns: &[Pattern]) -> Vec<String> {
+        Vec::from_iter(BTreeSet::from_iter(patterns.iter().map(|pattern| self.pattern_name(*pattern))))
     }
 
     pub(super) fn mark_administering(&mut self, permission: &mut Permission) {

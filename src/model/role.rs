@@ -83,6 +83,13 @@ pub fn rules_json(rules: &[Rule], permissions: &Permissions) -> Value {
     sorted.into_iter().polling().map(entry).collect()
 }
 
+/// What a tenant's role says of permissions by itself.
+#[derive(Clone, Default)]
+pub struct Terms {
+    pub rules: Vec<Rule>,
+    pub except: Vec<Pattern>,
+}
+
 #[derive(Debug, Default)]
 pub struct Role {
     pub name: String,
@@ -100,7 +107,18 @@ pub struct Role {
     pub min_holders: Option<i32>,
     pub max_holders: Option<i32>,
     pub rules: Vec<Rule>,
+    /// What is taken out of its own wildcards, and of all that it inherits. Sorted.
+    pub except: Vec<Pattern>,
+    /// Whether it passes into private scopes, and into those where a nearer binding wins.
+    pub reaches_private: bool,
+    /// These two name roles of the model.
+    pub excludes: Vec<String>,
+    pub may_grant: Vec<String>,
     pub parents: Vec<Rc<Role>>,
+    /// Whether it, or a role that it inherits, has an `except`.
+    pub has_exceptions: bool,
+    /// All that it inherits from roles with `reaches_private`, if it does not have that itself.
+    pub(super) reaching: Option<Rc<Role>>,
     pub(super) depth: usize,
     /// Made when it is first asked for, because a backend meets few of a large model's roles.
     pub(super) by_pattern: OnceCell<FxHashMap<Pattern, Vec<Option<Rc<Selector>>>>>,
@@ -124,7 +142,11 @@ impl Role {
         self.ranked = self.declared_level.is_some() || self.parents.iter().any(|parent| parent.ranked);
         self.parents.sort_by(|a, b| a.name.cmp(&b.name));
         self.parents.dedup_by(|a, b| a.name == b.name);
-        self.bytes = size_of::<Self>() + 256 + 8 * self.parents.len();
+        self.has_exceptions =
+            !self.except.is_empty() || self.parents.iter().any(|parent| parent.has_exceptions);
+        self.reaching = self.inherited_reach();
+        self.bytes = (1 + usize::from(self.reaching.is_some()))
+            * (size_of::<Self>() + 256 + 8 * (self.parents.len() + self.except.len()));
         let mut selectors = FxHashMap::<Pattern, usize>::default();
         for rule in self.rules.iter().polling() {
             self.bytes += 128;
@@ -147,7 +169,7 @@ impl Role {
     pub fn of_tenant(
         name: String,
         owner: Scope,
-        rules: Vec<Rule>,
+        Terms { rules, except }: Terms,
         parents: Vec<Rc<Role>>,
     ) -> Result<Rc<Self>> {
         let has_limits = |role: &&Role| role.min_holders.is_some() || role.max_holders.is_some();
@@ -163,7 +185,7 @@ impl Role {
         let requires: BTreeSet<&String> =
             parents.iter().polling().flat_map(|parent| &parent.requires).collect();
         let requires = requires.into_iter().cloned().collect();
-        Self { name, owner: Some(owner), at, requires, rules, parents, ..Self::default() }.finish()
+        Self { name, owner: Some(owner), at, requires, rules, except, parents, ..Self::default() }.finish()
     }
 
     pub fn is(&self, other: &Self) -> bool {
@@ -203,7 +225,9 @@ impl Role {
         *self.fingerprint.get_or_init(|| {
             let parents: Vec<u64> =
                 self.parents.iter().polling().map(|parent| parent.fingerprint()).collect();
-            KEY.with(|key| key.hash_one((&self.name, &self.owner, self.level, &self.rules, parents)))
+            KEY.with(|key| {
+                key.hash_one((&self.name, &self.owner, self.level, &self.rules, &self.except, parents))
+            })
         })
     }
 
@@ -234,11 +258,7 @@ impl Role {
     pub fn ways(&self, permission: Permission) -> impl Iterator<Item = Way<'_>> {
         // A tenant can alter its role, so that role never carries what only the system may confer.
         let eligible = permission.delegable || self.owner.is_none();
-        self.lineage().filter(move |_| eligible).polling().flat_map(move |role| {
-            permission.matching_patterns().flat_map(move |pattern| {
-                role.own_selectors(pattern).iter().map(move |selector| Way { role, pattern, selector })
-            })
-        })
+        self.covering(permission.pattern(), permission.delegable).filter(move |_| eligible)
     }
 
     /// Whether it gives `permission` on every row.

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::rc::Rc;
 
-use super::limits;
+pub use super::chain::{Chain, Mark};
 use super::names::{self, fold, syntax_error};
 use super::permission::Permission;
 use crate::error::{Result, error, quoted};
@@ -147,6 +147,8 @@ pub struct ScopeType {
     /// Every type that can be above this one, itself included if it nests.
     pub above: Vec<String>,
     pub one_role_per_member: bool,
+    /// Whether a binding in such a scope shuts out its holder's bindings above.
+    pub nearest_wins: bool,
     pub creator_role: Option<String>,
     pub create: Gate,
     pub delete: Gate,
@@ -218,6 +220,19 @@ impl ScopeTypes {
         })
     }
 
+    pub fn nearest_wins(&self, scope: &Scope) -> bool {
+        self.0.iter().any(|kind| kind.nearest_wins && kind.name == scope.type_name())
+    }
+
+    pub fn any_nearest_wins(&self) -> bool {
+        self.0.iter().any(|kind| kind.nearest_wins)
+    }
+
+    /// The types that can be strictly below a scope.
+    pub fn below<'a>(&'a self, scope: &'a Scope) -> impl Iterator<Item = &'a ScopeType> {
+        self.0.iter().filter(|kind| kind.can_be_below(scope.type_name()))
+    }
+
     pub fn of(&self, scope: &Scope) -> Result<&ScopeType> {
         self.get(scope.type_name())
     }
@@ -245,54 +260,5 @@ impl ScopeTypes {
 
     pub fn parse(&self, text: &str) -> Result<Scope> {
         self.read(text).map(|(kind, id)| kind.scope(id))
-    }
-}
-
-/// A scope and everything above it: the scope first, `global` last.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Chain(Rc<[Scope]>);
-
-impl Chain {
-    pub fn global() -> Self {
-        Self(Rc::new([Scope::global()]))
-    }
-
-    /// `scope`, then `above` from its parent up, then `global`.
-    pub fn new(scope: Scope, above: impl IntoIterator<Item = Scope>) -> Self {
-        Self(std::iter::once(scope).chain(above).chain([Scope::global()]).collect())
-    }
-
-    /// The chain that `scope` has, or would have, as a child of this one.
-    pub fn child(&self, scope: Scope) -> Result<Self> {
-        limits::SCOPE_DEPTH.check(self.0.len())?;
-        limits::ID_BYTES.check(scope.id().len())?;
-        Ok(Self::new(scope, self.local().iter().cloned()))
-    }
-
-    pub fn scope(&self) -> &Scope {
-        &self.0[0]
-    }
-
-    pub fn all(&self) -> &[Scope] {
-        &self.0
-    }
-
-    /// The chain without `global`.
-    pub fn local(&self) -> &[Scope] {
-        &self.0[..self.0.len() - 1]
-    }
-
-    pub fn parent(&self) -> Option<Self> {
-        (self.0.len() > 1).then(|| Self(self.0[1..].into()))
-    }
-
-    /// The topmost scope below `global`, or `global` itself.
-    pub fn tenant(&self) -> &Scope {
-        self.local().last().unwrap_or(self.scope())
-    }
-
-    /// Whether this scope is `scope` or below it.
-    pub fn is_within(&self, scope: &Scope) -> bool {
-        self.0.contains(scope)
     }
 }

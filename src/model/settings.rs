@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::permission::{Permission, Permissions};
+use super::permission::{Pattern, Permission, Permissions};
 use super::reader::Place;
 use super::time::{DAY, HOUR, Span};
 use crate::error::{Result, error};
@@ -22,9 +22,10 @@ pub enum Operation {
     AuditSensitive,
     Impersonate,
     Publish,
+    Suspend,
 }
 
-const OPERATIONS: [(Operation, &str); 12] = [
+const OPERATIONS: [(Operation, &str); 13] = [
     (Operation::Inspect, "inspect"),
     (Operation::Invite, "invite"),
     (Operation::Grant, "grant"),
@@ -37,6 +38,7 @@ const OPERATIONS: [(Operation, &str); 12] = [
     (Operation::AuditSensitive, "audit_sensitive"),
     (Operation::Impersonate, "impersonate"),
     (Operation::Publish, "publish"),
+    (Operation::Suspend, "suspend"),
 ];
 
 impl Operation {
@@ -66,6 +68,8 @@ pub struct Rules {
     pub global_needs_home: bool,
     /// Whether the invariants wait for the commit, until which an actor keeps what they give up.
     pub deferred: bool,
+    /// What the bindings in a suspended scope still give.
+    pub while_suspended: Vec<Pattern>,
     pub invitation_ttl: Span,
     pub max_impersonation: Span,
     /// Redacted as well as the built-in keys.
@@ -79,6 +83,7 @@ impl Default for Rules {
             change_peers: true,
             global_needs_home: false,
             deferred: false,
+            while_suspended: Vec::new(),
             invitation_ttl: Span(7 * DAY),
             max_impersonation: Span(HOUR),
             sensitive_keys: Vec::new(),
@@ -87,7 +92,7 @@ impl Default for Rules {
 }
 
 impl Rules {
-    /// Also marks the `non_delegable` and `global_only` permissions, so it runs before anything else looks one up.
+    /// Also marks the permissions that they list, so it runs before anything else looks one up.
     pub(super) fn read(place: &Place<'_>, permissions: &mut Permissions) -> Result<Self> {
         let fields = place.fields(&[
             "change_own_role",
@@ -96,6 +101,7 @@ impl Rules {
             "global_only",
             "global_needs_home",
             "deferred",
+            "while_suspended",
             "invitation_ttl",
             "max_impersonation",
             "sensitive_keys",
@@ -106,6 +112,8 @@ impl Rules {
         for item in fields.items("global_only")? {
             item.parse(|name| permissions.mark(name, |permission| permission.is_global_only = true))?;
         }
+        let while_suspended = permissions.patterns(fields.items("while_suspended")?)?;
+        permissions.mark_surviving(&while_suspended);
         let mut sensitive_keys = Vec::new();
         for item in fields.items("sensitive_keys")? {
             let key = item.text()?.trim();
@@ -126,6 +134,7 @@ impl Rules {
             invitation_ttl: span("invitation_ttl")?.unwrap_or(defaults.invitation_ttl),
             max_impersonation: span("max_impersonation")?.unwrap_or(defaults.max_impersonation),
             sensitive_keys,
+            while_suspended,
         })
     }
 }

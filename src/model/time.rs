@@ -1,6 +1,7 @@
 //! Instants and lengths of time, in PostgreSQL's unit: microseconds.
 
 use std::fmt;
+use std::ops::Range;
 
 use crate::error::{Result, error, quoted};
 
@@ -15,6 +16,9 @@ pub struct Instant(pub i64);
 impl Instant {
     /// When something without an expiry ends. It is `timestamptz`'s `infinity`.
     pub const NEVER: Self = Self(i64::MAX);
+
+    /// When something without a start has begun.
+    pub const DAWN: Self = Self(i64::MIN);
 
     pub fn after(self, span: Span) -> Self {
         Self(self.0.saturating_add(span.0))
@@ -106,4 +110,20 @@ impl fmt::Display for Span {
         let count = self.0 / length;
         write!(f, "{count} {}{}", names[0], if count == 1 { "" } else { "s" })
     }
+}
+
+/// What is left of `span` outside the `gaps`, in order.
+pub fn without(span: Range<Instant>, gaps: impl IntoIterator<Item = Range<Instant>>) -> Vec<Range<Instant>> {
+    let mut left = Vec::from_iter((!span.is_empty()).then_some(span));
+    for gap in gaps.into_iter().filter(|gap| !gap.is_empty()) {
+        let parts = left
+            .iter()
+            .flat_map(|part| [part.start..part.end.min(gap.start), part.start.max(gap.end)..part.end]);
+        left = parts.filter(|part| !part.is_empty()).collect();
+    }
+    left
+}
+
+pub fn overlap(a: &Range<Instant>, b: &Range<Instant>) -> bool {
+    a.start.max(b.start) < a.end.min(b.end)
 }

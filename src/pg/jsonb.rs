@@ -9,6 +9,7 @@ use super::c_string;
 use super::datum::{self, FromSql, ToSql, Typed};
 use crate::decide::condition::{LabelMap, Labels};
 use crate::error::{Result, error, quoted};
+use crate::interrupt::Polling;
 use crate::model::limits::{self, Limit};
 use crate::model::selector::Label;
 
@@ -53,6 +54,19 @@ unsafe fn label<'a>(value: &pg_sys::JsonbValue) -> Label<'a> {
                 let string = value.val.string;
                 datum::utf8(std::slice::from_raw_parts(string.val.cast(), string.len as usize))
                     .map(Cow::Borrowed)
+            }
+            jbvType::jbvBinary if (*value.val.binary.data).header & pg_sys::JB_FARRAY != 0 => {
+                let (array, mut items) = (value.val.binary.data, Vec::new());
+                for at in (0..(*array).header & pg_sys::JB_CMASK).polling() {
+                    let item = pg_sys::getIthJsonbValueFromContainer(array, at);
+                    if let Some(Label::Text(text)) =
+                        ((*item).type_ != jbvType::jbvBinary).then(|| label(&*item))
+                    {
+                        items.push(text);
+                    }
+                    pg_sys::pfree(item.cast());
+                }
+                return Label::List(items);
             }
             _ => return Label::Nested,
         }
@@ -119,13 +133,17 @@ impl Jsonb<'_> {
     /// Refuses one that is too deep, or whose keys and values are longer than `limit`, without printing it: a number of
     /// ten bytes can have a hundred thousand digits.
     pub fn require_within(self, limit: &Limit) -> Result<()> {
+        self.require_size(limit, 1)
+    }
+
+    fn require_size(self, limit: &Limit, overhead: usize) -> Result<()> {
         let (mut walk, mut bytes) = (self.walk(), 0);
         while let Some(token) = walk.step(false)? {
             let length = || if let Label::Text(text) = walk.label() { text.len() } else { 0 };
             bytes += match token {
                 _ if !is_scalar(token) => 1,
-                _ if walk.value.type_ == jbvType::jbvNumeric => 1 + super::scratch(length),
-                _ => 1 + length(),
+                _ if walk.value.type_ == jbvType::jbvNumeric => overhead + super::scratch(length),
+                _ => overhead + length(),
             };
             limit.check(bytes)?;
         }
@@ -170,33 +188,33 @@ impl Jsonb<'_> {
         unsafe { (*self.value).root.header & pg_sys::JB_FOBJECT != 0 }
     }
 
-    /// Labels that a caller passed to a check, which have to be a flat object.
+    /// Labels that a caller passed to a check, which have to be an object of scalars and arrays.
     pub fn flat_labels(self) -> Result<LabelMap> {
         if !self.is_object() {
             return Err(error!(Invalid, "labels must be a JSON object"));
         }
-        let (mut walk, mut labels, mut key, mut bytes) = (self.walk(), LabelMap::new(), String::new(), 0);
+        self.require_size(&limits::ARGUMENT_BYTES, 64)
+            .map_err(|limit| limit.detail("The labels are too large."))?;
+        let (mut walk, mut labels, mut key) = (self.walk(), LabelMap::new(), String::new());
         while let Some(token) = walk.step(true)? {
             if token != Token::WJB_KEY && token != Token::WJB_VALUE {
                 continue;
             }
+            let owned = |text: Cow<'_, str>| Cow::Owned(text.into_owned());
             match walk.label() {
-                Label::Text(text) => {
-                    bytes += 64 + text.len();
-                    limits::ARGUMENT_BYTES
-                        .check(bytes)
-                        .map_err(|limit| limit.detail("The labels are too large."))?;
-                    if token == Token::WJB_KEY {
-                        key = text.into_owned();
-                    } else {
-                        labels.insert(std::mem::take(&mut key), text.into_owned());
-                    }
+                Label::Text(text) if token == Token::WJB_KEY => key = text.into_owned(),
+                Label::Text(text) => drop(labels.insert(std::mem::take(&mut key), Label::Text(owned(text)))),
+                Label::List(items) => {
+                    drop(labels.insert(
+                        std::mem::take(&mut key),
+                        Label::List(items.into_iter().map(owned).collect()),
+                    ))
                 }
                 Label::Missing => {}
                 _ => {
                     return Err(error!(
                         Invalid,
-                        "label {} must be text, a number, a boolean or null",
+                        "label {} must be text, a number, a boolean, an array or null",
                         quoted(&key)
                     ));
                 }

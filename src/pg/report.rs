@@ -19,6 +19,7 @@ unsafe extern "C-unwind" {
     fn set_errcontext_domain(domain: *const c_char) -> c_int;
     fn errcontext_msg(format: *const c_char, ...) -> c_int;
     fn errhidestmt(hide: bool) -> c_int;
+    fn errhidecontext(hide: bool) -> c_int;
     fn errfinish(file: *const c_char, line: c_int, function: *const c_char);
 }
 
@@ -41,6 +42,7 @@ fn sqlstate(kind: Kind) -> PgSqlErrorCode {
 struct Report {
     code: c_int,
     texts: [*const c_char; 3],
+    hides_statement: bool,
 }
 
 impl Report {
@@ -49,6 +51,7 @@ impl Report {
         let copy = |text: &String| unsafe { pg_sys::pstrdup(c_string(text).as_ptr()) }.cast_const();
         let texts = [Some(&error.message), error.detail.as_ref(), error.hint.as_ref()];
         Self {
+            hides_statement: error.hides_statement,
             code: sqlstate(error.kind) as c_int,
             texts: texts.map(|text| text.map_or(std::ptr::null(), copy)),
         }
@@ -71,8 +74,8 @@ impl Report {
             if !hint.is_null() {
                 errhint(c"%s".as_ptr(), hint);
             }
-            // The statement may hold a token.
-            errhidestmt(level == pg_sys::LOG_SERVER_ONLY);
+            errhidestmt(self.hides_statement);
+            errhidecontext(self.hides_statement);
             errfinish(c"pg_rbac".as_ptr(), 0, c"pg_rbac".as_ptr());
         }
     }
@@ -161,7 +164,7 @@ pub fn notice(message: &Error) {
     tell(pg_sys::NOTICE, message);
 }
 
-/// Writes to the server log only.
+/// Writes to the server log only. The statement may hold a token.
 pub fn log(message: &Error) {
-    tell(pg_sys::LOG_SERVER_ONLY, message);
+    tell(pg_sys::LOG_SERVER_ONLY, &message.clone().hiding_statement());
 }

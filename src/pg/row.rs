@@ -49,6 +49,8 @@ impl Row<'_> {
             // SAFETY: the column has `T`'s type, and the slot holds the row while `self` is borrowed.
             Some((_, Some(datum))) => Some(unsafe { T::from_datum(datum) }?),
             Some((_, None)) => T::from_null(),
+            // Columns that came after 0.1.0 are missing until the database is updated.
+            None if column >= self.description.len() => T::from_null(),
             None => None,
         };
         value.ok_or_else(|| {

@@ -12,7 +12,7 @@ use super::row::{Address, Row};
 use super::snapshot;
 use crate::error::{Result, error};
 
-/// A condition on an index column. `Is` moves on to the next column.
+/// A condition on an index column. `Is` moves on to the next column, and of a null it is IS NULL.
 #[derive(Clone, Copy)]
 pub enum Bound<'a> {
     Is(&'a dyn ToSql),
@@ -42,9 +42,16 @@ fn scan_keys(bounds: &[Bound<'_>]) -> Result<Vec<pg_sys::ScanKeyData>> {
             Bound::Below(value) => (value, pg_sys::BTLessStrategyNumber, 2),
         };
         let function = comparisons(value.sql_type())?[which];
-        let datum = value.to_datum().ok_or_else(|| error!(State, "an index bound is null"))?;
-        // SAFETY: the function compares the datum's type. Keys get the "C" collation, as our text columns have.
-        unsafe { pg_sys::ScanKeyInit(key, column, strategy as u16, function.into(), datum) };
+        match value.to_datum() {
+            // SAFETY: the function compares the datum's type. Keys get the "C" collation, as our text columns have.
+            Some(datum) => unsafe {
+                pg_sys::ScanKeyInit(key, column, strategy as u16, function.into(), datum)
+            },
+            None if which == 0 => {
+                (key.sk_flags, key.sk_attno) = ((pg_sys::SK_ISNULL | pg_sys::SK_SEARCHNULL) as i32, column);
+            }
+            None => return Err(error!(State, "an index bound is null")),
+        }
         column += i16::from(which == 0);
     }
     Ok(keys)
@@ -240,6 +247,12 @@ impl Table {
         // functions take only plain indexes, which is checked.
         unsafe {
             let description = PgTupleDesc::from_pg_unchecked((*self.0).rd_att);
+            // Columns that came after 0.1.0 are missing until the database is updated.
+            let (columns, newer) = columns.split_at(description.len().min(columns.len()));
+            if newer.iter().any(|value| value.to_datum().is_some()) {
+                return Err(error!(State, "this needs a newer version of pg_rbac's tables")
+                    .hint("Run ALTER EXTENSION pg_rbac UPDATE."));
+            }
             if !description
                 .iter()
                 .map(|attribute| attribute.atttypid)

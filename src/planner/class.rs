@@ -205,6 +205,11 @@ impl Site {
                     Class::Unknown
                 }
             }
+            // Behind a barrier, a nearer grant decides.
+            Verdict::Within(reach) if reach.global.is_always() && !reach.is_everywhere()? => {
+                let narrowed = if reach.outline()?.has_selectors { Scopes::Unlisted } else { Scopes::None };
+                Class::Some { plain: Scopes::Unlisted, narrowed, labels: Vec::new(), few: None }
+            }
             Verdict::Within(reach) if reach.global.is_always() => {
                 let is_proven = |tracked| proof::has_every_scope(tracked, &reach);
                 let all_exist = self.id.is_none() || self.tracked_table.map_or(Ok(false), is_proven)?;

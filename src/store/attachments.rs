@@ -169,6 +169,9 @@ pub struct ScopeTracking {
     /// not keep this.
     #[serde(default)]
     pub is_unbroken: bool,
+    /// A boolean column that is true for a private scope.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub private_column: Option<String>,
 }
 
 impl Settings for ScopeTracking {
@@ -180,6 +183,7 @@ impl Columns for ScopeTracking {
         [&mut self.id_column]
             .into_iter()
             .chain(self.parents.iter_mut().map(|parent| &mut parent.column))
+            .chain(&mut self.private_column)
             .collect()
     }
 }

@@ -11,7 +11,7 @@ use crate::pg::session;
 use crate::pg::table::Table;
 
 /// The comment on `rbac_internal.model`, for each storage format that this library reads.
-const KNOWN_FORMATS: [&str; 1] = ["pg_rbac storage format 1"];
+const KNOWN_FORMATS: [&str; 2] = ["pg_rbac storage format 1", "pg_rbac storage format 2"];
 
 macro_rules! relations {
     ($($variant:ident = $name:literal,)+) => {
@@ -59,6 +59,11 @@ relations! {
     Impersonations = c"impersonations",
     ImpersonationsKey = c"impersonations_pkey",
     ImpersonationsByScope = c"impersonations_by_scope",
+    Restrictions = c"restrictions",
+    RestrictionsKey = c"restrictions_pkey",
+    RestrictionsByScope = c"restrictions_by_scope",
+    Issuers = c"issuers",
+    IssuersKey = c"issuers_pkey",
     Audit = c"audit",
     AuditKey = c"audit_pkey",
     AuditByScope = c"audit_by_scope",
@@ -153,7 +158,7 @@ impl Rel {
         certain.map_or_else(|| self.find(Catalog::get()?.schema), Ok)
     }
 
-    /// False for an index that came after 0.1.0, until `ALTER EXTENSION ... UPDATE` has run.
+    /// False for a table or an index that came after 0.1.0, until `ALTER EXTENSION ... UPDATE` has run.
     pub fn exists(self) -> Result<bool> {
         Ok(lookup::relation(Catalog::get()?.schema, NAMES[self as usize]).is_some())
     }

@@ -1,11 +1,13 @@
 //! One struct for each table of `sql/tables.sql`, with its columns in the same order.
 
+use std::ops::Range;
+
 use super::catalog::Rel;
 use super::subject::Subject;
 use crate::error::Result;
 use crate::model::Model;
 use crate::model::audience::Audience;
-use crate::model::scope::{Chain, Scope};
+use crate::model::scope::{Chain, Mark, Scope};
 use crate::model::time::Instant;
 use crate::pg::datum::{HostType, Json, Relation, ToSql, Uuid};
 use crate::pg::row::Row;
@@ -70,6 +72,8 @@ record! {
         parent: Scope,
         above: Vec<Scope>,
         incarnation: i64,
+        private: Option<Vec<Scope>>,
+        suspended: Option<Vec<Scope>>,
     }
     affects |row| {
         let above = row.above.iter().cloned().chain([Scope::global()]);
@@ -78,8 +82,23 @@ record! {
 }
 
 impl StoredScope {
+    pub fn new(chain: &Chain, incarnation: i64) -> Self {
+        let (scope, parent) =
+            (chain.scope().clone(), chain.all().get(1).cloned().unwrap_or_else(Scope::global));
+        let [private, suspended] = [Mark::Private, Mark::Suspended].map(|mark| {
+            Some(Vec::from_iter(chain.marked(mark).cloned())).filter(|scopes| !scopes.is_empty())
+        });
+        Self { scope, parent, above: chain.local()[1..].to_vec(), incarnation, private, suspended }
+    }
+
     pub fn chain(&self) -> Chain {
-        Chain::new(self.scope.clone(), self.above.iter().cloned())
+        let marks = [(Mark::Private, &self.private), (Mark::Suspended, &self.suspended)];
+        let marks = marks
+            .into_iter()
+            .flat_map(|(mark, scopes)| scopes.iter().flatten().map(move |scope| (scope, mark)));
+        marks.fold(Chain::new(self.scope.clone(), self.above.iter().cloned()), |chain, (scope, mark)| {
+            chain.marking(scope, mark, true)
+        })
     }
 }
 
@@ -99,6 +118,7 @@ record! {
         is_bootstrap: bool,
         created_at: Instant,
         reason: Option<String>,
+        starts_at: Option<Instant>,
     }
     affects |row| [Subject::holder(&row.holder, row.is_group)]
 }
@@ -116,13 +136,23 @@ impl Binding {
         model.affects_other_grants(&self.role, self.is_narrowed())
     }
 
+    /// The time that it has left to give its role in.
+    pub fn span(&self) -> Range<Instant> {
+        self.starts_at.unwrap_or(Instant::DAWN).max(snapshot::statement_start())..self.expires_at
+    }
+
+    pub fn has_started(&self) -> bool {
+        self.starts_at.is_none_or(|start| start <= snapshot::statement_start())
+    }
+
+    /// Whether it has not expired. It may not have started.
     pub fn is_live(&self) -> bool {
         self.expires_at > snapshot::statement_start()
     }
 
-    /// Direct, unnarrowed and unexpiring: the kind that counts toward `min_holders`.
+    /// Direct, unnarrowed, started and unexpiring: the kind that counts toward `min_holders`.
     pub fn is_full(&self) -> bool {
-        !self.is_group && !self.is_narrowed() && self.expires_at == Instant::NEVER
+        !self.is_group && !self.is_narrowed() && self.expires_at == Instant::NEVER && self.has_started()
     }
 }
 
@@ -164,6 +194,7 @@ record! {
         permissions: String,
         inherits: Vec<String>,
         inherits_owners: Vec<String>,
+        excepted: Option<Vec<String>>,
     }
     affects |row| [Subject::Roles(row.scope.clone())]
 }
@@ -221,6 +252,36 @@ record! {
         expires_at: Instant,
     }
     affects |row| [Subject::Borrowed(row.id)]
+}
+
+record! {
+    Restriction in Restrictions, key RestrictionsKey of 3 {
+        kind: String,
+        user_id: String,
+        scope: Scope,
+        reason: Option<String>,
+        created_at: Instant,
+    }
+    // A scope's own row has its marks too, and changes with this.
+    affects |row| {
+        let user = (!row.user_id.is_empty()).then(|| Subject::holder(&row.user_id, false));
+        user.into_iter().chain((row.kind == Self::kind(Mark::Suspended)).then_some(Subject::Suspensions))
+    }
+}
+
+impl Restriction {
+    pub fn kind(mark: Mark) -> &'static str {
+        if mark == Mark::Private { "private" } else { "suspended" }
+    }
+}
+
+record! {
+    Issuer in Issuers, key IssuersKey of 1 {
+        issuer: String,
+        audience: String,
+        keys: String,
+    }
+    affects |_| []
 }
 
 record! {
@@ -293,6 +354,7 @@ pub fn affected(table: Relation, row: &Row<'_>) -> Result<Vec<Subject>> {
         of::<TenantRole>,
         of::<Key>,
         of::<Impersonation>,
+        of::<Restriction>,
     ];
     cached.iter().find_map(|of| of(table, row).transpose()).unwrap_or(Ok(vec![Subject::Everything]))
 }

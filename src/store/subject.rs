@@ -17,6 +17,8 @@ pub enum Subject {
     Scope(Scope),
     /// What is below a scope.
     Below(Scope),
+    /// Whether anyone or anything is suspended.
+    Suspensions,
 }
 
 impl Subject {
@@ -28,6 +30,7 @@ impl Subject {
         match self {
             Self::Everything => "*:".to_owned(),
             Self::Model => "m:".to_owned(),
+            Self::Suspensions => "x:".to_owned(),
             Self::Roles(scope) => format!("r:{scope}"),
             Self::User(id) => format!("u:{id}"),
             Self::Group(id) => format!("g:{id}"),
@@ -41,6 +44,7 @@ impl Subject {
     pub(super) fn decode(text: &str) -> Self {
         match text.split_once(':').unwrap_or_default() {
             ("m", _) => Self::Model,
+            ("x", _) => Self::Suspensions,
             ("r", scope) if !scope.is_empty() => Self::Roles(Scope::stored(scope)),
             ("u", id) => Self::User(id.into()),
             ("g", id) => Self::Group(id.into()),

@@ -28,5 +28,7 @@ pub fn hash(text: &str) -> String {
 
 /// The one answer to a token that is wrong, expired or revoked.
 pub fn rejection() -> Error {
-    error!(Token, "invalid token").detail("The token is wrong, has expired or was revoked.")
+    error!(Token, "invalid token")
+        .detail("The token is wrong, has expired or was revoked.")
+        .hiding_statement()
 }

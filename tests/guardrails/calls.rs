@@ -208,6 +208,7 @@ impl Maker<'_> {
         let name = |holder: &Holder| match holder {
             Holder::User(user) => user.clone(),
             Holder::Group(group) => group.name.clone(),
+            Holder::Audience(audience) => (*audience).to_owned(),
         };
         let stored =
             self.state.world.bindings.iter().filter(|b| matches!(b.holder, Holder::Group(_)) == to_group);

@@ -6,6 +6,7 @@ mod invited;
 pub mod leftovers;
 mod members;
 mod pointers;
+mod privacy;
 pub mod rescan;
 mod scopes;
 mod users;
@@ -22,6 +23,7 @@ use crate::identity::Identity;
 use crate::pg::datum::Relation;
 use crate::pg::trigger::Trigger;
 use crate::store::attachments::{self, DROPPED, MemberTracking, ScopeTracking, Settings, UserTracking};
+pub use privacy::is_private_by_row;
 
 /// A table under one of the track functions, with its partitions.
 #[derive(Clone)]

@@ -210,6 +210,9 @@ pub fn run(rescans: &[Rc<Rescan>]) -> Result<()> {
             }
             rescan.permit(!misplaced.is_empty() || !gone.is_empty())?;
             table.place_all(change, &places, &misplaced)?;
+            let mismarked = table.mismarked(&change.model)?;
+            rescan.permit(!mismarked.is_empty())?;
+            table.mark_all(change, &mismarked)?;
             doomed.push((table, gone, rescan.cause != Cause::Ddl));
         }
         doomed

@@ -160,7 +160,7 @@ impl Scopes {
         if tree::chain(scope)?.is_some() {
             return change.move_scope(scope, parent).map(drop);
         }
-        change.insert_scope(scope, &above)?;
+        change.insert_scope(scope, &above, false)?;
         if tree::was_dropped(scope)? { reclaim(change, scope, false) } else { Ok(()) }
     }
 
@@ -250,11 +250,16 @@ impl Follow for Scopes {
         } else {
             self.row_of(&model, &scope)?.map(|(parent, _)| parent)
         };
-        match (old, parent) {
-            (_, None) => Ok(()),
-            (None, Some(parent)) => self.arrived(row, (&scope, &parent)),
-            (Some(_), Some(parent)) => self.moved(row, (&scope, &parent)),
+        let Some(parent) = parent else { return Ok(()) };
+        // A scope that moves is private on its way, if it is so at either end.
+        if old.is_some() {
+            self.follow_privacy(&row.writer, &scope, true)?;
+            self.moved(row, (&scope, &parent))?;
+        } else {
+            self.arrived(row, (&scope, &parent))?;
+            self.follow_privacy(&row.writer, &scope, true)?;
         }
+        self.follow_privacy(&row.writer, &scope, false)
     }
 }
 

@@ -312,7 +312,7 @@ impl Members {
             return Ok(());
         }
         Err(error!(Invalid, "the binding of {} at {} cannot be a row of {}", quoted(&binding.holder), binding.scope, self.table.name)
-            .detail("A tracked membership table has no place for a resource, a selector, an expiry or a manifest's name.")
+            .detail("A tracked membership table has no place for a resource, a selector, a start, an expiry or a manifest's name.")
             .hint("Give such a binding to a group."))
     }
 }

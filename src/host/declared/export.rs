@@ -33,7 +33,8 @@ fn protect(table: &HostTable, protection: &Protection) -> Result<Value> {
 
 fn scopes(_: &HostTable, tracking: &ScopeTracking) -> Result<Value> {
     let parent = |at: usize| tracking.parents.get(at).map(|parent| &parent.column);
-    let arguments = json!({"scope_type": tracking.scope_type, "id_column": tracking.id_column, "parent_column": parent(0), "fallback_column": parent(1)});
+    let arguments = json!({"scope_type": tracking.scope_type, "id_column": tracking.id_column, "parent_column": parent(0), "fallback_column": parent(1),
+        "private_column": tracking.private_column});
     Ok(json!({"track_scopes": given(arguments)}))
 }
 

@@ -12,6 +12,7 @@ pub struct ScopesCall {
     pub scope_type: String,
     pub id_column: String,
     pub parent_columns: Vec<String>,
+    pub private_column: Option<String>,
 }
 
 /// All that is to hold for one table.
@@ -50,13 +51,15 @@ fn id_column(fields: &Fields<'_>) -> Result<String> {
 }
 
 fn scopes(place: &Place<'_>) -> Result<ScopesCall> {
-    let fields = place.fields(&["scope_type", "id_column", "parent_column", "fallback_column"])?;
+    let fields =
+        place.fields(&["scope_type", "id_column", "parent_column", "fallback_column", "private_column"])?;
     let parent_columns =
         [text(&fields, "parent_column")?, text(&fields, "fallback_column")?].into_iter().flatten().collect();
     Ok(ScopesCall {
         scope_type: required(&fields, "scope_type")?,
         id_column: id_column(&fields)?,
         parent_columns,
+        private_column: text(&fields, "private_column")?,
     })
 }
 

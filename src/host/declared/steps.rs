@@ -98,6 +98,7 @@ impl Step {
             (Self::TrackScopes, Entry { scopes: Some(call), .. }) => {
                 Some(attachments::get::<ScopeTracking>(table.id)?.is_some_and(|present| {
                     present.id_column == call.id_column
+                        && present.private_column == call.private_column
                         && present.parents.iter().map(|parent| &parent.column).eq(&call.parent_columns)
                 }))
             }
@@ -195,7 +196,15 @@ impl Step {
             }
             (Self::TrackScopes, Entry { scopes: Some(call), .. }, Some(table)) => {
                 let parents: Vec<_> = call.parent_columns.iter().map(String::as_str).collect();
-                change.track_scopes(table.id, &call.scope_type, &call.id_column, &parents).map(drop)
+                change
+                    .track_scopes(
+                        table.id,
+                        &call.scope_type,
+                        &call.id_column,
+                        &parents,
+                        call.private_column.as_deref(),
+                    )
+                    .map(drop)
             }
             (Self::TrackUsers, Entry { users: Some(call), .. }, Some(table)) => {
                 change.track_users(table.id, &call.id_column).map(drop)

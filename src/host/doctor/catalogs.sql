@@ -71,3 +71,13 @@ SELECT 'error', 'event trigger ' || evtname, 'it is disabled, so new partitions 
        format('ALTER EVENT TRIGGER %I ENABLE ALWAYS;', evtname)
 FROM pg_event_trigger JOIN pg_proc p ON p.oid = evtfoid
 WHERE pronamespace = 'rbac_internal'::regnamespace AND evtenabled NOT IN ('O', 'A')
+UNION ALL
+SELECT 'error', 'publication ' || quote_ident(pubname), 'it has the bindings and not the restrictions, so a subscriber misses suspensions',
+       format('ALTER PUBLICATION %I ADD TABLE rbac_internal.restrictions, rbac_internal.issuers; -- then refresh each subscription', pubname)
+FROM pg_publication_tables WHERE schemaname = 'rbac_internal' AND to_regclass('rbac_internal.restrictions') IS NOT NULL
+GROUP BY pubname HAVING bool_or(tablename = 'bindings') AND NOT bool_or(tablename = 'restrictions')
+UNION ALL
+SELECT 'error', 'subscription ' || quote_ident(subname), 'it has the bindings and not the restrictions, so suspensions are missed',
+       format('ALTER SUBSCRIPTION %I REFRESH PUBLICATION; -- once the publication has rbac_internal.restrictions', subname)
+FROM pg_subscription_rel JOIN pg_subscription s ON s.oid = srsubid
+GROUP BY subname HAVING bool_or(srrelid = 'rbac_internal.bindings'::regclass) AND NOT bool_or(srrelid = to_regclass('rbac_internal.restrictions'))

@@ -10,6 +10,7 @@ use super::install::OWN_TRIGGERS;
 use super::policy::{Blueprint, POLICY_NAMES};
 use crate::admin::host_table::{HostTable, sql};
 use crate::admin::invariants::count_lasting_holders;
+use crate::admin::privacy;
 use crate::admin::tracking::Users;
 use crate::cache::{self, tree};
 use crate::error::{Result, error};
@@ -59,6 +60,15 @@ fn examine() -> Result<Vec<Finding>> {
     examination.open_tables(&protected)?;
     examination.unapplied()?;
     examination.holders()?;
+    for scope in privacy::unadministered(&model)? {
+        let fix = format!("SELECT rbac.grant_role('<user id>', '<role>', {});", literal(scope.as_str()));
+        examination.findings.push((
+            WARNING.to_owned(),
+            format!("scope {scope}"),
+            "it is private, and nobody can administer it".to_owned(),
+            fix,
+        ));
+    }
     examination.forgotten_tables()?;
     let mut findings = examination.findings;
     for row in sql(include_str!("catalogs.sql"), &[&protected])? {

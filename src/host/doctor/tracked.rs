@@ -113,6 +113,14 @@ impl Examination<'_> {
                 format!("some rows have no scope, or one under another parent ({})", listing(misplaced));
             self.find(ERROR, &scopes.table, problem, again);
         }
+        let mismarked = scopes.mismarked(self.model)?;
+        if !mismarked.is_empty() {
+            let problem = format!(
+                "some scopes are not private or public as their rows say ({})",
+                listing(mismarked.iter().map(|(scope, _)| scope))
+            );
+            self.find(ERROR, &scopes.table, problem, again);
+        }
         if !rowless.is_empty() {
             let problem = format!("some scopes have no row, and keep their bindings ({})", listing(&rowless));
             self.find(WARNING, &scopes.table, problem, &drop_scopes(&rowless));
@@ -203,9 +211,10 @@ impl Examination<'_> {
 fn track_scopes_again(scopes: &Scopes) -> String {
     let tracking = &scopes.tracking;
     let parent = |at: usize| tracking.parents.get(at).map(|parent| parent.column.as_str());
+    let arguments = [Some(&*tracking.scope_type), Some(&tracking.id_column), parent(0), parent(1)];
     call(
         "track_scopes",
         &scopes.table,
-        &[Some(&tracking.scope_type), Some(&tracking.id_column), parent(0), parent(1)],
+        &Vec::from_iter(arguments.into_iter().chain(tracking.private_column.as_deref().map(Some))),
     )
 }

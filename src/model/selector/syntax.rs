@@ -1,165 +1,17 @@
-//! Label selectors: Kubernetes' grammar and meaning, plus quoted text and `self`.
+//! Reading and printing selectors.
 
 use std::borrow::Cow;
-use std::cell::OnceCell;
+use std::cmp::Ordering;
 use std::fmt;
-use std::hash::{Hash, Hasher};
 
-use super::limits;
-use super::names::syntax_error;
-use super::scope::uuid_text;
+use super::{Bound, Operand, Selector, Term, Test};
 use crate::error::{Error, Result};
 use crate::interrupt;
+use crate::model::decimal::Decimal;
+use crate::model::names::syntax_error;
 
-/// One or more terms, all of which must hold.
-#[derive(Clone, Debug)]
-pub struct Selector {
-    /// As it prints, and is stored.
-    text: Box<str>,
-    /// About how much memory it takes once it is used.
-    bytes: usize,
-    /// These can take forty times the memory of the text, so they are made only when a row is tested.
-    terms: OnceCell<Vec<Term>>,
-}
-
-impl PartialEq for Selector {
-    fn eq(&self, other: &Self) -> bool {
-        self.text == other.text
-    }
-}
-
-impl Eq for Selector {}
-
-impl Hash for Selector {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.text.hash(state);
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Term {
-    pub key: String,
-    pub test: Test,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Test {
-    In(Vec<Operand>),
-    NotIn(Vec<Operand>),
-    Exists,
-    Missing,
-    Greater(i64),
-    Less(i64),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Operand {
-    Text(String),
-    /// Bare `self`: the acting user's id.
-    Actor,
-}
-
-/// What a row has under one key.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Label<'a> {
-    Missing,
-    Text(Cow<'a, str>),
-    /// These two stand for their text, which is not made for each row.
-    Integer(i64),
-    Uuid(u128),
-    /// An array or an object. No term holds on it, not even a negative one.
-    Nested,
-}
-
-impl Operand {
-    pub fn resolve<'a>(&'a self, actor: &'a str) -> &'a str {
-        match self {
-            Self::Text(text) => text,
-            Self::Actor => actor,
-        }
-    }
-}
-
-impl Test {
-    #[inline]
-    pub fn holds(&self, label: &Label<'_>, actor: &str) -> bool {
-        let listed = |operands: &[Operand]| {
-            let mut texts = operands.iter().map(|operand| operand.resolve(actor));
-            match label {
-                Label::Text(own) => texts.any(|text| text == own),
-                Label::Integer(own) => texts.any(|text| is_printed_as(*own, text)),
-                Label::Uuid(own) => {
-                    let own = uuid_text(*own);
-                    texts.any(|text| text.as_bytes() == own)
-                }
-                Label::Missing | Label::Nested => false,
-            }
-        };
-        let number = || match label {
-            Label::Text(text) => text.parse::<i64>().ok(),
-            Label::Integer(number) => Some(*number),
-            _ => None,
-        };
-        match self {
-            _ if matches!(label, Label::Nested) => false,
-            Self::In(operands) => listed(operands),
-            Self::NotIn(operands) => !listed(operands),
-            Self::Exists => !matches!(label, Label::Missing),
-            Self::Missing => matches!(label, Label::Missing),
-            Self::Greater(bound) => number().is_some_and(|number| number > *bound),
-            Self::Less(bound) => number().is_some_and(|number| number < *bound),
-        }
-    }
-}
-
-/// `007`, `+7` and `-0` read as numbers, but no number prints so.
-fn is_printed_as(number: i64, text: &str) -> bool {
-    text.parse() == Ok(number) && (text == "0" || !text.trim_start_matches('-').starts_with(['0', '+']))
-}
-
-impl Selector {
-    pub fn parse(text: &str) -> Result<Self> {
-        limits::SELECTOR_BYTES.check(text.len())?;
-        let selector = Self::of(&Parser { text, at: 0 }.terms()?);
-        // The printed form is what is stored, and it has to parse again.
-        limits::SELECTOR_BYTES.check(selector.text.len())?;
-        Ok(selector)
-    }
-
-    pub fn of(terms: &[Term]) -> Self {
-        let values = |term: &Term| match &term.test {
-            Test::In(operands) | Test::NotIn(operands) => operands.len(),
-            _ => 0,
-        };
-        let text: Box<str> = joined(terms).into();
-        let bytes = 128 + 2 * text.len() + terms.iter().map(|term| 112 + 64 * values(term)).sum::<usize>();
-        Self { text, bytes, terms: OnceCell::new() }
-    }
-
-    #[inline]
-    pub fn terms(&self) -> &[Term] {
-        // What was printed always parses. If it did not, nothing would match.
-        let impossible = |_| vec![Term { key: String::new(), test: Test::In(Vec::new()) }];
-        self.terms.get_or_init(|| Parser { text: &self.text, at: 0 }.terms().unwrap_or_else(impossible))
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.bytes
-    }
-
-    /// The same text for selectors that differ only in order and repetition.
-    pub fn identity(&self) -> String {
-        let mut terms = self.clone().terms().to_vec();
-        for term in &mut terms {
-            if let Test::In(operands) | Test::NotIn(operands) = &mut term.test {
-                operands.sort();
-                operands.dedup();
-            }
-        }
-        terms.sort();
-        terms.dedup();
-        joined(&terms)
-    }
+pub(super) fn terms(text: &str) -> Result<Vec<Term>> {
+    Parser { text, at: 0 }.terms()
 }
 
 fn is_value_char(c: char) -> bool {
@@ -269,12 +121,31 @@ impl<'a> Parser<'a> {
         if self.eat(")") { Ok(operands) } else { Err(self.expected("\",\" or \")\"")) }
     }
 
-    fn number(&mut self) -> Result<i64> {
-        let start = self.at;
-        self.word(is_value_char).parse().map_err(|_| {
+    /// What follows `<` or `>`.
+    fn bound(&mut self, side: Ordering) -> Result<Test> {
+        let (is_inclusive, start, limit) = (self.eat("="), self.at, self.word(is_value_char));
+        let is_decimal = is_inclusive || limit.contains('.');
+        let test = match is_decimal {
+            true => Decimal::read(limit)
+                .map(|_| Test::Within(Bound { side, is_inclusive, limit: limit.to_owned() })),
+            false => limit.parse().ok().map(if side.is_gt() { Test::Greater } else { Test::Less }),
+        };
+        test.ok_or_else(|| {
             self.at = start;
-            self.expected("a whole number of up to 64 bits")
+            self.expected(if is_decimal {
+                "a number such as 12 or 0.5"
+            } else {
+                "a whole number of up to 64 bits"
+            })
         })
+    }
+
+    fn element(&mut self) -> Result<Operand> {
+        if self.rest().starts_with(|c| c == '"' || is_value_char(c)) {
+            self.operand()
+        } else {
+            Err(self.expected("a value"))
+        }
     }
 
     fn term(&mut self) -> Result<Term> {
@@ -287,14 +158,18 @@ impl<'a> Parser<'a> {
         } else if self.eat("!=") {
             Test::NotIn(vec![self.operand()?])
         } else if self.eat(">") {
-            Test::Greater(self.number()?)
+            self.bound(Ordering::Greater)?
         } else if self.eat("<") {
-            Test::Less(self.number()?)
+            self.bound(Ordering::Less)?
         } else {
             let start = self.at;
             match self.word(is_key_char) {
                 "in" => Test::In(self.operands()?),
                 "notin" => Test::NotIn(self.operands()?),
+                "has" => Test::Has(self.element()?),
+                "like" => {
+                    Test::Like(self.quoted()?.ok_or_else(|| self.expected("a pattern in double quotes"))?)
+                }
                 _ => {
                     self.at = start;
                     Test::Exists
@@ -323,7 +198,7 @@ impl fmt::Display for Operand {
     }
 }
 
-fn joined<T: ToString>(items: &[T]) -> String {
+pub(super) fn joined<T: ToString>(items: &[T]) -> String {
     items.iter().map(T::to_string).collect::<Vec<_>>().join(",")
 }
 
@@ -339,6 +214,16 @@ impl fmt::Display for Term {
             Test::Missing => write!(f, "!{key}"),
             Test::Greater(bound) => write!(f, "{key}>{bound}"),
             Test::Less(bound) => write!(f, "{key}<{bound}"),
+            Test::Within(Bound { side, is_inclusive, limit }) => {
+                write!(
+                    f,
+                    "{key}{}{}{limit}",
+                    if side.is_gt() { '>' } else { '<' },
+                    if *is_inclusive { "=" } else { "" }
+                )
+            }
+            Test::Has(element) => write!(f, "{key} has {element}"),
+            Test::Like(pattern) => write!(f, "{key} like {}", spelled(pattern, false)),
         }
     }
 }
