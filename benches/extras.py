@@ -84,9 +84,6 @@ def bulk_work(_: float) -> Iterator[Figure]:
     def granting(count: int) -> str:
         return f"SELECT count(rbac.grant_role('u' || n, 'role1', 'org/' || n % 1000)) FROM generate_series(1, {count}) n"
 
-    def crowd(count: int) -> str:
-        return f"{model}; SELECT rbac.create_scope('org/0'); {granting(count).replace('n % 1000', '0')}"
-
     orgs = f"{model}; SELECT count(rbac.create_scope('org/' || n)) FROM generate_series(0, 999) n"
     jobs = [
         (f"apply, {n:,} permissions", "SELECT", f"SELECT count(*) FROM rbac.apply({model_with(n)})")
@@ -101,13 +98,32 @@ def bulk_work(_: float) -> Iterator[Figure]:
         )
         for n in (10**5, 10**6)
     ]
-    jobs += [
-        (f"who_can, {n:,} users", crowd(n), "SELECT count(*) FROM rbac.who_can('r1.a', 'org/0')")
-        for n in (10**4, 10**5)
-    ]
     for description, set_up, statement in jobs:
         yield Figure(description, f"{milliseconds(set_up, statement, 'bench_empty'):,.0f} ms")
         psql("VACUUM", "bench_empty")
+
+
+def reviews(_: float) -> Iterator[Figure]:
+    """All users hold one role in one org, and ten more hold another."""
+    for users in (10**4, 10**5):
+        psql("DROP DATABASE IF EXISTS bench_crowd;\nCREATE DATABASE bench_crowd;", "postgres")
+        psql(
+            f"""CREATE EXTENSION pg_rbac; SELECT count(*) FROM rbac.apply({model_with(20)}); SELECT rbac.create_scope('org/0');
+                SELECT count(rbac.grant_role('u' || n, 'role' || 1 + (n <= 0)::int, 'org/0')) FROM generate_series(-9, {users}) n;
+                VACUUM ANALYZE""",
+            "bench_crowd",
+        )
+        impact = """impact(jsonb_set(rbac.export(), '{roles,role%s,permissions}', '["r1.*", "r2.a"]'))"""
+        for description, call in (
+            ("who_can", "who_can('r1.a', 'org/0')"),
+            ("impact of a change for all", impact % 1),
+            ("impact of a change for ten", impact % 2),
+        ):
+            times = [
+                milliseconds("SELECT", f"SELECT count(*) FROM rbac.{call}", "bench_crowd")
+                for _ in range(ROUNDS)
+            ]
+            yield Figure(f"{description}, {users:,} users", f"{statistics.median(times):,.0f} ms")
 
 
 def audit_page(_: float) -> Iterator[Figure]:
@@ -182,6 +198,7 @@ def large_model(_: float) -> Iterator[Figure]:
 
 
 LARGE_MODEL = Case("large model", large_model)
+REVIEWS = Case("reviews", reviews)
 PARALLEL = "-c max_parallel_workers_per_gather=2"
 CASES = [
     variant("unprepared", THREE, "row by key", ["-M", "simple"]),
@@ -193,6 +210,7 @@ CASES = [
     Case("cheapest filter", cheapest_filter),
     Case("new connection", new_connection),
     Case("bulk work", bulk_work),
+    REVIEWS,
     Case("audit page", audit_page),
     Case("memory", memory),
     LARGE_MODEL,

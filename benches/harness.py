@@ -14,6 +14,7 @@ from pathlib import Path
 DATABASE = "bench"
 LARGE_DATABASE = "bench_large"
 SKEWED_DATABASE = "bench_skewed"
+RESTRICTED_DATABASE = "bench_restricted"
 SETTINGS = "-c jit=off -c max_parallel_workers_per_gather=0 -c client_min_messages=error"
 ROUNDS = 5
 TIME_LIMIT = 5
@@ -165,7 +166,9 @@ def writing(script: str, rate: int) -> Iterator[None]:
                 writer.terminate()
 
 
-def require_same_rows(contenders: Sequence[Contender], variables: Sequence[str]) -> list[Contender]:
+def require_same_rows(
+    contenders: Sequence[Contender], variables: Sequence[str], database: str = DATABASE
+) -> list[Contender]:
     """Runs each query once. Returns the contenders without a tuned one that does not finish in time."""
     results = {}
     for contender in contenders:
@@ -173,7 +176,7 @@ def require_same_rows(contenders: Sequence[Contender], variables: Sequence[str])
             contender.name == "tuned"
         )
         script = f"BEGIN;\n\\o /dev/null\n{contender.identity};\n\\o\n{limit}\n{contender.query};\n\\echo :SQLSTATE"
-        *rows, sqlstate = psql(script, variables=variables).splitlines()
+        *rows, sqlstate = psql(script, database, variables).splitlines()
         if sqlstate != QUERY_CANCELED:
             results[contender.name] = sorted(rows)
     first = next(iter(results.values()))

@@ -11,9 +11,10 @@ from pathlib import Path
 import extras
 import growth
 import queries
+import restrictions
 import skewed
 import traffic
-from harness import DATABASE, LARGE_DATABASE, SKEWED_DATABASE, psql
+from harness import DATABASE, LARGE_DATABASE, RESTRICTED_DATABASE, SKEWED_DATABASE, psql
 from report import Outcome, chart, progress, tables
 
 HERE = Path(__file__).parent
@@ -49,7 +50,7 @@ def main() -> None:
         "--out", type=Path, metavar="DIR", help="also write results.md and performance.svg there"
     )
     arguments = parser.parse_args()
-    known = [*skewed.CASES, *queries.CASES, *traffic.CASES, *extras.CASES, *growth.CASES]
+    known = [*skewed.CASES, *queries.CASES, *traffic.CASES, restrictions.CASE, *extras.CASES, *growth.CASES]
     cases = [case for case in known if re.search(arguments.only, case.name)]
     if not cases:
         parser.error(f"no such case: choose from {'; '.join(case.name for case in known)}")
@@ -57,10 +58,15 @@ def main() -> None:
     prepare_server()
     if any(case in skewed.CASES for case in cases):
         load(SKEWED_DATABASE, "skewed.sql")
-    if any(case not in (*skewed.CASES, *growth.CASES, extras.LARGE_MODEL) for case in cases):
+    if any(
+        case not in (*skewed.CASES, *growth.CASES, restrictions.CASE, extras.LARGE_MODEL, extras.REVIEWS)
+        for case in cases
+    ):
         load(DATABASE, "data.sql", "orgs=10000", "full=true")
     if any(case.name in ("ten times", "memory") for case in cases):
         load(LARGE_DATABASE, "data.sql", "orgs=100000", "full=false")
+    if restrictions.CASE in cases:
+        load(RESTRICTED_DATABASE, "data.sql", "orgs=10000", "full=false")
     outcomes: list[Outcome] = []
     for number, case in enumerate(cases, 1):
         for outcome in case.run(arguments.seconds):

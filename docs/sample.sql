@@ -22,8 +22,8 @@ roles:
 administration:
   {inspect: member.read, invite: member.manage, grant: member.manage, remove: member.manage, roles: member.manage,
    groups: member.manage, keys: note.create, transfer: org.transfer, audit: audit.read,
-   audit_sensitive: audit.read_sensitive, impersonate: user.impersonate}
-rules: {non_delegable: [user.impersonate]}');
+   audit_sensitive: audit.read_sensitive, impersonate: user.impersonate, suspend: member.manage}
+rules: {non_delegable: [user.impersonate], while_suspended: [org.read]}');
 
 CREATE TABLE orgs (id bigint PRIMARY KEY, name text);
 CREATE TABLE notes (id bigint PRIMARY KEY, org_id bigint REFERENCES orgs, author text, env text, body text, pinned boolean);

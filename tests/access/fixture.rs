@@ -121,6 +121,14 @@ impl App {
         self.value(user, NOTES)
     }
 
+    /// Why the system says that a user may or may not.
+    #[track_caller]
+    pub fn why(&mut self, user: &str, permission: &str, scope: &str) -> String {
+        self.root
+            .rows(&format!("SELECT rbac.explain('{permission}', '{scope}', user_id => '{user}')"))
+            .join("\n")
+    }
+
     /// Every binding at a scope, as `user:role`.
     #[track_caller]
     pub fn roles_at(&mut self, scope: &str) -> String {
@@ -140,4 +148,10 @@ pub fn apply(model: &str) -> String {
 pub fn model_with(from: &str, to: &str) -> String {
     assert!(MODEL.contains(from), "{from}");
     MODEL.replace(from, to)
+}
+
+/// The fixture's model with more roles, one on each line.
+pub fn with_roles(roles: &str) -> String {
+    let lines: String = roles.lines().map(|line| format!("  {}\n", line.trim())).collect();
+    model_with("administration:", &format!("{lines}administration:"))
 }

@@ -8,6 +8,7 @@ mod recipe;
 
 mod alembic;
 mod drivers;
+mod jwt;
 mod pooling;
 mod requests;
 mod types;

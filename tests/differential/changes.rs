@@ -2,7 +2,9 @@
 //! One that leaves the copy with a flaw must be refused.
 
 use crate::dice::Dice;
-use crate::reference::{Actor, Binding, GLOBAL, Group, Holder, Home, Key, NEVER, Role, Term, Value, World};
+use crate::reference::{
+    Actor, Binding, DAWN, GLOBAL, Group, Holder, Home, Key, NEVER, Role, Term, Value, World,
+};
 use crate::spelling::{self, array, nullable, time};
 use crate::support::literal;
 use crate::universe::{self, GROUPS, PERMISSIONS, SCOPES, USERS, may_contain};
@@ -11,7 +13,7 @@ use crate::universe::{self, GROUPS, PERMISSIONS, SCOPES, USERS, may_contain};
 pub type Change = fn(&mut Dice, &mut World) -> Option<String>;
 
 /// Each kind of change, with its weight.
-pub const CHANGES: [(&str, usize, Change); 21] = [
+pub const CHANGES: [(&str, usize, Change); 24] = [
     ("create_scope", 10, create_scope),
     ("move_scope", 7, move_scope),
     ("drop_scope", 2, drop_scope),
@@ -33,6 +35,9 @@ pub const CHANGES: [(&str, usize, Change); 21] = [
     ("rename_role", 1, rename_role),
     ("create_key", 9, create_key),
     ("revoke_key", 2, revoke_key),
+    ("set_private", 5, set_private),
+    ("suspend", 5, suspend),
+    ("resume", 4, resume),
 ];
 
 fn call(function: &str, arguments: &[&str]) -> String {
@@ -101,6 +106,7 @@ pub fn new_binding(dice: &mut Dice, world: &World) -> Option<Binding> {
             .or(dice.percent(15).then(|| dice.pick(&["doc", "task", "note"])))
             .map(str::to_owned),
         selector: own.into_iter().chain(dice.selector(25)).collect(),
+        starts: if dice.percent(15) { dice.pick(&[-20, 5, 15]) } else { DAWN },
         expires: dice.pick(&[NEVER, NEVER, NEVER, NEVER, 10, -10]),
         ..Binding::plain(holder, role, &scope)
     })
@@ -116,9 +122,14 @@ pub fn bind(world: &mut World, binding: Binding, expiry: &str) -> String {
     let (role, scope) = (literal(&binding.role), literal(&binding.scope));
     let (resource, selector) =
         (nullable(binding.resource.as_ref()), nullable(spelling::selector(&binding.selector)));
-    world.bindings.retain(|other| Binding { expires: binding.expires, ..other.clone() } != binding);
+    world.bindings.retain(|other| {
+        Binding { starts: binding.starts, expires: binding.expires, ..other.clone() } != binding
+    });
+    let start = time(binding.starts);
     world.bindings.push(binding);
-    format!("SELECT rbac.{function}({holder}, {role}, {scope}, {resource}, {selector}, {expiry})")
+    format!(
+        "SELECT rbac.{function}({holder}, {role}, {scope}, {resource}, {selector}, {expiry}, starts_at => {start})"
+    )
 }
 
 pub fn grant(dice: &mut Dice, world: &mut World) -> Option<String> {
@@ -135,7 +146,8 @@ fn grant_with_requires(dice: &mut Dice, world: &mut World) -> Option<String> {
             (Holder::User(dice.pick(&USERS).to_owned()), "member", org)
         }
     };
-    Some(bind(world, Binding::plain(holder, role, &scope), "NULL"))
+    let starts = if dice.percent(15) { 5 } else { DAWN };
+    Some(bind(world, Binding { starts, ..Binding::plain(holder, role, &scope) }, "NULL"))
 }
 
 fn stored_binding(dice: &mut Dice, world: &World) -> Option<Binding> {
@@ -145,7 +157,7 @@ fn stored_binding(dice: &mut Dice, world: &World) -> Option<Binding> {
 fn grant_again(dice: &mut Dice, world: &mut World) -> Option<String> {
     let binding = stored_binding(dice, world).filter(|binding| binding.role != "member")?;
     let expires = dice.pick(&[NEVER, 10, -10]);
-    Some(bind(world, Binding { expires, ..binding }, &time(expires)))
+    Some(bind(world, Binding { starts: dice.pick(&[DAWN, DAWN, 5]), expires, ..binding }, &time(expires)))
 }
 
 fn revoke(dice: &mut Dice, world: &mut World) -> Option<String> {
@@ -261,10 +273,17 @@ fn define_role(dice: &mut Dice, world: &mut World, function: &str, name: &str, o
     let earlier = world.roles.keys().filter(|other| other.starts_with(['r', 't']) && other.as_str() < name);
     let (inherits, mut permissions) = (dice.some(20, earlier.cloned()), dice.grants());
     permissions.retain(|(pattern, _)| !world.non_delegable.contains(&pattern.as_str()));
-    let role = Role { owner: Some(owner.clone()), permissions, inherits, ..Role::default() };
+    let role = Role {
+        owner: Some(owner.clone()),
+        permissions,
+        inherits,
+        except: dice.exceptions(),
+        ..Role::default()
+    };
+    let except = array(&role.except);
     let (permissions, inherits) = (literal(&spelling::permissions(&role).to_string()), array(&role.inherits));
     world.roles.insert(name.to_owned(), role);
-    format!("SELECT rbac.{function}('{name}', {}, {permissions}, {inherits})", literal(&owner))
+    format!("SELECT rbac.{function}('{name}', {}, {permissions}, {inherits}, {except})", literal(&owner))
 }
 
 fn create_role(dice: &mut Dice, world: &mut World) -> Option<String> {
@@ -290,10 +309,15 @@ fn drop_role(dice: &mut Dice, world: &mut World) -> Option<String> {
 }
 
 fn apply(dice: &mut Dice, world: &mut World) -> Option<String> {
-    match dice.below(8) {
+    match dice.below(12) {
         0 => world.permissions = PERMISSIONS[..13 - world.permissions.len()].to_vec(),
         1 => world.non_delegable = dice.some(40, ["task.update", "task.read", "doc.update"]),
         2 => world.roles.get_mut("everyone")?.implicit ^= true,
+        3 | 4 => dice.restrict(world),
+        5 | 6 => {
+            let other = dice.any(world.roles.keys().filter(|name| name.starts_with('r')).cloned());
+            world.roles.get_mut("lead")?.excludes = dice.some(80, other);
+        }
         _ => {
             let name = dice.any(world.roles.keys().filter(|name| name.starts_with('r')))?.clone();
             let role = dice.role(&name, world);
@@ -308,7 +332,8 @@ fn rename_role(dice: &mut Dice, world: &mut World) -> Option<String> {
     let new = format!("{old}x");
     let role = world.roles.remove(&old)?;
     world.roles.insert(new.clone(), role);
-    let inherited = world.roles.values_mut().flat_map(|role| &mut role.inherits);
+    let inherited =
+        world.roles.values_mut().flat_map(|role| role.inherits.iter_mut().chain(&mut role.excludes));
     for name in inherited.chain(world.bindings.iter_mut().map(|b| &mut b.role)).filter(|name| **name == old) {
         name.clone_from(&new);
     }
@@ -340,4 +365,26 @@ fn revoke_key(dice: &mut Dice, world: &mut World) -> Option<String> {
     let name = dice.any(world.keys.keys())?.clone();
     world.keys.remove(&name);
     Some(format!("SELECT rbac.revoke_key(id) FROM rbac.api_keys WHERE name = '{name}'"))
+}
+
+fn set_private(dice: &mut Dice, world: &mut World) -> Option<String> {
+    let scope = dice
+        .any(world.private.iter().cloned())
+        .filter(|_| dice.percent(30))
+        .or(dice.any(world.parents.keys().cloned()))?;
+    let is_private = !world.private.remove(&scope) && world.private.insert(scope.clone());
+    Some(call("set_private", &[&scope, &is_private.to_string()]))
+}
+
+fn suspend(dice: &mut Dice, world: &mut World) -> Option<String> {
+    let scope = dice.any(world.scopes())?;
+    let user = (scope == GLOBAL || dice.percent(70)).then(|| dice.pick(&USERS).to_owned());
+    let sql = format!("SELECT rbac.suspend({}, {})", literal(&scope), nullable(user.as_ref()));
+    world.suspensions.insert((scope, user));
+    Some(sql)
+}
+
+fn resume(dice: &mut Dice, world: &mut World) -> Option<String> {
+    let (scope, user) = world.suspensions.take(&dice.any(world.suspensions.iter().cloned())?)?;
+    Some(format!("SELECT rbac.resume({}, {})", literal(&scope), nullable(user)))
 }

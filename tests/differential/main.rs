@@ -8,9 +8,12 @@ mod support;
 mod changes;
 mod compare;
 mod dice;
+mod impact;
 #[allow(dead_code, reason = "the guardrail tests use the rest")]
 mod reference;
+mod restrictions;
 mod run;
+mod selection;
 mod spelling;
 mod tables;
 mod universe;
@@ -59,6 +62,7 @@ fn every_answer_matches_the_reference_with_the_default_cache() {
     let tally = agree(0..4, None);
     tally.assert_at_least("cache hits", 1000);
     tally.assert_at_least("lapse", 1);
+    tally.assert_at_least("impact", 5);
     for (kind, ..) in changes::CHANGES {
         tally.assert_at_least(kind, 1);
     }

@@ -2,32 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use crate::restrictions::Held;
+use crate::selection::selects;
+pub use crate::selection::{Labels, Selector, Term, Value};
+
 pub const GLOBAL: &str = "global";
 /// Times are in days from now.
 pub const NEVER: i64 = i64::MAX;
+pub const DAWN: i64 = i64::MIN;
 
 /// Whom `self` stands for when nobody is signed in.
-const NOBODY: &str = "\0";
-
-pub type Labels = BTreeMap<String, String>;
-/// Every term must hold. No terms is no selector.
-pub type Selector = Vec<Term>;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Value {
-    Text(&'static str),
-    ActingUser,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Term {
-    In(&'static str, Vec<Value>),
-    NotIn(&'static str, Vec<Value>),
-    Present(&'static str),
-    Absent(&'static str),
-    Greater(&'static str, i64),
-    Less(&'static str, i64),
-}
+pub const NOBODY: &str = "\0";
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Role {
@@ -40,6 +25,10 @@ pub struct Role {
     pub at: Vec<&'static str>,
     pub implicit: bool,
     pub requires: Option<String>,
+    pub except: Vec<String>,
+    pub reaches_private: bool,
+    pub excludes: Vec<String>,
+    pub may_grant: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,6 +51,7 @@ pub struct Binding {
     pub scope: String,
     pub resource: Option<String>,
     pub selector: Selector,
+    pub starts: i64,
     pub expires: i64,
     pub by_system: bool,
 }
@@ -105,38 +95,36 @@ pub struct World {
     pub memberships: BTreeSet<(Holder, Group)>,
     pub homes: BTreeMap<String, Home>,
     pub keys: BTreeMap<String, Key>,
+    /// The scope types where a user's nearest bindings win.
+    pub nearest_wins: Vec<String>,
+    pub private: BTreeSet<String>,
+    /// Each scope with a user who is suspended there, or with `None` if it is suspended itself.
+    pub suspensions: BTreeSet<(String, Option<String>)>,
+    pub while_suspended: Vec<&'static str>,
 }
 
 pub fn scope_type(scope: &str) -> &str {
     scope.split_once('/').map_or(scope, |(scope_type, _)| scope_type)
 }
 
-fn term_holds(term: &Term, labels: &Labels, user: &str) -> bool {
-    let listed = |key: &str, values: &[Value]| {
-        values.iter().any(|value| match value {
-            Value::Text(text) => labels.get(key).is_some_and(|label| label == text),
-            Value::ActingUser => labels.get(key).is_some_and(|label| label == user),
-        })
-    };
-    let number = |key: &str| labels.get(key).and_then(|label| label.parse::<i64>().ok());
-    match term {
-        Term::In(key, values) => listed(key, values),
-        Term::NotIn(key, values) => !listed(key, values),
-        Term::Present(key) => labels.contains_key(*key),
-        Term::Absent(key) => !labels.contains_key(*key),
-        Term::Greater(key, bound) => number(key).is_some_and(|number| number > *bound),
-        Term::Less(key, bound) => number(key).is_some_and(|number| number < *bound),
-    }
-}
-
-fn selects(selector: &Selector, labels: Option<&Labels>, user: &str) -> bool {
-    selector.iter().all(|term| labels.is_some_and(|labels| term_holds(term, labels, user)))
+fn matches(pattern: &str, permission: &str) -> bool {
+    let (resource, action) = permission.split_once('.').expect("resource.action");
+    ["*", permission, &format!("{resource}.*"), &format!("*.{action}")].contains(&pattern)
 }
 
 impl Binding {
     pub fn plain(holder: Holder, role: &str, scope: &str) -> Self {
         let (role, scope) = (role.to_owned(), scope.to_owned());
-        Self { holder, role, scope, resource: None, selector: vec![], expires: NEVER, by_system: true }
+        Self {
+            holder,
+            role,
+            scope,
+            resource: None,
+            selector: vec![],
+            starts: DAWN,
+            expires: NEVER,
+            by_system: true,
+        }
     }
 
     pub fn is_narrowed(&self) -> bool {
@@ -178,8 +166,13 @@ impl World {
         role.level.or_else(|| role.inherits.iter().map(|parent| self.level(parent)).max()).unwrap_or(0)
     }
 
-    /// The unexpired bindings that apply to a user at a scope: direct, through groups, and implicit.
-    pub fn held(&self, user: &str, scope: &str) -> Vec<Binding> {
+    /// What the restrictions leave of a user's own bindings at a scope.
+    pub fn held(&self, user: &str, scope: &str) -> Vec<Held> {
+        self.restricted(self.bound(user, scope), user, scope)
+    }
+
+    /// A user's bindings at and above a scope that are in force: direct, through groups, and implicit.
+    pub fn bound(&self, user: &str, scope: &str) -> Vec<Binding> {
         let me = Holder::User(user.to_owned());
         let mut held: Vec<_> = self
             .bindings
@@ -201,10 +194,12 @@ impl World {
     }
 
     /// The bindings that apply at a scope to the audiences which a user is in.
-    fn published(&self, user: &str, scope: &str) -> Vec<Binding> {
+    fn published(&self, user: &str, scope: &str) -> Vec<Held> {
         let is_member = || {
             let mut inside = self.parents.keys().filter(|other| self.tenant(other) == self.tenant(scope));
-            inside.any(|other| self.held(user, other).iter().any(|binding| binding.scope != GLOBAL))
+            inside.any(|other| {
+                self.held(user, other).iter().any(|held| held.binding.scope != GLOBAL && !held.is_frozen)
+            })
         };
         let reaches = |binding: &&Binding| match binding.holder {
             Holder::Audience("anyone") => true,
@@ -215,11 +210,11 @@ impl World {
             _ => false,
         };
         let here = self.bindings.iter().filter(|b| self.within(scope, &b.scope) && self.is_in_force(b));
-        here.filter(reaches).cloned().collect()
+        self.restricted(here.filter(reaches).cloned().collect(), user, scope)
     }
 
-    /// A binding ends when it expires, or the role that it requires ends.
-    fn is_in_force(&self, binding: &Binding) -> bool {
+    /// A binding holds from its start to its expiry, while the role that it requires does.
+    pub fn is_in_force(&self, binding: &Binding) -> bool {
         let supports = |required: &String, other: &Binding| {
             (&other.holder, &other.role) == (&binding.holder, required)
                 && !other.is_narrowed()
@@ -227,7 +222,8 @@ impl World {
                 && self.is_in_force(other)
         };
         let is_met = |role: &String| self.bindings.iter().any(|other| supports(role, other));
-        binding.expires > self.now && self.required_by(&binding.role).into_iter().all(is_met)
+        (binding.starts..binding.expires).contains(&self.now)
+            && self.required_by(&binding.role).into_iter().all(is_met)
     }
 
     fn required_by(&self, role: &str) -> Vec<&String> {
@@ -236,40 +232,43 @@ impl World {
     }
 
     fn names(&self, pattern: &str, permission: &str) -> bool {
-        let (resource, action) = permission.split_once('.').expect("resource.action");
-        let wildcard = pattern == "*"
-            || pattern.strip_suffix(".*") == Some(resource)
-            || pattern.strip_prefix("*.") == Some(action);
-        pattern == permission || (wildcard && !self.non_delegable.contains(&permission))
+        pattern == permission || (matches(pattern, permission) && !self.non_delegable.contains(&permission))
     }
 
-    pub fn role_allows(&self, role: &str, user: &str, permission: &str, labels: Option<&Labels>) -> bool {
+    /// Behind a barrier, only the roles with `reaches_private` in its lineage count.
+    pub fn role_allows(
+        &self,
+        role: &str,
+        is_barred: bool,
+        permission: &str,
+        selects: &dyn Fn(&Selector) -> bool,
+    ) -> bool {
         let role = &self.roles[role];
         if role.owner.is_some() && self.non_delegable.contains(&permission) {
             return false;
         }
-        role.permissions
-            .iter()
-            .any(|(pattern, selector)| self.names(pattern, permission) && selects(selector, labels, user))
-            || role.inherits.iter().any(|parent| self.role_allows(parent, user, permission, labels))
+        let is_barred = is_barred && !role.reaches_private;
+        let is_excepted = role.except.iter().any(|pattern| matches(pattern, permission));
+        let gives = |(pattern, selector): &(String, Selector)| {
+            self.names(pattern, permission) && (!is_excepted || pattern == permission) && selects(selector)
+        };
+        !is_barred && role.permissions.iter().any(gives)
+            || !is_excepted
+                && role.inherits.iter().any(|parent| self.role_allows(parent, is_barred, permission, selects))
     }
 
-    pub fn binding_allows(
-        &self,
-        binding: &Binding,
-        user: &str,
-        permission: &str,
-        labels: Option<&Labels>,
-    ) -> bool {
+    pub fn binding_allows(&self, held: &Held, user: &str, permission: &str, labels: Option<&Labels>) -> bool {
+        let (binding, selects) = (&held.binding, |selector: &Selector| selects(selector, labels, user));
         let direct_from_system = binding.by_system && matches!(binding.holder, Holder::User(_));
         (direct_from_system || !self.non_delegable.contains(&permission))
             && !(matches!(binding.holder, Holder::Audience(_)) && self.administrative.contains(&permission))
+            && (!held.is_frozen || self.while_suspended.iter().any(|pattern| self.names(pattern, permission)))
             && binding
                 .resource
                 .as_deref()
                 .is_none_or(|resource| permission.split('.').next() == Some(resource))
-            && selects(&binding.selector, labels, user)
-            && self.role_allows(&binding.role, user, permission, labels)
+            && selects(&binding.selector)
+            && self.role_allows(&binding.role, held.is_barred, permission, &selects)
     }
 
     pub fn user_can(&self, user: &str, permission: &str, scope: &str, labels: Option<&Labels>) -> bool {
@@ -303,8 +302,7 @@ impl World {
     }
 
     pub fn has_role(&self, actor: &Actor, role: &str, scope: &str) -> bool {
-        let holds =
-            |user| self.held(user, scope).iter().any(|b| !b.is_narrowed() && self.inherits(&b.role, role));
+        let holds = |user| self.roles_of(user, scope).iter().any(|(held, _)| self.inherits(held, role));
         match actor {
             Actor::System => true,
             Actor::Anonymous => false,
@@ -318,11 +316,6 @@ impl World {
 
     /// The highest level among a user's unnarrowed bindings.
     pub fn rank(&self, user: &str, scope: &str) -> i64 {
-        self.held(user, scope)
-            .iter()
-            .filter(|b| !b.is_narrowed())
-            .map(|b| self.level(&b.role))
-            .max()
-            .unwrap_or(0)
+        self.roles_of(user, scope).iter().map(|(_, level)| *level).max().unwrap_or(0)
     }
 }

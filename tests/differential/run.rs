@@ -3,7 +3,8 @@
 use crate::changes::{self, CHANGES, Change};
 use crate::compare::{Comparison, Tally, prepare, some_actor};
 use crate::dice::{Dice, Story};
-use crate::reference::{Actor, Binding, GLOBAL, Holder, Role, World};
+use crate::impact;
+use crate::reference::{Actor, Binding, DAWN, GLOBAL, Holder, Role, World};
 use crate::support::{Conn, Db, literal};
 use crate::tables::{self, Table};
 use crate::universe::{BALLAST, USERS};
@@ -196,6 +197,12 @@ impl<'a> Run<'a> {
         let Some(sql) = change(&mut self.dice, &mut next) else { return false };
         next.discard_spent_bindings(&self.pending);
         let Some(flaw) = next.flaw_since(&self.pending) else {
+            if kind == "apply" {
+                self.tally.add(
+                    "impact".to_owned(),
+                    impact::compare(&mut self.writer, &mut self.dice, &self.pending, &next),
+                );
+            }
             self.write(&sql);
             self.pending = next;
             self.tally.add(kind.to_owned(), 1);
@@ -215,7 +222,8 @@ impl<'a> Run<'a> {
     fn let_a_binding_lapse(&mut self) {
         let Some(binding) = changes::new_binding(&mut self.dice, &self.pending) else { return };
         let (Holder::User(user), mut next) = (binding.holder.clone(), self.pending.clone()) else { return };
-        let sql = changes::bind(&mut next, Binding { expires: -1, ..binding }, "now() + '80 ms'");
+        let sql =
+            changes::bind(&mut next, Binding { starts: DAWN, expires: -1, ..binding }, "now() + '80 ms'");
         if (World { now: -2, ..next.clone() }).flaw().is_some() {
             return;
         }

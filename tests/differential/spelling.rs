@@ -2,7 +2,7 @@
 
 use serde_json::{Value as Json, json};
 
-use crate::reference::{NEVER, Role, Selector, Term, Value};
+use crate::reference::{DAWN, NEVER, Role, Selector, Term, Value};
 use crate::support::literal;
 
 fn value(value: &Value) -> String {
@@ -29,6 +29,9 @@ fn term(term: &Term) -> String {
         Term::Absent(key) => format!("!{key}"),
         Term::Greater(key, bound) => format!("{key}>{bound}"),
         Term::Less(key, bound) => format!("{key}<{bound}"),
+        Term::Decimal(key, operator, bound) => format!("{key}{operator}{bound}"),
+        Term::Has(key, element) => format!("{key} has {}", value(element)),
+        Term::Like(key, pattern) => format!("{key} like \"{pattern}\""),
     }
 }
 
@@ -53,6 +56,16 @@ pub fn role(role: &Role) -> Json {
     }
     if let Some(required) = &role.requires {
         entry["requires"] = json!(required);
+    }
+    if role.reaches_private {
+        entry["reaches_private"] = json!(true);
+    }
+    for (key, names) in
+        [("except", &role.except), ("excludes", &role.excludes), ("may_grant", &role.may_grant)]
+    {
+        if !names.is_empty() {
+            entry[key] = json!(names);
+        }
     }
     if !role.at.is_empty() {
         entry["at"] = json!(role.at);
@@ -82,5 +95,9 @@ pub fn array(items: &[impl AsRef<str>]) -> String {
 
 /// The same instant throughout a day, so that equal expiries are equal to the server too.
 pub fn time(days: i64) -> String {
-    if days == NEVER { "NULL".to_owned() } else { format!("(current_date + {days})::timestamptz") }
+    if days == NEVER || days == DAWN {
+        "NULL".to_owned()
+    } else {
+        format!("(current_date + {days})::timestamptz")
+    }
 }

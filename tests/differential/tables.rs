@@ -78,7 +78,7 @@ const SHAPES: [Shape; 9] = [
         name: "other_indexes",
         resource: "doc",
         scope: Some(("org", "smallint", "99")),
-        label_columns: &["size", "env"],
+        label_columns: &["size", "env", "tags"],
         has_labels_column: false,
         indexes: &["USING hash (scope_id)", "(env, scope_id)", "USING brin (size)"],
         is_partitioned: false,
@@ -147,6 +147,7 @@ impl Shape {
         let stored = json!({
             "id": id, "scope_id": scope_id, "owner": columns["owner"], "env": columns["env"],
             "size": columns["size"].as_i64(), "labels": document,
+            "tags": columns["tags"].as_array(),
         });
         let mut labels = if self.has_labels_column { document } else { Json::Null };
         for column in self.label_columns {
@@ -164,7 +165,7 @@ impl Shape {
         let (rows, stored): (Vec<_>, Vec<_>) = (0..90).map(|id| self.row(dice, id)).unzip();
         let id_type = self.scope.map_or("text", |(_, id_type, _)| id_type);
         let by = if self.is_partitioned { "PARTITION BY HASH (scope_id)" } else { "" };
-        root.run(&format!("CREATE TABLE {name} (id integer, scope_id {id_type}, owner text, env text, size integer, labels jsonb) {by}"));
+        root.run(&format!("CREATE TABLE {name} (id integer, scope_id {id_type}, owner text, env text, size integer, tags text[], labels jsonb) {by}"));
         for n in (0..3).filter(|_| self.is_partitioned) {
             root.run(&format!(
                 "CREATE TABLE {name}_{n} PARTITION OF {name} FOR VALUES WITH (MODULUS 3, REMAINDER {n})"

@@ -40,7 +40,7 @@ pub fn may_contain(parent: &str, scope: &str) -> bool {
 
 pub fn model(world: &World) -> Json {
     let roles = world.roles.iter().filter(|(_, role)| role.owner.is_none());
-    json!({
+    let mut model = json!({
         "scopes": {
             "org": {"id": "bigint"},
             "project": {"id": "uuid", "parent": "org"},
@@ -49,13 +49,23 @@ pub fn model(world: &World) -> Json {
         "permissions": spelling::declarations(&world.permissions),
         "roles": roles.map(|(name, role)| (name, spelling::role(role))).collect::<Json>(),
         "administration": {"keys": "key.create"},
-        "rules": {"non_delegable": world.non_delegable},
-    })
+        "rules": {"non_delegable": world.non_delegable, "while_suspended": world.while_suspended},
+    });
+    for kind in &world.nearest_wins {
+        model["scopes"][kind]["nearest_wins"] = json!(true);
+    }
+    model
 }
 
 /// Labels as the reference reads them: scalars are text, and null is a missing key.
 pub fn flatten(labels: &Json) -> Option<Labels> {
-    let text = |value: &Json| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+    fn text(value: &Json) -> Json {
+        match value {
+            Json::Array(items) => items.iter().map(text).collect(),
+            Json::String(_) => value.clone(),
+            _ => value.to_string().into(),
+        }
+    }
     let present = labels.as_object()?.iter().filter(|(_, value)| !value.is_null());
     Some(present.map(|(key, value)| (key.clone(), text(value))).collect())
 }
@@ -70,7 +80,14 @@ impl Dice {
             if self.percent(15) { self.pick(&[json!(true), Json::Null]) } else { json!(self.pick(&ENVS)) };
         let size =
             self.pick(&[json!(1), json!(5), json!("5"), json!(10), json!(-2), json!("big"), json!(5.5)]);
-        let labels = [("owner", json!(self.pick(&USERS))), ("env", env), ("size", size)];
+        let tags = self.pick(&[
+            json!([]),
+            json!(["prod"]),
+            json!(["dev", "ann", 5]),
+            json!(["bob", "prod"]),
+            json!("prod"),
+        ]);
+        let labels = [("owner", json!(self.pick(&USERS))), ("env", env), ("size", size), ("tags", tags)];
         self.some(80, labels).into_iter().collect()
     }
 
@@ -86,13 +103,22 @@ impl Dice {
                 _ => Value::Text(self.pick(&["1", "5", "05", "big"])),
             });
         }
-        match self.below(12) {
+        match self.below(17) {
             0..3 => Term::In("owner", vec![Value::ActingUser]),
             3..6 => Term::In(key, values),
             6..8 => Term::NotIn(key, values),
             8 => Term::Present(key),
             9 => Term::Absent(key),
             10 => Term::Greater("size", self.pick(&[0, 1, 5])),
+            12 | 13 => {
+                Term::Decimal("size", self.pick(&["<", "<=", ">", ">="]), self.pick(&["5.0", "5.5", "-2.0"]))
+            }
+            14 => Term::Has("tags", self.pick(&[Value::ActingUser, Value::Text("prod"), Value::Text("5")])),
+            15 => Term::Like(
+                self.pick(&["env", "owner", "tags"]),
+                self.pick(&["*", "*d*", "a*", "*n*n", "pro"]),
+            ),
+            16 => self.pick(&[Term::NotIn("tags", vec![Value::Text("dev")]), Term::Present("tags")]),
             _ => Term::Less("size", self.pick(&[1, 5, 10])),
         }
     }
@@ -126,8 +152,22 @@ impl Dice {
             inherits: self.some(25, earlier.cloned()),
             level: self.percent(40).then(|| 10 * i64::from(name.as_bytes()[1] - b'0')),
             at,
+            except: self.exceptions(),
+            reaches_private: self.percent(25),
             ..Role::default()
         }
+    }
+
+    pub fn exceptions(&mut self) -> Vec<String> {
+        Vec::from_iter(
+            self.percent(25).then(|| self.pick(&["doc.read", "task.read", "doc.*", "*.update"]).to_owned()),
+        )
+    }
+
+    /// The model's settings that restrict.
+    pub fn restrict(&mut self, world: &mut World) {
+        world.nearest_wins = self.some(35, SCOPE_TYPES.map(str::to_owned));
+        world.while_suspended = self.some(40, ["*.read", "doc.update"]);
     }
 
     pub fn world(&mut self) -> World {
@@ -153,6 +193,7 @@ impl Dice {
             ("lead".to_owned(), Role { at: vec!["project", "folder"], ..lead }),
             ("everyone".to_owned(), Role { permissions: everyone, implicit: true, at, ..Role::default() }),
         ]);
+        self.restrict(&mut world);
         world
     }
 }

@@ -1,5 +1,7 @@
 //! Which worlds may be stored, and what goes when something that it depends on goes.
 
+use std::collections::BTreeSet;
+
 use crate::reference::{Binding, GLOBAL, Holder, Home, World, scope_type};
 
 impl World {
@@ -32,6 +34,43 @@ impl World {
         }
     }
 
+    /// Each pair of roles that exclude each other.
+    fn exclusions(&self) -> impl Iterator<Item = (&String, &String)> {
+        self.roles.iter().flat_map(|(name, role)| role.excludes.iter().map(move |other| (name, other)))
+    }
+
+    /// Whether a user has two such roles in one scope, now or once a binding has started.
+    fn mixes_duties(&self) -> bool {
+        let members = self.memberships.iter().map(|(member, _)| member);
+        let holders = BTreeSet::from_iter(self.bindings.iter().map(|b| &b.holder).chain(members));
+        let times = BTreeSet::from_iter(self.bindings.iter().map(|b| b.starts.max(self.now)));
+        let mixes = |then: &Self, user: &str, scope: &str| {
+            let bound = then.bound(user, scope);
+            let has = |role: &str| bound.iter().any(|binding| self.inherits(&binding.role, role));
+            self.exclusions().any(|(one, other)| has(one) && has(other))
+        };
+        times.into_iter().map(|now| Self { now, ..self.clone() }).any(|then| {
+            holders.iter().any(|holder| {
+                matches!(holder, Holder::User(user) if self.scopes().iter().any(|scope| mixes(&then, user, scope)))
+            })
+        })
+    }
+
+    fn flaw_of_duties(&self) -> Option<String> {
+        let (one, other) = self.exclusions().next()?;
+        let has_both = |role: &&String| self.inherits(role, one) && self.inherits(role, other);
+        if let Some(role) = self.roles.keys().find(has_both) {
+            return Some(format!("{role} has two roles that exclude each other"));
+        }
+        let has_one = |b: &&Binding| self.inherits(&b.role, one) || self.inherits(&b.role, other);
+        let published =
+            self.bindings.iter().filter(|b| matches!(b.holder, Holder::Audience(_))).find(has_one);
+        let published = published.map(|binding| format!("an audience has a duty: {binding:?}"));
+        published.or_else(|| {
+            self.mixes_duties().then(|| "a user has two roles that exclude each other".to_owned())
+        })
+    }
+
     /// The first rule that this world breaks.
     pub fn flaw(&self) -> Option<String> {
         for (name, role) in &self.roles {
@@ -54,12 +93,17 @@ impl World {
             if !is_spent && !self.may_hold_at(&binding.holder, &binding.scope) {
                 return Some(format!("the holder can hold nothing there: {binding:?}"));
             }
+            if binding.starts >= binding.expires {
+                return Some(format!("it ends before it starts: {binding:?}"));
+            }
             if !self.has_required_role(binding) {
                 return Some(format!("the required role is missing: {binding:?}"));
             }
         }
         let stray = self.memberships.iter().find(|(member, group)| !self.may_hold_at(member, &group.scope));
-        stray.map(|membership| format!("the member can hold nothing there: {membership:?}"))
+        stray
+            .map(|membership| format!("the member can hold nothing there: {membership:?}"))
+            .or_else(|| self.flaw_of_duties())
     }
 
     /// The same, just after a change to `before`: a binding that has expired already is not made outside the home either.
@@ -110,7 +154,7 @@ impl World {
         self.bindings.retain(|binding| binding.holder != me || !before.within(&binding.scope, scope));
         self.memberships.retain(|(member, group)| *member != me || !before.within(&group.scope, scope));
         self.keys.retain(|_, key| key.user != user || !before.within(&key.scope, scope));
-        if scope == GLOBAL && (*self != before || !before.held(user, GLOBAL).is_empty()) {
+        if scope == GLOBAL && (*self != before || !before.bound(user, GLOBAL).is_empty()) {
             // A user with no home loses the implicit roles too, and those of later models.
             self.homes.entry(user.to_owned()).or_insert(Home { scope: GLOBAL.to_owned(), removed: true });
         }
@@ -129,6 +173,8 @@ impl World {
         self.groups.retain(|group, _| stays(&group.scope));
         self.memberships.retain(|(_, group)| stays(&group.scope));
         self.keys.retain(|_, key| stays(&key.scope));
+        self.private.retain(|scope| stays(scope));
+        self.suspensions.retain(|(scope, _)| stays(scope));
         for home in self.homes.values_mut() {
             home.removed |= !stays(&home.scope);
         }

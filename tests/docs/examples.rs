@@ -92,6 +92,8 @@ fn each_topics_examples_run_as_written() {
         "children",
         "members",
         "recipes",
+        "restrictions",
+        "roles",
     ] {
         run(&format!("docs/{page}.md"));
     }

@@ -4,13 +4,13 @@ use serde_json::json;
 
 use crate::company::{USERS, selectors};
 use crate::dice::Dice;
-use crate::reference::{Actor, GLOBAL, Group, Holder, NEVER, Role, Selector, scope_type};
+use crate::reference::{Actor, DAWN, GLOBAL, Group, Holder, NEVER, Role, Selector, scope_type};
 use crate::spelling::{self, array, nullable, time};
 use crate::state::{State, text};
 use crate::support::literal;
 
 /// Each kind of call, with its weight.
-pub const KINDS: [(&str, usize); 38] = [
+pub const KINDS: [(&str, usize); 41] = [
     ("grant_role", 10),
     ("revoke_role", 3),
     ("set_role", 3),
@@ -37,6 +37,9 @@ pub const KINDS: [(&str, usize); 38] = [
     ("create_scope", 3),
     ("move_scope", 7),
     ("drop_scope", 1),
+    ("set_private", 5),
+    ("suspend", 3),
+    ("resume", 5),
     ("INSERT", 3),
     ("UPDATE", 2),
     ("DELETE", 2),
@@ -97,6 +100,7 @@ impl Maker<'_> {
         let (system, needed) = match self.kind {
             "sync_user" => (60, "member.grant"),
             "grant_role" | "grant_group_role" | "add_to_group" => (20, "member.grant"),
+            "suspend" | "resume" => (5, "member.suspend"),
             "transfer_role" => (0, "org.transfer"),
             "move_scope" | "MOVE FOLDER" | "REMAKE FOLDER" if self.dice.percent(50) => (3, "org.transfer"),
             kind if kind.ends_with("DOC") && self.dice.percent(60) => (3, "doc.edit"),
@@ -192,6 +196,7 @@ impl Maker<'_> {
             kind if kind.ends_with("FOLDER") => self.on_folders(),
             "create_role" | "alter_role" | "drop_role" => self.on_roles(),
             "apply_manifest" => self.manifest(),
+            "set_private" | "suspend" | "resume" => self.on_restrictions(),
             kind if kind.ends_with("_role") => self.on_bindings(),
             kind if kind.ends_with("_group") => self.on_groups(),
             kind if kind.ends_with("_scope") => self.on_scopes(),
@@ -246,6 +251,8 @@ impl Maker<'_> {
             }),
             _ => {
                 let expiry = time(self.dice.pick(&[NEVER, NEVER, NEVER, NEVER, 10, 20, 30, -10]));
+                let start = if self.dice.percent(15) { self.dice.pick(&[10, 20]) } else { DAWN };
+                let expiry = format!("{expiry}, starts_at => {}", time(start));
                 if let Some(b) = stored.filter(|_| self.dice.percent(20)) {
                     let more =
                         [nullable(b.resource.as_ref()), nullable(spelling::selector(&b.selector)), expiry];
@@ -311,10 +318,12 @@ impl Maker<'_> {
         let role =
             Role { permissions: vec![(self.pattern().to_owned(), self.selector(45))], ..Role::default() };
         let inherits = self.dice.percent(45).then(|| self.role(&scope));
+        let except =
+            self.dice.percent(30).then(|| self.dice.pick(&["doc.delete", "doc.*", "*.read", "unit.*"]));
         self.select(
             &scope,
             &[&name, &scope, &spelling::permissions(&role).to_string()],
-            &[array(inherits.as_slice())],
+            &[array(inherits.as_slice()), array(except.as_slice())],
         )
     }
 
@@ -412,6 +421,21 @@ impl Maker<'_> {
         }
         let arguments = if self.kind == "drop_scope" { vec![&*scope] } else { vec![&*scope, &parent] };
         self.select(&scope, &arguments, &[])
+    }
+
+    fn on_restrictions(&mut self) -> Option<(String, String)> {
+        let world = &self.state.world;
+        if self.kind == "set_private" {
+            let private = self.dice.any(world.private.iter().cloned()).filter(|_| self.dice.percent(40));
+            let scope = private.or(self.scope_of(&["project", "team", "folder"]))?;
+            return self.select(&scope, &[&scope], &[(!world.private.contains(&scope)).to_string()]);
+        }
+        let (scope, user) = match self.kind {
+            "resume" => self.dice.any(world.suspensions.iter().cloned())?,
+            _ => (self.scope(), self.dice.percent(70).then(|| self.user().to_owned())),
+        };
+        let needed_at = if user.is_some() { &scope } else { world.parents.get(&scope)? };
+        self.select(needed_at, &[&scope], &[nullable(user)])
     }
 
     fn on_the_members_table(&mut self) -> Option<(String, String)> {

@@ -9,7 +9,7 @@ use crate::support::literal;
 pub const USERS: [&str; 7] = ["ann", "bob", "cyd", "dee", "eve", "fay", "gus"];
 pub const ROW_PERMISSIONS: [&str; 5] = ["doc.read", "doc.edit", "doc.create", "doc.delete", "doc.pin"];
 pub const NON_DELEGABLE: &str = "vault.open";
-const PERMISSIONS: [&str; 17] = [
+const PERMISSIONS: [&str; 18] = [
     "doc.read",
     "doc.edit",
     "doc.create",
@@ -27,6 +27,7 @@ const PERMISSIONS: [&str; 17] = [
     "member.groups",
     "member.roles",
     "member.keys",
+    "member.suspend",
 ];
 /// Each role with limits on its holders, and the least and the most.
 pub const HOLDER_LIMITS: [(&str, usize, usize); 2] = [("owner", 1, 1), ("admin", 1, 3)];
@@ -48,9 +49,10 @@ pub fn selectors() -> [Selector; 6] {
 /// Rank and rights are at odds on purpose: a clerk ranks low and reads what an admin cannot.
 pub fn world() -> World {
     let [own, _, dev_or_prod, ..] = selectors();
+    let names = |names: &[&str]| Vec::from_iter(names.iter().map(|name| (*name).to_owned()));
     let role = |level, inherits: &[&str], permissions: &[&str]| Role {
         level: Some(level),
-        inherits: inherits.iter().map(|name| (*name).to_owned()).collect(),
+        inherits: names(inherits),
         permissions: permissions.iter().map(|name| ((*name).to_owned(), vec![])).collect(),
         ..Role::default()
     };
@@ -82,19 +84,28 @@ pub fn world() -> World {
         ("manager", with(manager, "doc.edit", dev_or_prod)),
         ("admin", Role { at: vec!["org"], ..role(4, &["manager"], &["doc.*", "org.transfer"]) }),
         ("elder", role(5, &["viewer"], &[])),
+        ("warden", Role { reaches_private: true, ..role(3, &["viewer"], &["member.grant", "doc.pin"]) }),
+        ("chief", role(3, &["warden", "fixer"], &["member.suspend"])),
+        ("deputy", Role { except: names(&["doc.delete", "unit.*"]), ..role(3, &["manager"], &["doc.*"]) }),
+        ("recruiter", Role { may_grant: names(&["fixer", "payer"]), ..role(1, &[], &["member.*"]) }),
+        ("payer", Role { excludes: names(&["keeper"]), ..role(1, &[], &["bill.read"]) }),
         ("owner", Role { at: vec!["org"], ..role(6, &[], &["*", NON_DELEGABLE]) }),
     ];
     World {
         permissions: PERMISSIONS.to_vec(),
         non_delegable: vec![NON_DELEGABLE],
+        while_suspended: vec!["bill.read"],
         roles: roles.into_iter().map(|(name, role)| (name.to_owned(), role)).collect(),
         ..World::default()
     }
 }
 
+#[derive(Default)]
 pub struct Rules {
     pub change_own_role: bool,
     pub change_peers: bool,
+    /// Of projects and teams.
+    pub nearest_wins: bool,
 }
 
 fn model(rules: &Rules) -> Json {
@@ -106,9 +117,10 @@ fn model(rules: &Rules) -> Json {
     json!({
         "scopes": {
             "org": {"id": "bigint", "create": true, "creator_role": "owner", "delete": "org.delete"},
-            "project": {"id": "bigint", "parent": ["org", "project"], "create": "unit.create", "delete": "unit.delete"},
+            "project": {"id": "bigint", "parent": ["org", "project"], "create": "unit.create", "delete": "unit.delete",
+                        "nearest_wins": rules.nearest_wins},
             "team": {"id": "bigint", "parent": "org", "create": "unit.create", "delete": "unit.delete",
-                     "one_role_per_member": true, "creator_role": "manager"},
+                     "one_role_per_member": true, "creator_role": "manager", "nearest_wins": rules.nearest_wins},
             "folder": {"id": "bigint", "parent": ["org", "project"], "create": "unit.create", "delete": "unit.delete",
                        "creator_role": "fixer"},
         },
@@ -116,10 +128,11 @@ fn model(rules: &Rules) -> Json {
         "roles": roles,
         "administration": {
             "grant": "member.grant", "remove": "member.remove", "invite": "member.invite", "groups": "member.groups",
-            "roles": "member.roles", "keys": "member.keys", "transfer": "org.transfer",
+            "roles": "member.roles", "keys": "member.keys", "transfer": "org.transfer", "suspend": "member.suspend",
         },
         "rules": {
             "non_delegable": [NON_DELEGABLE],
+            "while_suspended": world().while_suspended,
             "change_own_role": rules.change_own_role,
             "change_peers": rules.change_peers,
         },
@@ -154,7 +167,8 @@ pub fn setup(rules: &Rules) -> String {
              ('ann', 'owner', 'org/1'), ('bob', 'admin', 'org/1'), ('cyd', 'manager', 'org/1'),
              ('dee', 'elder', 'project/1'), ('fay', 'viewer', 'org/1'), ('fay', 'lead', 'project/1'),
              ('bob', 'owner', 'org/2'), ('ann', 'admin', 'org/2'), ('cyd', 'manager', 'org/2'),
-             ('cyd', 'keeper', 'org/2'), ('eve', 'manager', 'team/1'), ('gus', 'elder', 'org/2')) v(u, r, s);
+             ('cyd', 'keeper', 'org/2'), ('eve', 'manager', 'team/1'), ('gus', 'elder', 'org/2'),
+             ('gus', 'recruiter', 'org/1'), ('ann', 'warden', 'org/1'), ('bob', 'manager', 'project/12')) v(u, r, s);
          SELECT rbac.grant_role('eve', 'manager', 'global', expires_at => {});
          SELECT rbac.grant_role(u, 'oncall', o, expires_at => {}), rbac.grant_role(u, 'keyholder', s)
          FROM (VALUES ('dee', 'org/2', 'project/2'), ('fay', 'org/1', 'project/11'), ('eve', 'org/2', 'folder/2')) v(u, o, s);

@@ -5,10 +5,11 @@ use std::collections::BTreeSet;
 use crate::calls::Call;
 use crate::company::{NON_DELEGABLE, ROW_PERMISSIONS, USERS};
 use crate::reference::{Actor, Binding, GLOBAL, Holder, Key, Labels, Role, World, scope_type};
+use crate::restrictions::Held;
 use crate::state::{State, text};
 
 /// Days from now, between the expiries that calls use.
-const DAYS: [i64; 5] = [0, 5, 15, 25, 35];
+pub const DAYS: [i64; 5] = [0, 5, 15, 25, 35];
 
 /// A row's owner and its environment. The owner `self` is whoever is asking, so `self` covers `self`.
 pub type Row = Option<(&'static str, &'static str)>;
@@ -28,11 +29,34 @@ type Rights = BTreeSet<(&'static str, Row)>;
 pub fn labels(row: Row, user: &str) -> Option<Labels> {
     let (owner, env) = row?;
     let owner = if owner == "self" { user } else { owner };
-    Some([("owner".to_owned(), owner.to_owned()), ("env".to_owned(), env.to_owned())].into())
+    Some([("owner".to_owned(), owner.into()), ("env".to_owned(), env.into())].into())
 }
 
 fn rights(world: &World, user: &str, scope: &str) -> Rights {
-    let (held, mut rights) = (world.held(user, scope), Rights::new());
+    rights_by(world, user, &world.held(user, scope))
+}
+
+/// The roles that a user may grant to others at a scope, without holding them.
+fn grantable(world: &World, user: &str, scope: &str) -> Vec<Held> {
+    let own = world.roles_of(user, scope);
+    let granters =
+        world.roles.iter().filter(|(name, _)| own.iter().any(|(role, _)| world.inherits(role, name)));
+    let held = |role: &String| Held {
+        binding: Binding { by_system: false, ..Binding::plain(Holder::User(user.to_owned()), role, scope) },
+        is_barred: false,
+        is_frozen: false,
+    };
+    granters.flat_map(|(_, role)| &role.may_grant).map(held).collect()
+}
+
+/// The highest level that an actor may give a user at a scope.
+fn ceiling(world: &World, actor: &str, user: Option<&str>, scope: &str) -> i64 {
+    let granted = grantable(world, actor, scope).into_iter().filter(|_| user != Some(actor));
+    granted.map(|held| world.level(&held.binding.role)).fold(world.rank(actor, scope), i64::max)
+}
+
+fn rights_by(world: &World, user: &str, held: &[Held]) -> Rights {
+    let mut rights = Rights::new();
     for row in ROWS {
         let labels = labels(row, user);
         for permission in if row.is_some() { &ROW_PERMISSIONS[..] } else { &world.permissions } {
@@ -53,8 +77,12 @@ fn user_of<'a>(world: &'a World, actor: &'a Actor) -> &'a str {
     }
 }
 
-fn rights_of_actor(world: &World, actor: &Actor, scope: &str) -> Rights {
-    let mut rights = rights(world, user_of(world, actor), scope);
+/// What an actor may give a user.
+fn rights_to_give(world: &World, actor: &Actor, user: &str, scope: &str) -> Rights {
+    let me = user_of(world, actor);
+    let mut held = world.held(me, scope);
+    held.extend(grantable(world, me, scope).into_iter().filter(|_| user != me));
+    let mut rights = rights_by(world, me, &held);
     if let Actor::Key(name) = actor {
         rights.retain(|(permission, _)| world.key_reaches(&world.keys[name], permission, scope));
     }
@@ -84,13 +112,18 @@ pub fn check(call: &Call, before: &State, after: &State) {
     if authority != Actor::System {
         check_permission(call, &before.world, &after.world, &authority);
     }
+    // Whoever may suspend a scope decides for all in it, and is judged only by what they get themselves.
+    let is_of_scope = ["suspend", "resume"].contains(&call.kind) && call.sql.ends_with("NULL)");
+    let users = Vec::from_iter(
+        USERS.into_iter().filter(|user| !is_of_scope || *user == user_of(&before.world, &authority)),
+    );
     if authority != Actor::System {
-        check_levels(&before.world, &after.world, &authority);
+        check_levels(&before.world, &after.world, &authority, &users);
     }
     let superiors = superiors(call, &before.world, &after.world, &authority);
     for now in DAYS {
         let (old, new) = (World { now, ..before.world.clone() }, World { now, ..after.world.clone() });
-        for user in USERS.into_iter().filter(|user| may_differ(&old, &new, user)) {
+        for user in users.iter().copied().filter(|user| may_differ(&old, &new, user)) {
             for scope in new.scopes() {
                 check_gains(&old, &new, &authority, user, &scope);
                 if superiors.contains(&(user, scope.clone())) {
@@ -108,6 +141,7 @@ fn may_differ(old: &World, new: &World, user: &str) -> bool {
         Vec::from_iter(world.bindings.iter().filter(|b| world.belongs(&me, &b.holder)).cloned())
     };
     (&old.roles, &old.parents, &old.homes, own(old)) != (&new.roles, &new.parents, &new.homes, own(new))
+        || (&old.private, &old.suspensions) != (&new.private, &new.suspensions)
 }
 
 /// Each other user who outranks the authority today, and where.
@@ -128,14 +162,17 @@ fn check_gains(old: &World, new: &World, authority: &Actor, user: &str, scope: &
     if old.roles == new.roles && old.held(user, was) == new.held(user, scope) {
         return;
     }
-    let gained = &rights(new, user, scope) - &rights(old, user, was);
+    let reach =
+        |world, scope| &rights(world, user, scope) | &rights_by(world, user, &grantable(world, user, scope));
+    let gained =
+        &(&rights(new, user, scope) - &rights(old, user, was)) | &(&reach(new, scope) - &reach(old, was));
     assert!(!gained.contains(&(NON_DELEGABLE, None)), "{user} gained {NON_DELEGABLE} at {scope}");
     if *authority == Actor::System
         || (is_new && scope_type(scope) != "project" && user == user_of(old, authority))
     {
         return;
     }
-    let excess = &gained - &rights_of_actor(old, authority, was);
+    let excess = &gained - &rights_to_give(old, authority, user, was);
     assert!(
         excess.is_empty(),
         "on day {}, {user} gains at {scope} what {authority:?} lacked: {excess:?}",
@@ -143,25 +180,27 @@ fn check_gains(old: &World, new: &World, authority: &Actor, user: &str, scope: &
     );
 }
 
-fn check_levels(old: &World, new: &World, authority: &Actor) {
+fn check_levels(old: &World, new: &World, authority: &Actor, users: &[&str]) {
     let is_handed_out = |binding: &&_| !old.bindings.contains(binding);
     for binding in new.bindings.iter().filter(is_handed_out).filter(|b| old.scopes().contains(&b.scope)) {
-        let rank = old.rank(user_of(old, authority), &binding.scope);
+        let to = if let Holder::User(user) = &binding.holder { Some(user.as_str()) } else { None };
+        let rank = ceiling(old, user_of(old, authority), to, &binding.scope);
         assert!(new.level(&binding.role) <= rank, "{authority:?}, of rank {rank}, handed out {binding:?}");
     }
-    for user in USERS {
+    for user in users {
         for scope in new.scopes().iter().filter(|scope| old.scopes().contains(scope)) {
-            let ceiling = old.rank(user, scope).max(old.rank(user_of(old, authority), scope));
+            let ceiling = old.rank(user, scope).max(ceiling(old, user_of(old, authority), Some(user), scope));
             assert!(new.rank(user, scope) <= ceiling, "{user} rose above {authority:?} at {scope}");
         }
     }
 }
 
 /// What a user holds by bindings at this very scope, with the definitions that give it meaning.
-fn footing<'a>(world: &'a World, user: &str, scope: &str) -> (Vec<Binding>, Vec<&'a Role>) {
+fn footing<'a>(world: &'a World, user: &str, scope: &str) -> (Vec<Held>, Vec<&'a Role>) {
     let mut held = world.held(user, scope);
-    held.retain(|binding| binding.scope == scope);
-    let used = world.roles.iter().filter(|(name, _)| held.iter().any(|b| world.inherits(&b.role, name)));
+    held.retain(|held| held.binding.scope == scope);
+    let used =
+        world.roles.iter().filter(|(name, _)| held.iter().any(|b| world.inherits(&b.binding.role, name)));
     let definitions = used.map(|(_, role)| role).collect();
     (held, definitions)
 }
@@ -169,6 +208,7 @@ fn footing<'a>(world: &'a World, user: &str, scope: &str) -> (Vec<Binding>, Vec<
 /// Rank is compared where a loss starts, and not in the scopes that only inherit it.
 fn check_losses(old: &World, new: &World, authority: &Actor, user: &str, scope: &str) {
     if old.parents.get(scope) != new.parents.get(scope)
+        || old.private.contains(scope) != new.private.contains(scope)
         || footing(old, user, scope) != footing(new, user, scope)
     {
         let lost = &rights(old, user, scope) - &rights(new, user, scope);
@@ -202,6 +242,7 @@ fn check_permission(call: &Call, old: &World, new: &World, authority: &Actor) {
         "move_scope" | "drop_scope" | "MOVE FOLDER" | "REMAKE FOLDER" | "DELETE FOLDER" => {
             &["unit.delete", "org.delete"]
         }
+        "suspend" | "resume" => &["member.suspend"],
         "transfer_role" => &["org.transfer"],
         "remove_member" => &["member.remove"],
         "revoke_role" | "revoke_group_role" | "DELETE" => &["member.grant", "member.remove"],

@@ -5,15 +5,32 @@ use std::collections::BTreeSet;
 use serde_json::Value as Json;
 
 use crate::calls::Call;
-use crate::company::HOLDER_LIMITS;
-use crate::reference::{Actor, Holder, NEVER, World};
+use crate::company::{HOLDER_LIMITS, USERS};
+use crate::delegation::DAYS;
+use crate::reference::{Actor, Binding, Holder, NEVER, World};
+use crate::restrictions::Held;
 use crate::state::{State, text};
 
-/// The users who hold a role directly: all that are unexpired, or only those who count toward a minimum.
-fn holders(world: &World, role: &str, scope: &str, only_lasting: bool) -> usize {
-    let bindings = world.bindings.iter().filter(|b| b.role == role && b.scope == scope && b.expires > 0);
-    let counted = bindings.filter(|b| !only_lasting || (b.expires == NEVER && !b.is_narrowed()));
-    counted.filter(|b| matches!(b.holder, Holder::User(_))).map(|b| &b.holder).collect::<BTreeSet<_>>().len()
+/// The users who hold a role directly: all on some day, or with `None` those who count toward a minimum.
+fn holders(world: &World, role: &str, scope: &str, day: Option<i64>) -> usize {
+    let counts = |b: &&Binding| match (&b.holder, day) {
+        (Holder::User(_), Some(day)) => (b.starts..b.expires).contains(&day),
+        (Holder::User(user), None) => {
+            b.starts <= 0 && b.expires == NEVER && !b.is_narrowed() && !world.is_suspended(Some(user), scope)
+        }
+        _ => false,
+    };
+    let bindings = world.bindings.iter().filter(|b| b.role == role && b.scope == scope);
+    bindings.filter(counts).map(|b| &b.holder).collect::<BTreeSet<_>>().len()
+}
+
+/// Whether someone can grant roles at a scope for good, once no scope is suspended.
+fn is_administered(world: &World, scope: &str) -> bool {
+    let administers = |user: &str, held: Held| {
+        held.binding.expires == NEVER
+            && world.binding_allows(&Held { is_frozen: false, ..held }, user, "member.grant", None)
+    };
+    USERS.into_iter().any(|user| world.held(user, scope).into_iter().any(|held| administers(user, held)))
 }
 
 pub fn check(before: &State, after: &State) {
@@ -21,12 +38,16 @@ pub fn check(before: &State, after: &State) {
     assert_eq!(new.flaw(), None);
     for scope in new.scopes() {
         for (role, least, most) in HOLDER_LIMITS {
-            assert!(holders(new, role, &scope, false) <= most, "{scope} has too many holders of {role}");
-            let is_met = |world| holders(world, role, &scope, true) >= least;
+            let is_within = |day| holders(new, role, &scope, Some(day)) <= most;
+            assert!(DAYS.into_iter().all(is_within), "{scope} has too many holders of {role}");
+            let is_met = |world| holders(world, role, &scope, None) >= least;
             assert!(is_met(new) || !is_met(old), "{scope} lost its last {role}");
         }
     }
-    for source in ["bindings", "groups", "roles", "keys", "invitations"] {
+    for scope in new.private.iter().filter(|scope| !is_administered(new, scope)) {
+        assert!(old.private.contains(scope) && !is_administered(old, scope), "nobody can administer {scope}");
+    }
+    for source in ["bindings", "suspensions", "groups", "roles", "keys", "invitations"] {
         for row in after.rows(source) {
             assert!(new.scopes().contains(&text(row, "scope")), "this outlived its scope: {row}");
         }

@@ -11,6 +11,11 @@ mod dice;
 #[allow(dead_code, reason = "the differential tests use the rest")]
 #[path = "../differential/reference.rs"]
 mod reference;
+#[path = "../differential/restrictions.rs"]
+mod restrictions;
+#[allow(dead_code, reason = "the differential tests use the rest")]
+#[path = "../differential/selection.rs"]
+mod selection;
 #[path = "../differential/spelling.rs"]
 mod spelling;
 #[allow(dead_code, reason = "the differential tests use the rest")]

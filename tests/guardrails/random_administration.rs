@@ -36,7 +36,11 @@ struct Run {
 impl Run {
     fn new(seed: u64) -> Self {
         let (db, mut story) = (Db::new(), Story::new(seed));
-        let setup = company::setup(&Rules { change_own_role: seed & 1 == 0, change_peers: seed & 2 == 0 });
+        let setup = company::setup(&Rules {
+            change_own_role: seed & 1 == 0,
+            change_peers: seed & 2 == 0,
+            nearest_wins: seed % 3 != 0,
+        });
         let mut root = db.root();
         root.run(&setup);
         State::prepare(&mut root);

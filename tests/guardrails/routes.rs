@@ -4,7 +4,7 @@ use crate::company::{self, Rules};
 use crate::support::{Conn, Db};
 
 fn company(db: &Db) -> Conn {
-    db.root().run(&company::setup(&Rules { change_own_role: true, change_peers: true }));
+    db.root().run(&company::setup(&Rules { change_own_role: true, change_peers: true, ..Rules::default() }));
     db.connect("app")
 }
 

@@ -6,7 +6,7 @@ use serde_json::Value as Json;
 
 use crate::calls::{Call, Maker};
 use crate::reference::{Actor, World};
-use crate::state::{State, text};
+use crate::state::State;
 
 fn id(scope: &str) -> &str {
     scope.split_once('/').expect("type/id").1
@@ -71,7 +71,7 @@ impl Maker<'_> {
 }
 
 fn allows(world: &World, actor: &Actor, action: &str, doc: &Json) -> bool {
-    let labels = ["owner", "env"].map(|key| (key.to_owned(), text(doc, key))).into();
+    let labels = ["owner", "env"].map(|key| (key.to_owned(), doc[key].clone())).into();
     world.can(actor, &format!("doc.{action}"), Some(&folder(doc)), Some(&labels))
 }
 

@@ -5,15 +5,19 @@ use std::collections::BTreeSet;
 use serde_json::Value as Json;
 
 use crate::company;
-use crate::reference::{Binding, Group, Holder, Home, Key, NEVER, Role, Selector, World};
+use crate::reference::{Binding, DAWN, Group, Holder, Home, Key, NEVER, Role, Selector, World};
 use crate::spelling;
 use crate::support::Conn;
 
 /// No view shows homes, or the key that sent an invitation. A tenant role's name is unique here, so the name alone identifies it.
-const SOURCES: [(&str, &str); 11] = [
+const SOURCES: [(&str, &str); 12] = [
     ("scopes", "rbac.scopes"),
     ("roles", "(SELECT * FROM rbac.roles WHERE scope IS NOT NULL)"),
-    ("bindings", "(SELECT *, expires_at::date - current_date AS days FROM rbac.bindings)"),
+    (
+        "bindings",
+        "(SELECT *, expires_at::date - current_date AS days, starts_at::date - current_date AS wait FROM rbac.bindings)",
+    ),
+    ("suspensions", "rbac.suspensions"),
     ("groups", "rbac.groups"),
     ("memberships", "rbac.group_members"),
     ("keys", "rbac.api_keys"),
@@ -60,6 +64,7 @@ fn role(row: &Json) -> Role {
         owner: Some(text(row, "scope")),
         permissions: row["permissions"].as_array().into_iter().flatten().map(grant).collect(),
         inherits: texts(&row["inherits"]).unwrap_or_default(),
+        except: texts(&row["except"]).unwrap_or_default(),
         ..Role::default()
     }
 }
@@ -78,6 +83,7 @@ pub fn binding(row: &Json) -> Binding {
         scope: text(row, "scope"),
         resource: row["resource"].as_str().map(str::to_owned),
         selector: selector(&row["selector"]),
+        starts: row["wait"].as_i64().unwrap_or(DAWN),
         expires: row["days"].as_i64().unwrap_or(NEVER),
         by_system: row["by_system"] == true,
     }
@@ -91,7 +97,8 @@ impl State {
         let lists = SOURCES.map(|(name, source)| {
             format!("'{name}', (SELECT coalesce(jsonb_agg(t ORDER BY {order}), '[]') FROM {source} t)")
         });
-        root.run(&format!("SET jit = off; PREPARE state AS SELECT jsonb_build_object({})", lists.join(", ")));
+        let walled = root.value("SELECT coalesce(array_agg(key), '{}') FROM jsonb_each(rbac.export() -> 'scopes') WHERE value -> 'nearest_wins' = 'true'");
+        root.run(&format!("SET jit = off; PREPARE state AS SELECT jsonb_build_object({}, 'nearest_wins', '{walled}'::text[])", lists.join(", ")));
     }
 
     pub fn read(root: &mut Conn) -> Self {
@@ -144,6 +151,16 @@ impl State {
                 .collect(),
             homes: self.rows("homes").map(|row| (text(row, "user_id"), home(row))).collect(),
             keys: self.rows("keys").map(|row| (text(row, "name"), key(row))).collect(),
+            nearest_wins: texts(&self.stored["nearest_wins"]).unwrap_or_default(),
+            private: self
+                .rows("scopes")
+                .filter(|row| row["is_private"] == true)
+                .map(|row| text(row, "scope"))
+                .collect(),
+            suspensions: self
+                .rows("suspensions")
+                .map(|row| (text(row, "scope"), row["user_id"].as_str().map(str::to_owned)))
+                .collect(),
             ..company::world()
         };
         world.roles.extend(self.rows("roles").map(|row| (text(row, "role"), role(row))));

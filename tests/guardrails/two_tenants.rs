@@ -101,7 +101,11 @@ fn one_tenant_changes_no_answer_and_no_refusal_in_another() {
     let (mut allowed, mut refused, mut changes) = (0, 0, 0);
     for seed in seeds(0..3) {
         let (db, mut story) = (Db::new(), Story::new(seed));
-        let rules = Rules { change_own_role: seed & 1 == 0, change_peers: seed & 2 == 0 };
+        let rules = Rules {
+            change_own_role: seed & 1 == 0,
+            change_peers: seed & 2 == 0,
+            nearest_wins: seed % 3 == 1,
+        };
         let setup = format!(
             "{}; CREATE TABLE users AS SELECT unnest({}) id; GRANT ALL ON users TO app; SELECT rbac.track_users('users');",
             company::setup(&rules),

@@ -4,8 +4,12 @@ use crate::fixture::Fixture;
 use crate::support::{Conn, Db};
 use crate::{assert_same, differences};
 
-const CHANGES: [&str; 16] = [
+const CHANGES: [&str; 20] = [
     "SELECT rbac.grant_role('nobody', 'viewer', 'folder/a/b c')",
+    "SELECT rbac.resume('folder/secret', 'nobody')",
+    "SELECT rbac.suspend('org/1', 'mona')",
+    "SELECT rbac.suspend('folder/secret')",
+    "SELECT rbac.set_private('folder/secret', false)",
     "SELECT rbac.move_scope('folder/inner', 'org/2')",
     r#"UPDATE "The App"."équipes" SET "order" = 1 WHERE "order" = 2"#,
     r#"INSERT INTO "The App"."Org's" VALUES (3, 'Initech')"#,

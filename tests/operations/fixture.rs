@@ -16,7 +16,7 @@ const USERS: [&str; 11] =
 const ANSWERS: &str = r#"
     SELECT concat_ws(' ', 'can', r || '.' || a, s, l)
     FROM unnest('{project,note,event}'::text[]) r, unnest('{read,create,update,delete}'::text[]) a,
-         unnest('{global,org/1,org/2,org/3,folder/a/b c,folder/inner,project/aaaaaaaa-0000-0000-0000-000000000001,
+         unnest('{global,org/1,org/2,org/3,folder/a/b c,folder/inner,folder/secret,project/aaaaaaaa-0000-0000-0000-000000000001,
                   project/aaaaaaaa-0000-0000-0000-000000000002}'::text[]) s,
          unnest(ARRAY[NULL, '{"env": "prod", "author": "bob"}']::jsonb[]) l
     WHERE rbac.can(r || '.' || a, s, l)
@@ -27,9 +27,9 @@ const ANSWERS: &str = r#"
     UNION ALL SELECT 'partition ' || id FROM events_2025_all
     UNION ALL SELECT 'org ' || name FROM "The App"."Org's"
     UNION ALL SELECT 'project ' || id FROM "The App"."équipes"
-    UNION ALL SELECT 'role ' || v::text FROM rbac.roles v
-    UNION ALL SELECT 'scope ' || v::text FROM rbac.scopes v
-    UNION ALL SELECT 'binding ' || (to_jsonb(v) - 'audience')::text FROM rbac.bindings v
+    UNION ALL SELECT 'role ' || jsonb_strip_nulls(to_jsonb(v))::text FROM rbac.roles v
+    UNION ALL SELECT 'scope ' || (to_jsonb(v) - 'is_private' - 'is_suspended')::text FROM rbac.scopes v
+    UNION ALL SELECT 'binding ' || jsonb_strip_nulls(to_jsonb(v))::text FROM rbac.bindings v
     UNION ALL SELECT 'group ' || v::text FROM rbac.groups v
     UNION ALL SELECT 'member ' || v::text FROM rbac.group_members v
     UNION ALL SELECT 'invitation ' || v::text FROM rbac.invitations v
@@ -66,6 +66,9 @@ impl Fixture {
             db.name()
         ));
         db.connect("migrator").run(include_str!("fixture.sql"));
+        if db.root().is("SELECT to_regclass('rbac_internal.restrictions') IS NOT NULL") {
+            db.connect("migrator").run(include_str!("since_format_2.sql"));
+        }
         let mut app = db.connect("app");
         let mut call =
             |user: &str, call: &str| app.as_user(user, |c| c.value(&format!("SELECT rbac.{call}")));
@@ -107,7 +110,10 @@ impl Fixture {
         let mut root = db.root();
         let mut lines = root.rows(ENFORCEMENT);
         for table in tables(&mut root).iter().filter(|table| !LOCAL_TABLES.contains(&table.as_str())) {
-            lines.extend(root.rows(&format!("SELECT {} || ' ' || t::text FROM {table} t", literal(table))));
+            lines.extend(root.rows(&format!(
+                "SELECT {} || ' ' || jsonb_strip_nulls(to_jsonb(t))::text FROM {table} t",
+                literal(table)
+            )));
         }
         lines.extend(self.decisions(&mut db.connect("app")));
         lines

@@ -6,7 +6,8 @@ use crate::{backup, changes};
 
 const PUBLISHED: &str = "rbac_internal.model, rbac_internal.scopes, rbac_internal.bindings, rbac_internal.users, \
     rbac_internal.groups, rbac_internal.memberships, rbac_internal.tenant_roles, rbac_internal.keys, \
-    rbac_internal.invitations, rbac_internal.impersonations, rbac_internal.audit";
+    rbac_internal.invitations, rbac_internal.impersonations, rbac_internal.audit, \
+    rbac_internal.restrictions, rbac_internal.issuers";
 
 /// These name the tables and types of one database.
 const UNPUBLISHED: [&str; 2] = ["rbac_internal.attachments", "rbac_internal.role_types"];

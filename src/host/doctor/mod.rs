@@ -1,6 +1,7 @@
 //! `doctor`: what in this database lets rows past the roles, or makes them slow, and the SQL that fixes it.
 
 mod accepted;
+mod bounds;
 mod open;
 mod protected;
 mod search;

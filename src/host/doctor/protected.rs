@@ -131,6 +131,7 @@ impl Examination<'_> {
                 self.find(WARNING, member, problem, fix);
             }
         }
+        self.whole_bounds(table, protection)?;
         let Some(column) = &protection.scope_column else { return Ok(()) };
         let (id, column) = (table.column(column)?.as_id(), identifier(column));
         let placed =
