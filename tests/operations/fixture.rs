@@ -27,7 +27,7 @@ const ANSWERS: &str = r#"
     UNION ALL SELECT 'partition ' || id FROM events_2025_all
     UNION ALL SELECT 'org ' || name FROM "The App"."Org's"
     UNION ALL SELECT 'project ' || id FROM "The App"."équipes"
-    UNION ALL SELECT 'role ' || jsonb_strip_nulls(to_jsonb(v))::text FROM rbac.roles v
+    UNION ALL SELECT 'role ' || (to_jsonb(v) - 'except')::text FROM rbac.roles v
     UNION ALL SELECT 'scope ' || (to_jsonb(v) - 'is_private' - 'is_suspended')::text FROM rbac.scopes v
     UNION ALL SELECT 'binding ' || jsonb_strip_nulls(to_jsonb(v))::text FROM rbac.bindings v
     UNION ALL SELECT 'group ' || v::text FROM rbac.groups v

@@ -56,6 +56,7 @@ WITH extension AS (
     UNION ALL
     -- pg_dump writes only the grants that differ from these.
     SELECT classoid, objoid, objsubid, 'starts with', initprivs FROM pg_init_privs WHERE privtype = 'e'
+        AND initprivs IS DISTINCT FROM (SELECT acldefault('r', relowner) FROM pg_class WHERE (tableoid, oid) = (classoid, objoid))
     UNION ALL
     SELECT tableoid, oid, 0, 'version ' || extversion, NULL FROM extension
 )

@@ -1,5 +1,5 @@
 -- What the fixture also has, where the database can store it.
-SELECT rbac.create_scope('folder/secret', 'org/1'), rbac.grant_role('pia', 'admin', 'folder/secret');
+SELECT rbac.create_scope('folder/secret', 'org/1'), rbac.grant_role('alice', 'admin', 'folder/secret');
 SELECT rbac.set_private('folder/secret', true);
 SELECT rbac.create_role('Careful', 'org/1', '["note.*"]', "except" => '{note.delete}');
 SELECT rbac.grant_role('mona', 'Careful', 'folder/secret');
