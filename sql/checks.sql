@@ -129,6 +129,14 @@ COMMENT ON FUNCTION rbac.can_in_tracked(text, text, anyelement, jsonb, text, tid
     'rbac.can_in for a table whose rows are scopes. A row that is being inserted is judged by its parent and '
     'creator_role. rbac.protect writes the call.';
 
+CREATE FUNCTION rbac.as_label(value anyelement)
+    RETURNS jsonb LANGUAGE sql STABLE STRICT PARALLEL SAFE
+    SET search_path = pg_catalog, pg_temp SET timezone = 'UTC' SET datestyle = 'ISO, MDY' SET intervalstyle = 'postgres'
+    SET extra_float_digits = 1 SET bytea_output = 'hex' SET lc_monetary = 'C'
+    AS 'SELECT to_jsonb(value)';
+COMMENT ON FUNCTION rbac.as_label(anyelement) IS
+    'A value as JSON, the same under any session''s settings. rbac.protect writes the call.';
+
 CREATE FUNCTION rbac.sees_every_row()
     RETURNS boolean LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_sees_every_row';
 COMMENT ON FUNCTION rbac.sees_every_row() IS

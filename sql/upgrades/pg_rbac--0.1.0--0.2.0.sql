@@ -340,6 +340,14 @@ CREATE FUNCTION rbac.impact(model jsonb)
 COMMENT ON FUNCTION rbac.impact(jsonb) IS
     'The same, for a model given as jsonb.';
 
+CREATE FUNCTION rbac.as_label(value anyelement)
+    RETURNS jsonb LANGUAGE sql STABLE STRICT PARALLEL SAFE
+    SET search_path = pg_catalog, pg_temp SET timezone = 'UTC' SET datestyle = 'ISO, MDY' SET intervalstyle = 'postgres'
+    SET extra_float_digits = 1 SET bytea_output = 'hex' SET lc_monetary = 'C'
+    AS 'SELECT to_jsonb(value)';
+COMMENT ON FUNCTION rbac.as_label(anyelement) IS
+    'A value as JSON, the same under any session''s settings. rbac.protect writes the call.';
+
 -- New functions get the grants of a fresh install, whatever the default privileges are. Older ones keep theirs.
 DO $$
 DECLARE
@@ -347,6 +355,7 @@ DECLARE
     grantee text;
 BEGIN
     FOREACH added IN ARRAY ARRAY[
+        'rbac.as_label(anyelement)',
         'rbac.impact(jsonb)',
         'rbac.impact(text)',
         'rbac.distrust_issuer(text)',

@@ -9,6 +9,7 @@ use super::audit::MOST_BINDINGS;
 use super::effect::Proposal;
 use super::invariants::{self, Check};
 use super::tracking::Members;
+use super::tracking::Users;
 use super::{Change, Standing};
 use crate::cache::holdings::Reader;
 use crate::cache::kept;
@@ -305,6 +306,9 @@ impl Change<'_> {
         }
         if added.is_empty() && taken.is_empty() {
             return Ok(false);
+        }
+        if !holder.is_group && !added.is_empty() {
+            Users::require_spelling(&holder.id)?;
         }
         let affects_others =
             !holder.is_group && added.iter().chain(&taken).any(|binding| binding.affects_others(&self.model));

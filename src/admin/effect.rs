@@ -11,8 +11,8 @@ use super::invariants::Check;
 use super::{Change, Standing};
 use crate::cache::holdings::Reader;
 use crate::cache::tree;
-use crate::decide::access::Grant;
-use crate::decide::delegation::{Recipient, Touch};
+use crate::decide::access::{Access, Grant};
+use crate::decide::delegation::{Delegate, Recipient, Touch};
 use crate::decide::effect::{self, Batch, Holdings};
 use crate::error::Result;
 use crate::model::scope::{Chain, Scope};
@@ -162,7 +162,19 @@ impl Watch {
         let stops = change.walls_of_authority(&self.at, &self.at.chain)?;
         self.beyond(after, &before, &stops)?.iter().try_for_each(|batch @ (chain, _)| {
             let (had, gained) = before.against(&self.user, batch);
-            change.ask_at(&self.at, chain, |delegate| delegate.may_cause(&gained, &had, chain))
+            change.ask_at(&self.at, chain, |delegate| delegate.may_cause(&gained, &had, chain)).or_else(
+                |refusal| {
+                    // Whoever could suspend them from above a barrier can undo that, with their rights above it.
+                    let above = Vec::from_iter(
+                        gained.iter().map(|grant| Grant { scope: self.top().clone(), ..grant.clone() }),
+                    );
+                    let nothing = Access { user: self.user.clone(), ..Access::default() };
+                    let may = |delegate: &Delegate<'_>| delegate.may_cause(&above, &nothing, &self.at.chain);
+                    (self.touch == Touch::Resume && change.ask(&self.at, may).is_ok())
+                        .then_some(())
+                        .ok_or(refusal)
+                },
+            )
         })
     }
 

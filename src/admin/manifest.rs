@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use super::members::Who;
 use super::tenant_roles::Expect;
+use super::tracking::Users;
 use super::{Among, Change, Edit, Holder, Standing, Terms};
 use crate::cache::tree;
 use crate::error::{Kind, Result, error};
@@ -177,7 +178,7 @@ impl<'a> Run<'a, '_> {
         let mut wanted = BTreeSet::new();
         for subject in &spec.subjects {
             wanted.insert(pg::scratch(|| match subject {
-                Subject::User(id) => change.holder(&at, Who::User(id)),
+                Subject::User(id) => change.holder(&at, Who::User(&Users::spelling(id)?)),
                 Subject::Group(name) => change.holder(&at, Who::Group(name)),
             })?);
         }

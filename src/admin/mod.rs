@@ -45,6 +45,7 @@ use crate::model::{Model, limits};
 use crate::pg::snapshot::{self, Latest};
 use crate::pg::{report, session};
 use crate::store::locks::{self, Mode};
+pub use outset::may_fall_back;
 
 /// One call that changes access, on the latest committed state.
 #[derive(Clone)]

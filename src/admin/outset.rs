@@ -14,12 +14,18 @@ use rustc_hash::FxHashMap;
 use super::Change;
 use crate::cache::borrowed;
 use crate::cache::holdings::Reader;
+use crate::cache::tree;
 use crate::decide::access::Access;
+use crate::decide::barriers::Passes;
 use crate::error::Result;
+use crate::identity;
 use crate::identity::Identity;
+use crate::model::permission::Permission;
 use crate::model::scope::{Chain, Scope};
 use crate::model::time::Instant;
 use crate::pg::snapshot;
+use crate::pg::snapshot::Latest;
+use crate::pg::spi::Sees;
 use crate::store::locks::Memo;
 use crate::store::records::StoredScope;
 use crate::store::rows;
@@ -74,6 +80,27 @@ pub fn transaction_ended() {
 pub fn forget() {
     HELD.with(Memo::clear);
     WALLS.with(Memo::clear);
+}
+
+/// Whether the caller may let a row fall back to `to`, from where `locate` finds that it was when the statement began. That
+/// has to be below `to`. From behind a barrier, it takes the permission `to_leave` there too.
+pub fn may_fall_back(
+    locate: impl FnOnce(Sees) -> Result<Option<Scope>>,
+    to: &Scope,
+    to_leave: Option<Permission>,
+) -> Result<bool> {
+    Latest::run(|latest| {
+        let change = Change::new(latest, "move", identity::current()?)?;
+        latest.before(change.outset, || {
+            let from = locate(Sees::Before(change.outset))?.as_ref().map(tree::chain).transpose()?.flatten();
+            let Some(from) = from.filter(|_| !change.is_system()) else { return Ok(true) };
+            let access = change.read(&change.actor, &from, 0)?;
+            Ok(from.position(to).is_some_and(|position| {
+                access.walls.barriers(&from).before(position) == Passes::Nothing
+                    || to_leave.is_some_and(|permission| access.allows(permission, &from, None))
+            }))
+        })
+    })
 }
 
 impl Change<'_> {

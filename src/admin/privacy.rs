@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::invariants::Check;
 use super::tracking::Users;
-use super::{Change, Holder, Standing};
+use super::{Change, Standing};
 use crate::cache::holdings::Reader;
 use crate::cache::traces::Region;
 use crate::cache::{restrictions, roles, tree};
@@ -19,7 +19,7 @@ use crate::model::time::Instant;
 use crate::pg::{self, snapshot};
 use crate::store::catalog::Rel;
 use crate::store::records::Binding;
-use crate::store::{attachments, locks, rows};
+use crate::store::{attachments, groups, locks, rows};
 
 /// Whether someone can grant roles at the chain's scope, for good. `exists` says whether a user counts.
 /// A suspension of the scope does not matter, because it is not the tenant's doing.
@@ -52,7 +52,12 @@ fn has_administrator(
                 {
                     continue;
                 }
-                for user in Holder::of(&binding)?.users()? {
+                let users = if binding.is_group {
+                    groups::lasting_users(&binding.holder)?
+                } else {
+                    [binding.holder].into()
+                };
+                for user in users {
                     let access = pg::scratch(|| reader.again().along(&user, chain))?;
                     let mut held = access.own().filter(access.applying(chain));
                     if held.any(administers) && exists(&user)? {
@@ -68,7 +73,7 @@ fn has_administrator(
 fn stranded(scope: Option<&Scope>) -> Error {
     let scope = scope.map_or("a private scope".to_owned(), |scope| format!("private scope {scope}"));
     error!(Invariant, "{scope} would have nobody who can administer it")
-        .detail("That takes a user who has the operation \"grant\" there for good, and is not suspended.")
+        .detail("That takes a user who has the operation \"grant\" there for good, not by an external group, and is not suspended.")
         .hint("Give someone such a role in that scope first, or give a role above it reaches_private.")
 }
 

@@ -91,7 +91,7 @@ impl Change<'_> {
             self.enter(scope, Operation::Remove)?
         };
         self.may_remove(&top, user)?;
-        let remove = |change: &Self| change.remove_where(&top, &holder, scope, |_| Ok(true));
+        let remove = |change: &Self| change.remove_where(&top.exempt(), &holder, scope, |_| Ok(true));
         let changed = match scope.is_global() {
             true => remove(&Self { is_watched: true, ..self.clone() }),
             false => self.judging_lifts(user, scope, remove),
@@ -107,13 +107,16 @@ impl Change<'_> {
         if self.is_self(user) { self.enter_exempt(scope) } else { self.enter(scope, Operation::Remove) }
     }
 
-    /// Rule 3, wherever they hold something at or below the standing's scope.
+    /// Rule 3, wherever they hold something at or below the standing's scope. The actor's rank at that scope counts behind
+    /// barriers too, so that a private scope shelters nobody from those who manage the members above it.
     pub(super) fn may_remove(&self, top: &Standing, user: &str) -> Result<()> {
         if top.authority.is_none() {
             return Ok(());
         }
-        let access = Reader::new(&self.model).for_rank(self.rank_above(top)?).around(user, &top.chain)?;
-        let below = access.own().map(|grant| &grant.scope).filter(|scope| !top.chain.is_within(scope));
+        let rank = self.rank_above(top)?;
+        let access = Reader::new(&self.model).for_rank(rank).around(user, &top.chain)?;
+        let higher = access.own().filter(|grant| grant.role.level >= rank);
+        let below = higher.map(|grant| &grant.scope).filter(|scope| !top.chain.is_within(scope));
         let scopes: BTreeSet<&Scope> = below.chain([top.scope()]).collect();
         scopes.iter().try_for_each(|scope| self.may_touch(top, user, &tree::existing(scope)?, Touch::Other))
     }

@@ -6,6 +6,7 @@ use super::audit::MOST_BINDINGS;
 use super::invariants::Check;
 use super::{Among, Change, Edit, Holder, Standing, moves, outset, tracking};
 use crate::cache;
+use crate::cache::restrictions;
 use crate::cache::{roles, tree};
 use crate::decide::delegation::{self, Delegate};
 use crate::error::{Result, error, listing};
@@ -66,9 +67,16 @@ impl Change<'_> {
         scope: &'a Scope,
         judged_at: &'a Scope,
     ) -> impl Fn(&Delegate<'_>, &Chain) -> Result<()> + 'a {
-        move |delegate, chain| match delegate.passes(gate, chain) {
-            true => Ok(()),
-            false => Err(delegation::gate_refusal(&self.model, gate, verb, scope, judged_at)),
+        move |delegate, chain| {
+            let refusal = || delegation::gate_refusal(&self.model, gate, verb, scope, judged_at);
+            // Such a gate asks for no binding, which a suspension could hold back.
+            if matches!(gate, Gate::AnyUser)
+                && (chain.marked(Mark::Suspended).next().is_some()
+                    || restrictions::is_suspended(&delegate.access.user, chain)?)
+            {
+                return Err(refusal().detail("You are suspended there, or that scope is."));
+            }
+            delegate.passes(gate, chain).then_some(()).ok_or_else(refusal)
         }
     }
 

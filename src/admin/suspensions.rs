@@ -118,6 +118,6 @@ impl Change<'_> {
         self.may_remove(at, user)?;
         let since = snapshot::command_id();
         self.restrict(Mark::Suspended, user, at.scope(), false)?;
-        self.judge_since(at, since, [user.to_owned()].into(), Touch::Other)
+        self.judge_since(at, since, [user.to_owned()].into(), Touch::Resume)
     }
 }

@@ -105,11 +105,11 @@ impl Preview<'_> {
         Ok(places)
     }
 
-    fn of_user(&mut self, user: &str, is_rewalled: bool, found: &mut Vec<Row>) -> Result<()> {
+    fn of_user(&mut self, user: &str, found: &mut Vec<Row>) -> Result<()> {
         let [old, new] =
             self.readers.each_mut().map(|reader| reader.again().usable(user, Extent::Everywhere));
         let (held, difference) = ([old?, new?], &self.difference);
-        let permissions = difference.at_stake(&held, is_rewalled);
+        let permissions = difference.at_stake(&held);
         for scope in Self::places(&held)? {
             let Some(chain) = tree::chain(&scope)? else { continue };
             for permission in permissions.iter().copied().polling() {
@@ -137,7 +137,7 @@ impl Preview<'_> {
     fn rows(&mut self) -> Result<Vec<Row>> {
         let (roles, rewalled, mut found) = (self.changed_roles()?, self.rewalled()?, Vec::new());
         for user in self.holders(&roles)?.union(&rewalled) {
-            pg::scratch(|| self.of_user(user, rewalled.contains(user), &mut found))?;
+            pg::scratch(|| self.of_user(user, &mut found))?;
         }
         Ok(found)
     }

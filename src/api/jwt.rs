@@ -68,13 +68,14 @@ fn distrust_issuer(issuer: &str) -> Result<bool> {
     set_issuer("distrust_issuer", issuer, || Ok(None))
 }
 
-fn act_as_jwt(token: Option<&str>, seal: bool) -> Result<String> {
+fn act_as_jwt(token: Option<&str>, seal: Option<bool>) -> Result<String> {
     let trusted = |name: &str| {
         let found =
             if limits::ID_BYTES.check(name.len()).is_ok() { rows::get::<Issuer>(&[&name])? } else { None };
         found.map(|issuer| Ok((issuer.audience.clone(), keys(&issuer)?))).transpose()
     };
     let act = |subject: String| {
+        let seal = seal.ok_or_else(|| error!(Invalid, "argument seal must not be null"))?;
         let user = Users::spelling(&subject)?;
         identity::assert(Identity::User(user.as_ref().into()), seal).map(|()| user.into_owned())
     };

@@ -30,6 +30,9 @@ const WORKER_LISTING: usize = 1024;
 /// A listed row costs about this much less than a look-up, so a listing that is given up wastes little.
 const ROWS_PER_LOOK_UP: usize = 32;
 
+/// The most that a listed id takes, in a table that is half full.
+const LISTED_BYTES: usize = 64;
+
 /// What kinds of grant there are, at scopes other than the global one.
 #[derive(Clone, Copy)]
 pub struct Outline {
@@ -314,7 +317,7 @@ impl Reach {
             && look_ups.is_power_of_two()
             && look_ups.trailing_zeros().is_multiple_of(2);
         let most = look_ups * ROWS_PER_LOOK_UP;
-        if tries_listing && self.rest.is_none() && self.complete(most.min(room / (2 * OVERHEAD)))? {
+        if tries_listing && self.rest.is_none() && self.complete(most.min(room / LISTED_BYTES))? {
             return self.condition(id);
         }
         if let Some((rest, permission)) = self.rest.as_ref().filter(|_| tries_listing)

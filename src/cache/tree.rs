@@ -130,11 +130,12 @@ pub fn below(model: &Model, top: &Scope, kind: &ScopeType, most: usize) -> Resul
     }
     let scopes: Rc<[Listed]> =
         found.into_iter().filter(|(scope, _)| scope.type_name() == kind.name).collect();
-    let charge =
-        Charge::new(2 * OVERHEAD + scopes.iter().map(|(scope, _)| 56 + scope.as_str().len()).sum::<usize>());
-    memory::keep(&TREE, |entries| {
-        entries.below.entry(top.clone()).or_default().push((kind.index, scopes.clone(), charge))
-    });
+    let bytes = 2 * OVERHEAD + scopes.iter().map(|(scope, _)| 56 + scope.as_str().len()).sum::<usize>();
+    // A longer list would put out of the cache what is made from it.
+    if bytes <= crate::pg::settings::cache_bytes() / 8 {
+        let listed = (kind.index, scopes.clone(), Charge::new(bytes));
+        memory::keep(&TREE, |entries| entries.below.entry(top.clone()).or_default().push(listed));
+    }
     Ok(Some(scopes))
 }
 

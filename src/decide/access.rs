@@ -177,7 +177,7 @@ impl Access {
     pub fn scopes(&self, permission: Option<Permission>) -> BTreeSet<Scope> {
         let gives =
             |grant: &&Grant| permission.is_none_or(|given| self.admits(given) && grant.gives_always(given));
-        let published = self.published.iter().filter(|grant| permission.is_some() && !grant.is_published());
+        let published = self.published.iter().filter(|grant| !grant.is_published());
         self.grants.iter().chain(published).polling().filter(gives).map(|grant| grant.scope.clone()).collect()
     }
 

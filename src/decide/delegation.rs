@@ -31,6 +31,8 @@ pub struct Delegate<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Touch {
     ChangeRole,
+    /// Ending their suspension, which gives back what others have granted. It is allowed on an equal.
+    Resume,
     /// Anything else, such as removing them. It is allowed on an equal.
     Other,
 }
@@ -307,16 +309,26 @@ impl Delegate<'_> {
                 chain.scope()
             ));
         }
-        let (mut places, own) = (Vec::new(), || target.usable().filter(|grant| !grant.is_published()));
-        for grant in own() {
+        let mut places = Vec::new();
+        for grant in target.usable() {
             places.extend(chain_of(&grant.scope)?.map(|there| (grant, there)));
         }
         // The target's grants may get to where the starter's own do not.
         for wall in self.access.walls.scopes().polling() {
             if let Some(there) = chain_of(wall)? {
-                places.extend(own().filter(target.applying(&there)).map(|grant| (grant, there.clone())));
+                places.extend(
+                    target.usable().filter(target.applying(&there)).map(|grant| (grant, there.clone())),
+                );
             }
         }
+        let is_published_to_both = |grant: &Grant, there: &Chain| {
+            let terms =
+                |it: &Grant| (it.source.clone(), it.role.fingerprint(), it.resource, it.selector.clone());
+            let mut own = self.access.published.iter().polling().filter(self.access.applying(there));
+            grant.is_published()
+                && own.any(|own| terms(own) == terms(grant) && own.suspension <= grant.suspension)
+        };
+        places.retain(|(grant, there)| !is_published_to_both(grant, there));
         for (grant, there) in places.into_iter().polling() {
             self.may_hand_out(&Grant { expires: now, ..grant.clone() }, &there, Recipient::Anyone).map_err(
                 |cause| {

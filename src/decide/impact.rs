@@ -104,11 +104,20 @@ impl<'a> Difference<'a> {
             Vec::from_iter(self.redeclared.clone())
         };
         let found: Vec<_> = candidates.into_iter().polling().filter(differs).collect();
-        !found.is_empty() && self.at_stake.insert(name, found).is_none()
+        (is_held_otherwise || !found.is_empty()) && self.at_stake.insert(name, found).is_none()
     }
 
-    /// The permissions that a user may gain or lose. With `is_any`, that is all.
-    pub fn at_stake(&self, held: &Both<Access>, is_any: bool) -> BTreeSet<usize> {
+    /// The permissions that a user may gain or lose. That is all, if their walls or their audiences differ.
+    pub fn at_stake(&self, held: &Both<Access>) -> BTreeSet<usize> {
+        let [old, new] = held.each_ref().map(|access| {
+            let published = access.published.iter().map(|grant| (&grant.scope, &grant.role.name));
+            (
+                BTreeSet::from_iter(access.walls.standing()),
+                BTreeSet::from_iter(published),
+                access.published.len(),
+            )
+        });
+        let is_any = old != new;
         let roles = held
             .iter()
             .flat_map(|access| access.usable().chain(&access.lapsed))

@@ -10,8 +10,14 @@ use crate::model::limits;
 
 /// By how many seconds an issuer's clock may be ahead of ours. An expiry gets no such grace.
 const CLOCK_SKEW: u64 = 5;
-/// A modulus of 2,048 bits, in base 64.
-const LEAST_MODULUS: usize = 342;
+
+/// The length of a number that is written in base 64.
+fn bits(number: &str) -> usize {
+    const DIGITS: &str = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
+    let digits = number.trim_start_matches('A');
+    let first = digits.chars().next().and_then(|digit| DIGITS.find(digit)).unwrap_or(1);
+    (6 * digits.len() + first.ilog2() as usize).saturating_sub(5 + 6 * number.len() % 8)
+}
 
 /// The parts of a JSON Web Key that verifying takes. A list of these is a stored format.
 #[derive(Serialize, Deserialize)]
@@ -71,10 +77,10 @@ impl Key {
         }
         let key = Self::deserialize(jwk).map_err(|_| "it lacks a part, or one is not text")?;
         let is_whole = match &key.material {
-            Material::Rs256 { n, .. } if n.trim_start_matches('A').len() < LEAST_MODULUS - 2 => {
+            Material::Rs256 { n, .. } if bits(n) < 2048 => {
                 return Err("it has fewer than 2048 bits");
             }
-            Material::Rs256 { .. } => true,
+            Material::Rs256 { e, .. } => bits(e) > 1,
             Material::Es256 { x, y } => [x.len(), y.len()] == [43; 2],
             Material::EdDsa { x } => x.len() == 43,
         };

@@ -11,8 +11,9 @@ use super::keys::Ties;
 use super::placement::Placement;
 use super::policy::{self, Blueprint};
 use super::{in_hand, key_guards, pointers, settings_for};
+use crate::admin;
 use crate::admin::host_table::HostTable;
-use crate::cache::{self, tree};
+use crate::cache;
 use crate::error::{Error, Result, error, listing, quoted};
 use crate::identity::{self, Identity, running};
 use crate::model::scope::IdKind;
@@ -326,11 +327,10 @@ fn may_move(trigger: &Trigger<'_>, placement: &Placement, conditions: Option<&Mo
     if old == new || placement.is_direct() {
         return Ok(old == new || new.iter().all(Option::is_none));
     }
+    let value_in =
+        |row: &[Option<String>], name: &str| row[columns.iter().position(|column| column == name)?].clone();
     let locate = |row: &[Option<String>], sees| {
-        Latest::run(|_| {
-            placement
-                .locate(&model, sees, &|name| row[columns.iter().position(|column| column == name)?].clone())
-        })
+        Latest::run(|_| placement.locate(&model, sees, &|name| value_in(row, name)))
     };
     let is_unplaced = |row: &[Option<String>]| {
         placement.protection.all_places().iter().all(|place| {
@@ -349,12 +349,15 @@ fn may_move(trigger: &Trigger<'_>, placement: &Placement, conditions: Option<&Mo
         return Ok(true);
     }
     let Some(Move { leaving, entering, .. }) = conditions else { return Ok(false) };
-    match (&from, &to) {
-        (Some(_), _) if from == now => placement.holds_on(trigger, &format!("{leaving} AND {entering}")),
-        // Nothing can be asked of a parent that is gone. A foreign key's SET NULL may still let the row fall back to a scope above.
-        (Some(from), Some(to)) if !Latest::run(|_| tree::is_within(from, to))? => Ok(false),
-        _ => placement.holds_on(trigger, entering),
+    if from.is_some() && from == now {
+        return placement.holds_on(trigger, &format!("{leaving} AND {entering}"));
     }
+    // Nothing can be asked of a parent that is gone. A foreign key's SET NULL may still let the row fall back to a scope above.
+    let needed =
+        placement.protection.needs_to_move().and_then(|(to_leave, _)| model.permissions.find(to_leave));
+    let find = |sees| placement.locate(&model, sees, &|name| value_in(&old, name));
+    Ok(to.map_or(Ok(true), |to| admin::may_fall_back(find, &to, needed))?
+        && placement.holds_on(trigger, entering)?)
 }
 
 fn refuse_move(trigger: &Trigger<'_>) -> Result<()> {

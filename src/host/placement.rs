@@ -6,9 +6,12 @@ use crate::cache::tree;
 use crate::error::Result;
 use crate::model::Model;
 use crate::model::scope::Scope;
-use crate::pg::datum::{Relation, ToSql};
+use crate::pg::datum::{Relation, ToSql, id_kind};
+use crate::pg::lookup;
 use crate::pg::spi::{Sees, identifier, literal};
 use crate::store::attachments::{Place, Protection, SYSTEM_ONLY};
+use crate::store::catalog::Rel;
+use pgrx::pg_sys::Oid;
 
 /// `jsonb_build_object` takes at most 100 arguments.
 pub const MOST_LABEL_COLUMNS: usize = 50;
@@ -57,6 +60,19 @@ fn merged(layers: &[Layer]) -> Option<String> {
         Layer::Named(pairs) => format!("jsonb_build_object({})", pairs.join(", ")),
     };
     joined.iter().map(text).reduce(|under, over| format!("{under} || {over}"))
+}
+
+/// Whether a session's settings may change how a value prints as JSON, as they do for a float or a timestamptz.
+fn needs_fixed_settings(of: Oid) -> bool {
+    use pgrx::pg_sys::{
+        BOOLOID, DATEOID, INETOID, JSONBOID, JSONOID, NAMEOID, NUMERICOID, TIMEOID, TIMESTAMPOID,
+    };
+    const STEADY: [Oid; 9] =
+        [BOOLOID, NUMERICOID, NAMEOID, JSONOID, JSONBOID, DATEOID, TIMEOID, TIMESTAMPOID, INETOID];
+    let scalar = lookup::scalar_type(of);
+    let is_steady = scalar.is_none_or(|scalar| STEADY.contains(&scalar) || id_kind(scalar).is_some());
+    // The function came with this table.
+    !is_steady && Rel::Restrictions.exists() != Ok(false)
 }
 
 fn any_of(conditions: Vec<String>) -> String {
@@ -147,7 +163,12 @@ impl Placement {
         let json = labels_column.iter().map(|column| Layer::Json(format!("{row}{}", identifier(column))));
         let pairs: Vec<_> = label_columns
             .iter()
-            .map(|(key, column)| format!("{}, {row}{}", literal(key), identifier(column)))
+            .map(|(key, column)| {
+                match self.table.column(column).is_ok_and(|it| needs_fixed_settings(it.base_type)) {
+                    true => format!("{}, rbac.as_label({row}{})", literal(key), identifier(column)),
+                    false => format!("{}, {row}{}", literal(key), identifier(column)),
+                }
+            })
             .collect();
         json.chain((!pairs.is_empty()).then_some(Layer::Named(pairs))).collect()
     }

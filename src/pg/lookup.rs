@@ -218,3 +218,12 @@ pub fn is_time(of: Oid) -> bool {
     unsafe { pg_sys::get_type_category_preferred(of, &mut category, &mut is_preferred) };
     [pg_sys::TYPCATEGORY_DATETIME, pg_sys::TYPCATEGORY_TIMESPAN].contains(&(category as u8))
 }
+
+/// A type, or that of its elements if it is an array, under any domains. `None` for an enum.
+pub fn scalar_type(of: Oid) -> Option<Oid> {
+    // SAFETY: these only read the catalog.
+    unsafe {
+        let element = Some(pg_sys::get_element_type(of)).filter(|element| *element != Oid::INVALID);
+        Some(pg_sys::getBaseType(element.unwrap_or(of))).filter(|scalar| !pg_sys::type_is_enum(*scalar))
+    }
+}

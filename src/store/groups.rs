@@ -63,7 +63,16 @@ pub fn levels(group: &str, step: impl Fn(&str) -> Result<Vec<String>>) -> Result
 
 /// Every user in a group, or in one nested in it.
 pub fn users(group: &str) -> Result<BTreeSet<String>> {
+    users_in(group, |id| members(id, false))
+}
+
+/// The same without those who are there only by an identity provider's word.
+pub fn lasting_users(group: &str) -> Result<BTreeSet<String>> {
+    users_in(group, |id| if by_id(id)?.is_external { Ok(Vec::new()) } else { members(id, false) })
+}
+
+fn users_in(group: &str, direct: impl Fn(&str) -> Result<Vec<String>>) -> Result<BTreeSet<String>> {
     let nested: BTreeSet<String> = levels(group, |id| members(id, true))?.into_iter().flatten().collect();
-    let users = nested.iter().map(|id| members(id, false)).collect::<Result<Vec<_>>>()?;
+    let users = nested.iter().map(|id| direct(id)).collect::<Result<Vec<_>>>()?;
     Ok(users.into_iter().flatten().collect())
 }

@@ -1,6 +1,6 @@
 //! `impact`.
 
-use crate::fixture::{App, MODEL, model_with};
+use crate::fixture::{App, MODEL, model_with, with_roles};
 use crate::support::literal;
 
 fn impact(t: &mut App, model: &str) -> Vec<String> {
@@ -66,4 +66,14 @@ fn a_change_to_one_role_reads_only_its_holders() {
         ["pia|org/1|note.pin|lose"]
     );
     assert!((1..20).contains(&t.root.value(read).parse::<u32>().unwrap()));
+}
+
+#[test]
+fn it_sees_what_comes_with_becoming_a_member() {
+    let mut t = App::new();
+    t.root.run(
+        "SELECT rbac.grant_audience_role('members', 'author', 'project/11'), rbac.sync_user('hal', 'org/1')",
+    );
+    let rows = impact(&mut t, &with_roles("basic: {implicit: true, at: [org]}"));
+    assert!(rows.len() == 4 && rows.contains(&"hal|project/11|note.read|gain".to_owned()), "{rows:?}");
 }

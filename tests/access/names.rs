@@ -88,3 +88,21 @@ fn a_list_that_spells_a_permission_twice_loads_with_a_warning() {
     assert!(root.notices().concat().contains("only in case"));
     assert_eq!(root.rows("SELECT permission FROM rbac.matrix() WHERE allowed"), ["net.httpFilters.get"]);
 }
+
+#[test]
+fn no_route_makes_another_spelling_of_a_uuid_a_user_of_its_own() {
+    const UPPER: &str = "AAAAAAAA-0000-0000-0000-000000000001";
+    let mut t = App::new();
+    t.root.run(
+        "CREATE TABLE users (id uuid PRIMARY KEY); SELECT rbac.track_users('users');
+         CREATE TABLE members (project_id bigint, user_id text, role text); GRANT SELECT, INSERT ON members TO app;
+         SELECT rbac.track_members('members', 'user_id', 'role', 'project', 'project_id')",
+    );
+    t.run("olga", &format!(
+        "SELECT rbac.apply_manifest('{{kind: RoleBinding, metadata: {{name: b, scope: org/1}}, spec: {{role: viewer, subjects: [{{kind: User, name: {UPPER}}}]}}}}')"
+    ));
+    assert_eq!([t.notes(UPPER), t.notes(&UPPER.to_lowercase())], ["1 2 3"; 2]);
+    let insert = format!("INSERT INTO members VALUES (11, '{UPPER}', 'editor')");
+    crate::fixture::says(t.fails("olga", &insert, "22023"), &UPPER.to_lowercase());
+    t.run("olga", &insert.to_lowercase());
+}

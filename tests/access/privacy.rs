@@ -8,7 +8,7 @@ const PROJECTS: &str = "SELECT id FROM projects ORDER BY id";
 
 /// Project 11 is private, and pam administers it.
 fn app() -> App {
-    let mut t = App::with_model(&with_roles(ROLES));
+    let mut t = App::with_model(&with_roles(ROLES).replace("rules:", "  suspend: member.manage\nrules:"));
     t.root.run(
         "SELECT rbac.grant_role('pam', 'admin', 'project/11'), rbac.grant_role('cleo', 'chief', 'org/1')",
     );
@@ -112,4 +112,63 @@ fn a_column_says_which_scopes_are_private() {
     t.root.run("UPDATE projects SET hidden = NULL");
     assert_eq!(t.value("olga", PROJECTS), "11 12 13");
     assert_eq!(t.root.rows("SELECT rbac.apply(rbac.export(tables => true))"), [""; 0]);
+}
+
+#[test]
+fn nobody_outside_lets_its_rows_fall_back_by_deleting_what_is_above_it() {
+    for (key, shut) in [
+        ("", "set_private('project/13', true)"),
+        ("nearest_wins: true,", "grant_role('adam', 'author', 'project/13')"),
+    ] {
+        let model = with_roles(ROLES).replace("parent: org,", &format!("parent: [org, project], {key}"));
+        let mut t = App::with_model(&model);
+        t.root.run(&format!(
+            "ALTER TABLE projects ADD parent_id bigint REFERENCES projects ON DELETE CASCADE;
+             ALTER TABLE notes ADD project_id bigint REFERENCES projects ON DELETE SET NULL;
+             SELECT rbac.track_scopes('projects', 'project', 'id', 'parent_id', 'org_id');
+             SELECT rbac.protect('notes', 'note', 'project', 'project_id', fallback_type => 'org', fallback_column => 'org_id');
+             INSERT INTO projects VALUES (13, 1, 11), (14, 1, 12); UPDATE notes SET project_id = 12 + id WHERE id < 3;
+             SELECT rbac.grant_role('ada', 'admin', 'project/13'); SELECT rbac.{shut}"
+        ));
+        t.fails("adam", "DELETE FROM projects WHERE id = 11", "42501");
+        t.run("adam", "DELETE FROM projects WHERE id = 12");
+        assert_eq!(t.notes("adam"), "2 3");
+        t.run("ada", "DELETE FROM projects WHERE id = 11");
+        assert_eq!(t.notes("adam"), "1 2 3");
+    }
+}
+
+#[test]
+fn an_impersonation_gets_in_by_no_audience() {
+    let mut t = app();
+    let start = "SELECT rbac.start_impersonation('ed', 'ticket', '5 minutes', 'org/1')";
+    t.root.run("SELECT rbac.grant_role('sue', 'support', 'global'), rbac.grant_audience_role('users', 'viewer', 'project/11')");
+    let id = t.value("sue", start);
+    t.root.run("SELECT rbac.grant_audience_role('members', 'editor', 'project/11')");
+    t.fails("sue", start, "42501");
+    t.fails("sue", &format!("SELECT rbac.impersonate('{id}')"), "42501");
+}
+
+#[test]
+fn those_who_manage_the_org_suspend_resume_and_remove_its_members_too() {
+    let mut t = app();
+    t.root.run("SELECT rbac.grant_role('ed', 'editor', 'project/11'), rbac.grant_role('adam', 'viewer', 'project/11')");
+    t.run("olga", "SELECT rbac.suspend('org/1', 'ed')");
+    t.run("adam", "SELECT rbac.resume('org/1', 'ed')");
+    assert!(t.can("ed", "note.update", "project/11"));
+    t.run("pam", "SELECT rbac.suspend('project/11', 'ed')");
+    t.fails("olga", "SELECT rbac.resume('project/11', 'ed')", "42501");
+    t.fails("olga", "SELECT rbac.remove_member('ed', 'project/11')", "42501");
+    t.run("adam", "SELECT rbac.remove_member('ed', 'org/1')");
+    assert_eq!(t.roles_at("project/11"), "adam:viewer pam:admin");
+}
+
+#[test]
+fn an_identity_providers_word_makes_no_administrator() {
+    let mut t = app();
+    t.root.run(
+        "SELECT rbac.create_group('sre', 'org/1', true), rbac.grant_group_role('sre', 'admin', 'project/11'),
+                rbac.sync_user('sam', 'org/1', '{sre}')",
+    );
+    t.root.fails("SELECT rbac.remove_member('pam', 'project/11')", "23514");
 }

@@ -101,7 +101,7 @@ fn a_suspended_tenant_leaves_only_while_suspended_and_those_above_it() {
     for call in ["grant_role('bob', 'viewer', 'org/1')", "resume('org/1')", "create_key('k', 'org/1')"] {
         t.fails("olga", &format!("SELECT rbac.{call}"), "42501");
     }
-    assert_eq!(t.value("op", "SELECT scope FROM rbac.scopes WHERE is_suspended"), "org/1");
+    assert_eq!(t.value("olga", "SELECT scope FROM rbac.scopes WHERE is_suspended"), "org/1");
     t.run("op", "SELECT rbac.resume('org/1')");
     assert_eq!(t.notes("olga"), "1 2 3");
     says(t.root.fails("SELECT rbac.suspend('global')", "22023"), "user_id");
@@ -116,4 +116,12 @@ fn a_suspension_follows_moves_and_goes_with_its_scope() {
     assert!(!t.can("pam", "note.read", "project/21"));
     t.root.run("DELETE FROM projects WHERE id = 12");
     assert_eq!(t.root.rows("SELECT scope FROM rbac.suspensions"), ["org/1"]);
+}
+
+#[test]
+fn a_user_who_is_suspended_everywhere_creates_no_org() {
+    let mut t = app();
+    t.root.run("SELECT rbac.suspend('global', 'bad'), rbac.suspend('org/1', 'ed')");
+    says(t.fails("bad", "INSERT INTO orgs VALUES (3)", "42501"), "suspended");
+    t.run("ed", "INSERT INTO orgs VALUES (3)");
 }

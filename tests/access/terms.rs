@@ -77,3 +77,36 @@ fn a_whole_bound_on_a_column_with_decimals_is_reported() {
     t.root.run(&clerk("100.0"));
     assert_eq!(t.root.rows(findings), [""; 0]);
 }
+
+#[test]
+fn no_setting_of_the_session_changes_a_label() {
+    let mut t = App::new();
+    t.root.run(
+        "ALTER TABLE notes ADD cost float8, ADD costs float4[], ADD at timestamptz, ADD took interval, ADD data bytea, ADD days daterange;
+         UPDATE notes SET (cost, costs, at, took, data, days) = (100, '{100}', '2026-01-31 12:00+00', '1 day', 'a', '[2026-01-02,)') WHERE id = 1;
+         UPDATE notes SET (cost, costs, at, took, data, days) = (149, '{149}', '2026-02-01 01:00+00', '2 days', 'b', '[2026-02-01,)') WHERE id = 2;
+         SELECT rbac.protect('notes', 'note', 'org', 'org_id', '{cost,costs,at,took,data,days}')",
+    );
+    let settings = "SET extra_float_digits = -15; SET timezone = 'X+167'; SET intervalstyle = iso_8601;
+                    SET bytea_output = escape; SET datestyle = 'SQL, DMY'";
+    for selector in [
+        "cost<=100",
+        "costs has 100",
+        r#"at like "2026-01-*""#,
+        r#"took="1 day""#,
+        r#"data like "*x61""#,
+        r#"days like "[2026-01*""#,
+    ] {
+        t.root.run(&format!("SELECT rbac.remove_member('bob', 'org/1'), rbac.grant_role('bob', 'editor', 'org/1', selector => '{selector}')"));
+        for set in ["RESET ALL", settings] {
+            t.app.run(set);
+            assert_eq!(t.notes("bob"), "1", "{selector} after {set}");
+        }
+        t.fails(
+            "bob",
+            "INSERT INTO notes (id, org_id, cost, costs, at) VALUES (9, 1, 140, '{140}', '2026-02-02')",
+            "42501",
+        );
+    }
+    assert_eq!(t.root.rows("SELECT problem FROM rbac.doctor() WHERE severity = 'error'"), [""; 0]);
+}

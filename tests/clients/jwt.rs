@@ -85,6 +85,7 @@ fn every_bad_token_is_refused_and_reaches_no_error_or_log() {
         let error = app.fails(&act(token), "28000");
         assert!(!format!("{error:?}").contains("eyJ"), "{error:?}");
     }
+    app.fails(&format!("SELECT rbac.act_as_jwt('{}', NULL)", signed.token(0)), "22023");
     app.fails("SELECT rbac.act_as_jwt(NULL)", "28000");
     app.fails("SELECT rbac.act_as_jwt(repeat('a.', 100000))", "28000");
     app.fails(

@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
 KEYS = {
     "rsa": ("RS256", rsa.generate_private_key(65537, 2048)),
-    "small": ("RS256", rsa.generate_private_key(65537, 1024)),
+    "small": ("RS256", rsa.generate_private_key(65537, 2047)),
     "ec": ("ES256", ec.generate_private_key(ec.SECP256R1())),
     "next": ("ES256", ec.generate_private_key(ec.SECP256R1())),
     "ed": ("EdDSA", ed25519.Ed25519PrivateKey.generate()),

@@ -11,9 +11,7 @@ mod dice;
 mod impact;
 #[allow(dead_code, reason = "the guardrail tests use the rest")]
 mod reference;
-mod restrictions;
 mod run;
-mod selection;
 mod spelling;
 mod tables;
 mod universe;

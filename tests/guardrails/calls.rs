@@ -75,6 +75,11 @@ impl Call {
         dice.any(KINDS.iter().flat_map(|(kind, weight)| std::iter::repeat_n(*kind, *weight))).expect("a kind")
     }
 
+    /// Where else the actor's rights count for what happens at `scope`. Those who manage a scope's members do so behind its barriers too.
+    pub fn footing<'a>(&'a self, scope: &'a str) -> &'a str {
+        if ["remove_member", "suspend", "resume"].contains(&self.kind) { &self.scope } else { scope }
+    }
+
     /// The statement that takes the actor's identity.
     pub fn identity(&self) -> String {
         match &self.actor {

@@ -4,8 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::calls::Call;
 use crate::company::{NON_DELEGABLE, ROW_PERMISSIONS, USERS};
-use crate::reference::{Actor, Binding, GLOBAL, Holder, Key, Labels, Role, World, scope_type};
-use crate::restrictions::Held;
+use crate::reference::{Actor, Binding, GLOBAL, Held, Holder, Key, Labels, Role, World, scope_type};
 use crate::state::{State, text};
 
 /// Days from now, between the expiries that calls use.
@@ -118,14 +117,14 @@ pub fn check(call: &Call, before: &State, after: &State) {
         USERS.into_iter().filter(|user| !is_of_scope || *user == user_of(&before.world, &authority)),
     );
     if authority != Actor::System {
-        check_levels(&before.world, &after.world, &authority, &users);
+        check_levels(call, &before.world, &after.world, &authority, &users);
     }
     let superiors = superiors(call, &before.world, &after.world, &authority);
     for now in DAYS {
         let (old, new) = (World { now, ..before.world.clone() }, World { now, ..after.world.clone() });
         for user in users.iter().copied().filter(|user| may_differ(&old, &new, user)) {
             for scope in new.scopes() {
-                check_gains(&old, &new, &authority, user, &scope);
+                check_gains(call, &old, &new, &authority, user, &scope);
                 if superiors.contains(&(user, scope.clone())) {
                     check_losses(&old, &new, &authority, user, &scope);
                 }
@@ -151,11 +150,15 @@ fn superiors(call: &Call, old: &World, new: &World, authority: &Actor) -> BTreeS
     let kept = || old.scopes().into_iter().filter(|scope| new.scopes().contains(scope));
     let everywhere = others.flat_map(|user| kept().map(move |scope| (user, scope)));
     everywhere
-        .filter(|(user, scope)| old.rank(user, scope) > old.rank(user_of(old, authority), scope))
+        .filter(|(user, scope)| {
+            [scope, call.footing(scope)]
+                .iter()
+                .all(|at| old.rank(user, scope) > old.rank(user_of(old, authority), at))
+        })
         .collect()
 }
 
-fn check_gains(old: &World, new: &World, authority: &Actor, user: &str, scope: &str) {
+fn check_gains(call: &Call, old: &World, new: &World, authority: &Actor, user: &str, scope: &str) {
     // A new scope starts with the rights of its parent.
     let is_new = !old.scopes().iter().any(|known| known == scope);
     let was = if is_new { &new.parents[scope] } else { scope };
@@ -172,7 +175,8 @@ fn check_gains(old: &World, new: &World, authority: &Actor, user: &str, scope: &
     {
         return;
     }
-    let excess = &gained - &rights_to_give(old, authority, user, was);
+    let excess = &(&gained - &rights_to_give(old, authority, user, was))
+        - &rights_to_give(old, authority, user, call.footing(was));
     assert!(
         excess.is_empty(),
         "on day {}, {user} gains at {scope} what {authority:?} lacked: {excess:?}",
@@ -180,7 +184,7 @@ fn check_gains(old: &World, new: &World, authority: &Actor, user: &str, scope: &
     );
 }
 
-fn check_levels(old: &World, new: &World, authority: &Actor, users: &[&str]) {
+fn check_levels(call: &Call, old: &World, new: &World, authority: &Actor, users: &[&str]) {
     let is_handed_out = |binding: &&_| !old.bindings.contains(binding);
     for binding in new.bindings.iter().filter(is_handed_out).filter(|b| old.scopes().contains(&b.scope)) {
         let to = if let Holder::User(user) = &binding.holder { Some(user.as_str()) } else { None };
@@ -189,7 +193,8 @@ fn check_levels(old: &World, new: &World, authority: &Actor, users: &[&str]) {
     }
     for user in users {
         for scope in new.scopes().iter().filter(|scope| old.scopes().contains(scope)) {
-            let ceiling = old.rank(user, scope).max(ceiling(old, user_of(old, authority), Some(user), scope));
+            let granted = |at| ceiling(old, user_of(old, authority), Some(user), at);
+            let ceiling = old.rank(user, scope).max(granted(scope)).max(granted(call.footing(scope)));
             assert!(new.rank(user, scope) <= ceiling, "{user} rose above {authority:?} at {scope}");
         }
     }

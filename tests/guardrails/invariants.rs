@@ -7,8 +7,7 @@ use serde_json::Value as Json;
 use crate::calls::Call;
 use crate::company::{HOLDER_LIMITS, USERS};
 use crate::delegation::DAYS;
-use crate::reference::{Actor, Binding, Holder, NEVER, World};
-use crate::restrictions::Held;
+use crate::reference::{Actor, Binding, Held, Holder, NEVER, World};
 use crate::state::{State, text};
 
 /// The users who hold a role directly: all on some day, or with `None` those who count toward a minimum.

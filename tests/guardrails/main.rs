@@ -9,13 +9,8 @@ mod support;
 #[path = "../differential/dice.rs"]
 mod dice;
 #[allow(dead_code, reason = "the differential tests use the rest")]
-#[path = "../differential/reference.rs"]
+#[path = "../differential/reference/mod.rs"]
 mod reference;
-#[path = "../differential/restrictions.rs"]
-mod restrictions;
-#[allow(dead_code, reason = "the differential tests use the rest")]
-#[path = "../differential/selection.rs"]
-mod selection;
 #[path = "../differential/spelling.rs"]
 mod spelling;
 #[allow(dead_code, reason = "the differential tests use the rest")]

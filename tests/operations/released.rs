@@ -23,11 +23,14 @@ fn for_each_release(test: impl Fn(&Private, &Path)) {
     }
 }
 
-/// The differences that are not 0.2.0's own: its event triggers, the guards of moves (which doctor asks for until the
+/// The differences that are not 0.2.0's own: its event triggers, its new tables' triggers, the guards of moves (which doctor asks for until the
 /// update), what doctor says of open tables, and a superior's key that is no longer listed.
 fn unexpected(before: &[String], after: &[String]) -> Vec<String> {
     let is_expected = |line: &String| {
         line[2..].starts_with("event trigger ")
+            || ["issuers", "restrictions"]
+                .iter()
+                .any(|new| line.contains(&format!(" ON rbac_internal.{new} ")))
             || line.contains("rbac_move")
             || line.contains("it is not protected")
             || line.starts_with("- sam: key ")
@@ -175,5 +178,24 @@ fn a_release_reads_a_large_model_until_the_update_and_this_one_reads_it_after() 
         assert_eq!(db.root().rows(held), ["7|194|f"]);
         db.root().run(&apply(2));
         assert_eq!(db.root().rows(held), ["7|194|t"]);
+    });
+}
+
+#[test]
+fn doctor_finds_a_label_that_a_release_left_to_the_sessions_settings() {
+    for_each_release(|server, present| {
+        let db = server.cluster.db();
+        db.root().run(
+            "SELECT rbac.apply('{permissions: {pay: [read, create, update, delete]}, roles: {}}');
+             CREATE TABLE pay (cost float8); SELECT rbac.protect('pay', 'pay', label_columns => '{cost}')",
+        );
+        server.install(present);
+        let mut root = db.root();
+        root.run(UPDATE);
+        let fix = root.value("SELECT fix FROM rbac.doctor() WHERE problem ~ 'rbac_select'");
+        root.run(&fix);
+        assert!(
+            root.value("SELECT qual FROM pg_policies WHERE policyname = 'rbac_select'").contains("as_label")
+        );
     });
 }

@@ -6,8 +6,8 @@ mod support;
 #[allow(dead_code, reason = "the differential tests use the rest")]
 #[path = "../differential/dice.rs"]
 mod dice;
-#[allow(dead_code, reason = "the differential tests use the rest")]
-#[path = "../differential/reference.rs"]
+#[allow(dead_code, unused_imports, reason = "the differential tests use the rest")]
+#[path = "../differential/reference/mod.rs"]
 mod reference;
 
 mod cascades;

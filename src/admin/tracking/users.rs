@@ -58,6 +58,17 @@ impl Users {
         Ok(if are_uuids && !is_its_own()? { printed.into() } else { id.into() })
     }
 
+    /// A binding would make another spelling a user of its own.
+    pub fn require_spelling(id: &str) -> Result<()> {
+        match Self::spelling(id)? {
+            Cow::Borrowed(_) => Ok(()),
+            Cow::Owned(printed) => {
+                Err(error!(Invalid, "user id {} has to be written as \"{printed}\"", quoted(id))
+                    .detail("A tracked column of user ids is of type uuid, and prints it so."))
+            }
+        }
+    }
+
     /// The ids in the tracked table, or in one of its partitions.
     pub fn ids_in(&self, table: &HostTable) -> Result<Vec<String>> {
         Ok(ids(&table.read_all(std::slice::from_ref(&self.tracking.id_column))?))

@@ -1,10 +1,13 @@
 //! The reference evaluator: what access means, over plain data, with no index and no cache.
 
+mod restrictions;
+mod selection;
+
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::restrictions::Held;
-use crate::selection::selects;
-pub use crate::selection::{Labels, Selector, Term, Value};
+pub use restrictions::Held;
+use selection::selects;
+pub use selection::{Labels, Selector, Term, Value};
 
 pub const GLOBAL: &str = "global";
 /// Times are in days from now.

@@ -1,6 +1,6 @@
 //! What holds bindings back in the reference evaluator: suspensions, private scopes and `nearest_wins`.
 
-use crate::reference::{Binding, Holder, World, scope_type};
+use super::{Binding, Holder, World, scope_type};
 
 /// A binding, as it arrives at some scope.
 #[derive(Clone, Debug, PartialEq)]
