@@ -39,7 +39,7 @@ impl Run {
         let setup = company::setup(&Rules {
             change_own_role: seed & 1 == 0,
             change_peers: seed & 2 == 0,
-            nearest_wins: seed % 3 != 0,
+            nearest_wins: !seed.is_multiple_of(3),
         });
         let mut root = db.root();
         root.run(&setup);
