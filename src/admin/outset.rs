@@ -20,7 +20,6 @@ use crate::decide::barriers::Passes;
 use crate::error::Result;
 use crate::identity;
 use crate::identity::Identity;
-use crate::model::permission::Permission;
 use crate::model::scope::{Chain, Scope};
 use crate::model::time::Instant;
 use crate::pg::snapshot;
@@ -83,21 +82,23 @@ pub fn forget() {
 }
 
 /// Whether the caller may let a row fall back to `to`, from where `locate` finds that it was when the statement began. That
-/// has to be below `to`. From behind a barrier, it takes the permission `to_leave` there too.
+/// has to be below `to`. From behind a barrier, it takes the permissions `to_leave` there too.
 pub fn may_fall_back(
     locate: impl FnOnce(Sees) -> Result<Option<Scope>>,
     to: &Scope,
-    to_leave: Option<Permission>,
+    to_leave: &[&str],
 ) -> Result<bool> {
     Latest::run(|latest| {
         let change = Change::new(latest, "move", identity::current()?)?;
         latest.before(change.outset, || {
             let from = locate(Sees::Before(change.outset))?.as_ref().map(tree::chain).transpose()?.flatten();
-            let Some(from) = from.filter(|_| !change.is_system()) else { return Ok(true) };
+            let Some(from) = from.filter(|_| !change.is_system()) else { return Ok(change.is_system()) };
             let access = change.read(&change.actor, &from, 0)?;
+            let holds = |name: &&str| {
+                change.model.permissions.find(name).is_some_and(|it| access.allows(it, &from, None))
+            };
             Ok(from.position(to).is_some_and(|position| {
-                access.walls.barriers(&from).before(position) == Passes::Nothing
-                    || to_leave.is_some_and(|permission| access.allows(permission, &from, None))
+                access.walls.barriers(&from).before(position) == Passes::Nothing || to_leave.iter().all(holds)
             }))
         })
     })

@@ -148,15 +148,15 @@ impl Change<'_> {
             let judge = |delegate: &Delegate<'_>, chain: &Chain| {
                 delegate.holds(Operation::Remove, chain).then_some(()).ok_or_else(refusal)
             };
+            // Each removal takes in all below it.
+            let all: BTreeSet<Scope> = chains.iter().map(|chain| chain.scope().clone()).collect();
+            chains.retain(|chain| !chain.all()[1..].iter().any(|above| all.contains(above)));
             chains
                 .iter()
-                .try_for_each(|chain| pg::scratch(|| self.ask_unlocked(chain.scope(), judge)).map(drop))?;
-            // Each removal takes in all below it.
-            let all: BTreeSet<&Scope> = chains.iter().map(Chain::scope).collect();
-            for top in chains.iter().filter(|chain| !chain.all()[1..].iter().any(|above| all.contains(above)))
-            {
-                pg::scratch(|| self.remove_member(user, top.scope()))?;
-            }
+                .try_for_each(|top| pg::scratch(|| self.ask_unlocked(top.scope(), judge)).map(drop))?;
+            chains
+                .iter()
+                .try_for_each(|top| pg::scratch(|| self.remove_member(user, top.scope())).map(drop))?;
         }
         let is_spent = |scope: &Scope| {
             Ok(self.is_system() || self.is_self(user) || !self.gives_anything_at(user, scope)?)

@@ -348,15 +348,15 @@ fn may_move(trigger: &Trigger<'_>, placement: &Placement, conditions: Option<&Mo
     if from.is_some() && from == to && !placement.inherits_guarded_label() || is_unplaced(&new) {
         return Ok(true);
     }
-    let Some(Move { leaving, entering, .. }) = conditions else { return Ok(false) };
+    let Some(Move { leaving, entering, for_carried }) = conditions else { return Ok(false) };
     if from.is_some() && from == now {
         return placement.holds_on(trigger, &format!("{leaving} AND {entering}"));
     }
     // Nothing can be asked of a parent that is gone. A foreign key's SET NULL may still let the row fall back to a scope above.
-    let needed =
-        placement.protection.needs_to_move().and_then(|(to_leave, _)| model.permissions.find(to_leave));
+    let to_leave = placement.protection.needs_to_move().map(|(to_leave, _)| to_leave);
+    let needed = Vec::from_iter(for_carried.iter().chain(to_leave).map(String::as_str));
     let find = |sees| placement.locate(&model, sees, &|name| value_in(&old, name));
-    Ok(to.map_or(Ok(true), |to| admin::may_fall_back(find, &to, needed))?
+    Ok(to.map_or(Ok(true), |to| admin::may_fall_back(find, &to, &needed))?
         && placement.holds_on(trigger, entering)?)
 }
 

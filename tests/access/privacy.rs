@@ -172,3 +172,42 @@ fn an_identity_providers_word_makes_no_administrator() {
     );
     t.root.fails("SELECT rbac.remove_member('pam', 'project/11')", "23514");
 }
+
+#[test]
+fn no_row_falls_back_from_no_scope_or_with_rows_that_the_user_could_not_take_along() {
+    let mut t = app();
+    t.root.run(
+        "CREATE TABLE tasks (id int PRIMARY KEY, project_id bigint REFERENCES projects ON DELETE SET NULL, note_id bigint REFERENCES notes ON DELETE CASCADE);
+         CREATE TABLE files (org_id bigint, task_id int REFERENCES tasks ON DELETE SET NULL);
+         INSERT INTO tasks VALUES (1, NULL, 1); INSERT INTO files VALUES (1, 1); GRANT SELECT ON tasks TO app;
+         SELECT rbac.protect('tasks', 'note', 'project', 'project_id');
+         SELECT rbac.protect('files', 'note', via => 'task_id', fallback_type => 'org', fallback_column => 'org_id')",
+    );
+    t.fails("adam", "DELETE FROM notes WHERE id = 1", "42501");
+    t.root.run("UPDATE tasks SET project_id = 12");
+    t.run("adam", "DELETE FROM notes WHERE id = 1");
+
+    t.root.run(
+        "CREATE TABLE docs (id int PRIMARY KEY, org_id bigint, project_id bigint REFERENCES projects ON DELETE SET NULL);
+         CREATE TABLE secrets (doc_id int REFERENCES docs);
+         INSERT INTO docs VALUES (1, 1, 11); INSERT INTO secrets VALUES (1);
+         SELECT rbac.protect('docs', 'note', 'project', 'project_id', fallback_type => 'org', fallback_column => 'org_id');
+         SELECT rbac.protect('secrets', 'note', via => 'doc_id', actions => '{\"select\": \"audit.secrets\"}');
+         SELECT rbac.grant_role('olga', 'admin', 'project/11')",
+    );
+    t.fails("olga", "DELETE FROM projects WHERE id = 11", "42501");
+    t.root.run("SELECT rbac.create_role('spy', 'org/1', '[\"audit.secrets\"]'), rbac.grant_role('olga', 'spy', 'project/11')");
+    t.run("olga", "DELETE FROM projects WHERE id = 11");
+}
+
+#[test]
+fn deleting_a_members_row_removes_them_from_private_scopes_too() {
+    let mut t = app();
+    t.root.run(
+        "CREATE TABLE users AS SELECT DISTINCT user_id AS id FROM rbac.bindings; GRANT SELECT, DELETE ON users TO app;
+         SELECT rbac.track_users('users'), rbac.grant_role('ed', 'editor', 'project/11')",
+    );
+    t.fails("zoe", "DELETE FROM users WHERE id = 'ed'", "42501");
+    t.run("olga", "DELETE FROM users WHERE id = 'ed'");
+    assert_eq!(t.roles_at("project/11"), "pam:admin");
+}
