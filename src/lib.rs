@@ -20,6 +20,7 @@ use pgrx::{extension_sql_file, pg_guard};
 
 pgrx::pg_module_magic!(name, version);
 
+// `pgrx-config/compile` joins these in this order.
 extension_sql_file!("../sql/schema.sql", name = "schema", bootstrap);
 extension_sql_file!("../sql/tables.sql", name = "tables");
 extension_sql_file!("../sql/model.sql", name = "model");
