@@ -10,6 +10,11 @@ CREATE FUNCTION rbac.apply(model jsonb, dry_run boolean DEFAULT false)
 COMMENT ON FUNCTION rbac.apply(jsonb, boolean) IS
     'Makes the database match a model given as jsonb. Returns one line for each change.';
 
+CREATE FUNCTION rbac.render(format text)
+    RETURNS text LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_render';
+COMMENT ON FUNCTION rbac.render(text) IS
+    'The model as a markdown matrix, a mermaid diagram, or typescript or python types of its names.';
+
 CREATE FUNCTION rbac.impact(model text)
     RETURNS TABLE (user_id text, scope text, permission text, change text) LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'rbac_impact';
 COMMENT ON FUNCTION rbac.impact(text) IS

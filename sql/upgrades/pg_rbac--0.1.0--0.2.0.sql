@@ -348,6 +348,11 @@ CREATE FUNCTION rbac.as_label(value anyelement)
 COMMENT ON FUNCTION rbac.as_label(anyelement) IS
     'A value as JSON, the same under any session''s settings. rbac.protect writes the call.';
 
+CREATE FUNCTION rbac.render(format text)
+    RETURNS text LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'rbac_render';
+COMMENT ON FUNCTION rbac.render(text) IS
+    'The model as a markdown matrix, a mermaid diagram, or typescript or python types of its names.';
+
 -- New functions get the grants of a fresh install, whatever the default privileges are. Older ones keep theirs.
 DO $$
 DECLARE
@@ -355,6 +360,7 @@ DECLARE
     grantee text;
 BEGIN
     FOREACH added IN ARRAY ARRAY[
+        'rbac.render(text)',
         'rbac.as_label(anyelement)',
         'rbac.impact(jsonb)',
         'rbac.impact(text)',

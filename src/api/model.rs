@@ -1,7 +1,5 @@
 //! The model, and the syntax checks behind the domains.
 
-use std::collections::BTreeSet;
-
 use crate::admin;
 use crate::cache;
 use crate::error::Result;
@@ -49,19 +47,19 @@ type Cell = (String, String, bool, Option<String>);
 
 fn matrix() -> Result<SetOf<Cell>> {
     let model = cache::model()?;
-    let mut roles: Vec<_> = model.roles.values().cloned().collect();
-    roles.sort_by_key(|role| role.level);
+    let roles = model.roles_by_level();
     let permissions = model.permissions.all().to_vec();
     Ok(SetOf::new(permissions.into_iter().flat_map(move |permission| {
         let cells = roles.iter().polling().map(|role| {
-            let selectors: Option<BTreeSet<String>> =
-                role.ways(permission).map(|way| way.selector.as_ref().map(ToString::to_string)).collect();
-            let allowed = selectors.as_ref().is_none_or(|any| !any.is_empty());
-            let selector = selectors.filter(|_| allowed).map(|any| Vec::from_iter(any).join(" or "));
+            let (allowed, selector) = role.cell(permission);
             (model.permissions.name(permission).to_owned(), role.name.clone(), allowed, selector)
         });
         cells.collect::<Vec<_>>()
     })))
+}
+
+fn render(format: &str) -> Result<String> {
+    cache::model()?.render(format)
 }
 
 fn role_can(role: Option<&str>, permission: &str) -> Result<bool> {
@@ -100,6 +98,7 @@ export! {
     rename_role(old_name, new_name);
     create_role_type(type_name);
     matrix();
+    render(format);
     role_can(role, permission);
     role_at_least(role, minimum);
     check_role(value);

@@ -25,6 +25,7 @@ pub const TENANT_ROLE_BYTES: Limit =
 pub const EXCEPTIONS: Limit = Limit { most: 1000, what: "entries in a role's except" };
 pub const GRANTABLE_ROLES: Limit =
     Limit { most: 500, what: "roles that one role may grant, in any number of steps" };
+pub const MATRIX_CELLS: Limit = Limit { most: 1_000_000, what: "cells in a rendered matrix" };
 pub const HELD_BYTES: Limit = Limit { most: 256 << 20, what: "bytes of memory for what one user holds" };
 pub const SCOPE_TYPES: Limit = Limit { most: 256, what: "scope types" };
 pub const SCOPE_DEPTH: Limit = Limit { most: 32, what: "levels of scopes" };

@@ -15,6 +15,7 @@ pub mod manifest;
 pub mod names;
 pub mod permission;
 pub mod reader;
+mod render;
 pub mod role;
 pub mod scope;
 pub mod selector;

@@ -10,6 +10,7 @@ mod alembic;
 mod drivers;
 mod jwt;
 mod pooling;
+mod render;
 mod requests;
 mod types;
 

@@ -1,7 +1,7 @@
 //! Runs the SQL of each page in psql, from top to bottom.
 //!
 //! A statement that ends in `-- => value` must print that, and one that ends in `-- => error SQLSTATE` must fail so.
-//! Every other must succeed. A `text` block is the output of the statement before it.
+//! Every other must succeed. A `text` or `mermaid` block is the output of the statement before it.
 
 use crate::read;
 use crate::support::Db;
@@ -19,7 +19,7 @@ fn statements(page: &str) -> Vec<Statement> {
     for line in page.lines() {
         match (block, line) {
             ("", "```sql") => block = "sql",
-            ("", "```text") => block = "text",
+            ("", "```text" | "```mermaid") => block = "text",
             (_, "```") => block = "",
             ("text", _) => {
                 let expected = all.last_mut().unwrap().expected.get_or_insert_default();
