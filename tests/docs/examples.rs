@@ -77,6 +77,7 @@ fn the_quick_start_runs_as_written() {
 #[test]
 fn each_topics_examples_run_as_written() {
     for page in [
+        "tutorial",
         "model",
         "identity",
         "scopes",
