@@ -14,7 +14,7 @@ use crate::model::audience::ANONYMOUS;
 use crate::model::scope::{Chain, Mark, Scope, ScopeType};
 use crate::pg;
 use crate::pg::table::Bound;
-use crate::store::catalog::Rel;
+use crate::store::catalog::{self, Rel};
 use crate::store::records::Restriction;
 use crate::store::rows;
 use crate::store::subject::Subject;
@@ -42,7 +42,7 @@ pub(super) const SHELF: Shelf = Shelf {
 
 fn any(bounds: &[Bound<'_>]) -> Result<bool> {
     let mut is_found = false;
-    if Rel::Restrictions.exists()? {
+    if catalog::is_updated()? {
         rows::scan::<Restriction>(Rel::RestrictionsKey, bounds, |_| {
             Ok(std::mem::replace(&mut is_found, true))
         })?;

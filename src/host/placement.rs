@@ -10,7 +10,7 @@ use crate::pg::datum::{Relation, ToSql, id_kind};
 use crate::pg::lookup;
 use crate::pg::spi::{Sees, identifier, literal};
 use crate::store::attachments::{Place, Protection, SYSTEM_ONLY};
-use crate::store::catalog::Rel;
+use crate::store::catalog;
 use pgrx::pg_sys::Oid;
 
 /// `jsonb_build_object` takes at most 100 arguments.
@@ -71,8 +71,8 @@ fn needs_fixed_settings(of: Oid) -> bool {
         [BOOLOID, NUMERICOID, NAMEOID, JSONOID, JSONBOID, DATEOID, TIMEOID, TIMESTAMPOID, INETOID];
     let scalar = lookup::scalar_type(of);
     let is_steady = scalar.is_none_or(|scalar| STEADY.contains(&scalar) || id_kind(scalar).is_some());
-    // The function came with this table.
-    !is_steady && Rel::Restrictions.exists() != Ok(false)
+    // 0.1.0 has no `as_label`.
+    !is_steady && catalog::is_updated() != Ok(false)
 }
 
 fn any_of(conditions: Vec<String>) -> String {

@@ -97,3 +97,13 @@ fn the_documented_publication_names_every_table_that_a_subscriber_needs() {
     present.sort_unstable();
     assert_eq!(listed, present);
 }
+
+#[test]
+fn doctor_finds_a_publication_that_has_the_bindings_without_the_restrictions() {
+    let db = Db::new();
+    let (mut root, fixes) = (db.root(), "SELECT fix FROM rbac.doctor() WHERE object = 'publication app'");
+    root.run("CREATE PUBLICATION app FOR TABLE rbac_internal.bindings");
+    let fix = root.value(fixes);
+    root.run(&fix);
+    assert_eq!(root.rows(fixes), [""; 0]);
+}
