@@ -66,6 +66,8 @@ pg_download=$PG_RBAC_CACHE/postgresql-$pg_release
 export PGRX_PG_CONFIG_PATH=$pg_download/bin/pg_config
 export PGRX_HOME=$PG_RBAC_CACHE/pgrx
 
+# shellcheck disable=SC2034 # other scripts use it
+version=$(sed -n 's/^version = "\(.*\)"/\1/p' "$checkout/Cargo.toml")
 pgrx_version=$(sed -n 's/^pgrx = .*"=\([0-9.]*\)".*/\1/p' "$checkout/Cargo.toml")
 pgrx_tools=$PG_RBAC_CACHE/cargo-pgrx-$pgrx_version
 [[ $PATH == "$pgrx_tools/bin:"* ]] || PATH=$pgrx_tools/bin:$PATH

@@ -3,7 +3,8 @@ CREATE TABLE orgs (id bigint PRIMARY KEY);
 CREATE TABLE incidents (
     id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
     org_id bigint NOT NULL REFERENCES orgs,
-    title text NOT NULL
+    title text NOT NULL,
+    summary text
 );
 CREATE INDEX ON incidents (org_id);
 

@@ -1,6 +1,17 @@
 """pg_rbac with SQLAlchemy and psycopg 3."""
 
-from sqlalchemy import BigInteger, Connection, Engine, create_engine, event, func, select
+from sqlalchemy import (
+    BigInteger,
+    Connection,
+    Engine,
+    ForeignKey,
+    Text,
+    create_engine,
+    delete,
+    event,
+    func,
+    select,
+)
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, SessionTransaction, mapped_column
 
 
@@ -8,12 +19,19 @@ class Base(DeclarativeBase):
     pass
 
 
+class Org(Base):
+    __tablename__ = "orgs"
+
+    id: Mapped[int] = mapped_column(BigInteger, primary_key=True)
+
+
 class Incident(Base):
     __tablename__ = "incidents"
 
     id: Mapped[int] = mapped_column(BigInteger, primary_key=True)
-    org_id: Mapped[int] = mapped_column(BigInteger)
-    title: Mapped[str]
+    org_id: Mapped[int] = mapped_column(BigInteger, ForeignKey("orgs.id"), index=True)
+    title: Mapped[str] = mapped_column(Text)
+    summary: Mapped[str | None] = mapped_column(Text)
 
 
 def connect() -> Engine:
@@ -40,6 +58,13 @@ def list_incidents(session: Session) -> list[str]:
 def report_incident(session: Session, org_id: int, title: str) -> None:
     """A refusal raises ProgrammingError, whose orig.sqlstate is 42501."""
     session.add(Incident(org_id=org_id, title=title))
+    session.commit()
+
+
+def delete_incident(session: Session, incident_id: int) -> None:
+    """A policy skips a row that the user may not delete, and raises nothing."""
+    if session.scalar(delete(Incident).where(Incident.id == incident_id).returning(Incident.id)) is None:
+        raise PermissionError(f"incident {incident_id} is not there, or may not be deleted")
     session.commit()
 
 

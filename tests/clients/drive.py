@@ -31,6 +31,18 @@ def serve(lists):
         return list(pool.map(lambda requests: [answer(engine, request) for request in requests], lists))
 
 
+def delete(requests):
+    def status(user, incident_id):
+        with app.session_for(app.connect(), user) as session:
+            try:
+                app.delete_incident(session, incident_id)
+            except PermissionError:
+                return 403
+            return 204
+
+    return [status(*request) for request in requests]
+
+
 def decode(queries, binary):
     placeholder = "%b" if binary else "%t"
     with psycopg.connect() as connection:
@@ -41,6 +53,7 @@ def decode(queries, binary):
 
 commands = {
     "serve": serve,
+    "delete": delete,
     "decode-text": lambda queries: decode(queries, binary=False),
     "decode-binary": lambda queries: decode(queries, binary=True),
 }

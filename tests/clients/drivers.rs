@@ -49,6 +49,15 @@ pub fn installed(client: &str) -> PathBuf {
     output(script("setup-client").arg(client)).into()
 }
 
+/// A copy of a recipe, with a script of the tests and its packages. Node resolves imports from a file's own directory.
+pub fn node_project(recipe: &str, script: &str) -> PathBuf {
+    let dir = scratch_dir();
+    let sources = [format!("recipes/{recipe}/."), format!("tests/clients/{script}")];
+    output(Command::new("cp").arg("-r").args(sources).arg(&dir));
+    std::os::unix::fs::symlink(installed(recipe).join("node_modules"), dir.join("node_modules")).unwrap();
+    dir
+}
+
 pub fn python(db: &Db) -> Command {
     let mut command = db.command(installed("python").join("bin/python").to_str().unwrap());
     command.arg("-B").env("PYTHONPATH", "recipes/python");
@@ -64,13 +73,8 @@ pub fn drive(driver: Driver, db: &Db, name: &str, input: &Value) -> Value {
             python
         }
         Driver::NodePostgres => {
-            // Node resolves imports from a file's own directory.
-            let dir = scratch_dir();
-            output(Command::new("cp").args(["-r", "recipes/node/.", "tests/clients/drive.js"]).arg(&dir));
-            std::os::unix::fs::symlink(installed("node").join("node_modules"), dir.join("node_modules"))
-                .unwrap();
             let mut node = db.command("node");
-            node.arg(dir.join("drive.js"));
+            node.arg(node_project("node", "drive.js").join("drive.js"));
             node
         }
         Driver::Rust => unreachable!("the Rust recipe runs in this process"),

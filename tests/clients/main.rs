@@ -7,9 +7,12 @@ mod support;
 mod recipe;
 
 mod alembic;
+mod django;
 mod drivers;
 mod jwt;
+mod node_frameworks;
 mod pooling;
+mod rails;
 mod render;
 mod requests;
 mod types;
@@ -21,6 +24,19 @@ fn recipe_db() -> Db {
     let db = Db::empty("");
     db.root().run(include_str!("../../recipes/schema.sql"));
     db
+}
+
+/// An empty database, where a role that is no superuser can migrate.
+fn migrator_db() -> Db {
+    let db = Db::new();
+    db.root().run("GRANT CREATE ON SCHEMA public TO migrator; SELECT rbac.trust('migrator', 'admin')");
+    db
+}
+
+/// Two tenants, and `vic`, who can only read the first.
+fn add_tenants_and_a_viewer(db: &Db) {
+    add_tenants(db, 2);
+    db.root().run("SELECT rbac.grant_role('vic', 'viewer', 'org/1')");
 }
 
 /// Makes each of `user1` to `userN` the editor of an org that has one incident.

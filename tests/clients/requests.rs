@@ -2,8 +2,16 @@
 
 use serde_json::json;
 
-use crate::drivers::{Driver, for_each_driver, serve};
-use crate::{add_tenants, recipe_db};
+use crate::drivers::{Driver, drive, for_each_driver, serve};
+use crate::{add_tenants, add_tenants_and_a_viewer, recipe_db};
+
+#[test]
+fn a_delete_that_touches_no_row_is_a_refusal() {
+    let db = recipe_db();
+    add_tenants_and_a_viewer(&db);
+    let requests = json!([["vic", 1], ["user2", 1], ["user1", 1]]);
+    assert_eq!(drive(Driver::SqlAlchemy, &db, "delete", &requests), json!([403, 403, 204]));
+}
 
 for_each_driver!(a_request_reads_and_writes_only_what_its_user_may);
 

@@ -1,0 +1,74 @@
+"""pg_rbac with Django. Copy this file into your project."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, cast
+
+from django.core.exceptions import PermissionDenied
+from django.db import DatabaseError, connection, models, transaction
+from django.http import HttpRequest, HttpResponse, HttpResponseBase, StreamingHttpResponse
+
+STATUSES = {"42501": 403, "28000": 401, "23514": 409}
+
+
+@contextmanager
+def acting_as(user_id: str | None) -> Iterator[None]:
+    """One transaction as this user. Use it in tasks too."""
+    # A TestCase runs all of its requests in one transaction, where a seal would refuse the second.
+    seal = not connection.in_atomic_block
+    with transaction.atomic():
+        with connection.cursor() as cursor:
+            cursor.execute("SELECT rbac.act_as(%s::text, seal => %s)", [user_id, seal])
+        yield
+
+
+def _streamed_as(user_id: str | None, chunks: Iterable[bytes]) -> Iterator[bytes]:
+    with acting_as(user_id):
+        yield from chunks
+
+
+class ActingUserMiddleware:
+    """Opens the transaction itself. That of ATOMIC_REQUESTS starts after middleware, and ends before a
+    TemplateResponse is rendered."""
+
+    def __init__(self, get_response: Callable[[HttpRequest], HttpResponseBase]) -> None:
+        self.get_response = get_response
+
+    def __call__(self, request: HttpRequest) -> HttpResponseBase:
+        user_id = str(request.user.pk) if request.user.is_authenticated else None
+        with acting_as(user_id):
+            response = self.get_response(request)
+            # Django has turned any exception into a response by now.
+            if response.status_code >= 400:
+                transaction.set_rollback(True)
+        if isinstance(response, StreamingHttpResponse) and not response.is_async:
+            chunks = cast(Iterable[bytes], response.streaming_content)
+            response.streaming_content = _streamed_as(user_id, chunks)
+        return response
+
+    def process_exception(self, _request: HttpRequest, exception: Exception) -> HttpResponse | None:
+        status = STATUSES.get(getattr(exception.__cause__, "sqlstate", ""))
+        return HttpResponse(status=status) if status else None
+
+
+class Protected(models.Model):
+    """A policy skips a row that the user may not change, and raises nothing. This makes that a 403."""
+
+    class Meta:
+        abstract = True
+
+    def save(self, **options: Any) -> None:
+        try:
+            # Left alone, Django would go on to INSERT the row.
+            super().save(**{"force_update": not self._state.adding, **options})
+        except DatabaseError as error:
+            if error.__cause__ is None:
+                raise PermissionDenied from error
+            raise
+
+    def delete(self, using: Any = None, keep_parents: bool = False) -> tuple[int, dict[str, int]]:
+        with transaction.atomic(using):
+            total, by_model = super().delete(using, keep_parents)
+            if not by_model.get(self._meta.label):
+                raise PermissionDenied
+        return total, by_model

@@ -1,0 +1,39 @@
+// pg_rbac with Prisma's client.
+
+import { PrismaPg } from "@prisma/adapter-pg";
+import { PrismaClient } from "@prisma/client";
+
+/** @import { Prisma } from "@prisma/client" */
+
+/** Connects by libpq's variables. */
+export function connect() {
+  return new PrismaClient({ adapter: new PrismaPg({}) });
+}
+
+/**
+ * Runs `work` in one transaction as this user. A client extension on `$allModels` is not enough: `$queryRaw` and
+ * `$executeRaw` pass it by, and would have no identity.
+ *
+ * @template T
+ * @param {PrismaClient} prisma
+ * @param {string | null} userId
+ * @param {(tx: Prisma.TransactionClient) => Promise<T>} work
+ */
+export function asUser(prisma, userId, work) {
+  return prisma.$transaction(async (tx) => {
+    await tx.$queryRaw`SELECT rbac.act_as(${userId}::text, seal => true)`;
+    return work(tx);
+  });
+}
+
+/**
+ * A policy skips a row that the user may not change, and raises nothing. So this counts the rows.
+ *
+ * @param {Prisma.TransactionClient} tx
+ * @param {number} id
+ * @param {string} title
+ */
+export async function renameIncident(tx, id, title) {
+  const { count } = await tx.incident.updateMany({ where: { id }, data: { title } });
+  if (count === 0) throw Object.assign(new Error("not allowed"), { status: 403 });
+}
