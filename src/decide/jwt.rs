@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use crate::error::{Error, Result, error, quoted};
 use crate::model::limits;
+use ed25519_dalek::VerifyingKey;
 
 /// By how many seconds an issuer's clock may be ahead of ours. An expiry gets no such grace.
 const CLOCK_SKEW: u64 = 5;
@@ -82,7 +83,11 @@ impl Key {
             }
             Material::Rs256 { e, .. } => bits(e) > 1,
             Material::Es256 { x, y } => [x.len(), y.len()] == [43; 2],
-            Material::EdDsa { x } => x.len() == 43,
+            // Anyone could sign for a point of small order.
+            Material::EdDsa { .. } => key.decoding().is_ok_and(|key| {
+                key.try_get_as_bytes()
+                    .is_ok_and(|bytes| VerifyingKey::try_from(bytes).is_ok_and(|it| !it.is_weak()))
+            }),
         };
         let is_usable = || {
             key.decoding().and_then(|decoding| crypto::verify("", b"", &decoding, key.algorithm())).is_ok()

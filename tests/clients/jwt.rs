@@ -117,6 +117,8 @@ fn keys_rotate_by_kid_and_an_issuer_can_be_distrusted() {
 
     says(root.fails(&signed.trust(&["small"]), "22023"), "2048");
     says(root.fails(&trust(&json!([signed.0["private"]])), "22023"), "secret");
+    let neutral_point = json!([{"kty": "OKP", "crv": "Ed25519", "x": format!("AQ{}", "A".repeat(41))}]);
+    says(root.fails(&trust(&neutral_point), "22023"), "damaged");
     says(root.fails(&trust(&json!([])), "22023"), "jwks");
     db.connect("app").fails(&signed.trust(&["ec"]), "42501");
 }
