@@ -78,6 +78,10 @@ impl Change<'_> {
         self.log(at, Some(&new.id.to_string()), old.map(describe), Some(describe(new)))
     }
 
+    pub(super) fn expire_invitation(&self, at: &Standing, open: &Invitation) -> Result<()> {
+        self.store_invitation(at, Some(open), &Invitation { expires_at: self.now(), ..open.clone() })
+    }
+
     /// Stores an invitation by the actor, in place of `old`, and returns its token.
     fn issue(&self, at: &Standing, email: &str, role: &str, old: Option<&Invitation>) -> Result<String> {
         let token = token::mint(token::INVITATION_PREFIX)?;
@@ -104,11 +108,7 @@ impl Change<'_> {
             ..self.plain_binding(&at, &holder, &*self.role(&at, &invitation.role)?)?
         };
         if rows::get::<Invitation>(&[&invitation.id])?.is_some() {
-            self.store_invitation(
-                &at,
-                Some(invitation),
-                &Invitation { expires_at: self.now(), ..invitation.clone() },
-            )?;
+            self.expire_invitation(&at, invitation)?;
         }
         self.give_offered(&at, &holder, &binding)
     }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::json;
 
+use super::tracking::Members;
 use super::{Among, Change, Edit, Holder, Standing, invariants};
 use crate::cache::holdings::{self, Reader};
 use crate::cache::traces::Region;
@@ -92,12 +93,15 @@ impl Change<'_> {
         };
         self.may_remove(&top, user)?;
         let remove = |change: &Self| change.remove_where(&top.exempt(), &holder, scope, |_| Ok(true));
-        let changed = match scope.is_global() {
+        let mut changed = match scope.is_global() {
             true => remove(&Self { is_watched: true, ..self.clone() }),
             false => self.judging_lifts(user, scope, remove),
         }?;
         if changed && scope.is_global() {
             self.mark_removed(user)?;
+        }
+        for members in Members::all()? {
+            changed |= members.expire_invitations(self, user, scope)?;
         }
         Ok(changed)
     }

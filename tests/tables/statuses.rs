@@ -102,3 +102,17 @@ fn a_row_that_gives_nothing_keeps_its_role() {
     t.fails("old", recast, "42501");
     t.run("ann", recast);
 }
+
+#[test]
+fn removing_a_user_ends_their_invitations_in_that_scope_only() {
+    for more in ["", ", write_through => false"] {
+        let mut t = app(more);
+        t.run("ann", INVITE);
+        t.migrate("INSERT INTO members VALUES (2, 'cat', 'viewer', 'invited')");
+        t.fails("bob", "SELECT rbac.remove_member('cat', 'org/1')", "42501");
+        t.run("ann", "SELECT rbac.remove_member('cat', 'org/1')");
+        t.fails("cat", &format!("{ACCEPT} AND org_id = 1"), "42501");
+        t.run("cat", &format!("{ACCEPT} AND org_id = 2"));
+        assert_eq!([t.notes("cat"), t.problems()], ["20", ""]);
+    }
+}

@@ -14,9 +14,12 @@ use crate::error::Result;
 use crate::identity::Identity;
 use crate::model::Model;
 use crate::model::names::fold;
+use crate::model::scope::Scope;
 use crate::model::settings::Operation;
 use crate::pg;
+use crate::pg::datum::id_kind;
 use crate::pg::table::Bound;
+use crate::store::attachments::Settings;
 use crate::store::catalog::Rel;
 use crate::store::locks::{self, Mode};
 use crate::store::records::{Invitation, Record};
@@ -140,6 +143,29 @@ impl Members {
             })?;
         }
         Ok(!accepted.is_empty())
+    }
+
+    /// Ends a removed user's invitations at or below `top`. The rows stay, as they do for any that has expired.
+    pub fn expire_invitations(&self, change: &Change<'_>, user: &str, top: &Scope) -> Result<bool> {
+        if self.tracking.status_column.is_none() || self.lost_column().is_some() {
+            return Ok(false);
+        }
+        let (column, mut has_changed) = (self.table.column(&self.tracking.user_column)?, false);
+        if id_kind(column.base_type).and_then(|kind| kind.read(user)).is_none() {
+            return Ok(false);
+        }
+        for row in self.table.select(&self.tracking.columns(), &column.equals(1), &[&user])? {
+            if let Some((member, _, Status::Invited)) = self.read(&change.model, |at| row.get(at))?
+                && tree::is_within(&member.0, top)?
+            {
+                let at = change.enter_exempt(&member.0)?;
+                for open in stored(&prefix(&member))?.iter().filter(|it| it.expires_at > change.now()) {
+                    change.expire_invitation(&at, open)?;
+                    has_changed = true;
+                }
+            }
+        }
+        Ok(has_changed)
     }
 
     /// Each member whose rows and invitations differ.
