@@ -61,6 +61,11 @@ CREATE FUNCTION rbac.accept_finding(object text, reason text, problem text DEFAU
 COMMENT ON FUNCTION rbac.accept_finding(text, text, text) IS
     'Keeps an object''s findings out of rbac.doctor until it changes, and returns how many. A NULL reason takes that back.';
 
+CREATE FUNCTION rbac.guard_shard()
+    RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_guard_shard';
+COMMENT ON FUNCTION rbac.guard_shard() IS
+    'For the triggers that protect writes on a table of Citus: refuses a move, or a change to a protected column.';
+
 CREATE FUNCTION rbac_internal.follow_scopes()
     RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_follow_scopes';
 CREATE FUNCTION rbac_internal.follow_members()

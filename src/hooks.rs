@@ -14,9 +14,10 @@ use crate::audit_log;
 use crate::cache::freshness;
 use crate::error::Result;
 use crate::host::ddl::{self, foreign_keys, repair};
-use crate::host::{in_hand, key_guards, reading};
-use crate::identity::{running, state};
+use crate::host::{distributed, in_hand, key_guards, reading};
+use crate::identity::{running, shards, state};
 use crate::pg::analyzed::Analyzed;
+use crate::pg::citus::{self, Command};
 use crate::pg::executor::Execution;
 use crate::pg::planner::join::Join;
 use crate::pg::planner::plan::{Plan, Source, Start};
@@ -96,6 +97,7 @@ fn earlier<T>(pick: impl FnOnce(&Earlier) -> Option<T>) -> Option<T> {
 pub fn install() {
     crate::pg::report::trace_only_real_panics();
     crate::interrupt::install(crate::pg::check_for_interrupts);
+    citus::library_loaded();
     settings::define();
     crate::cache::install();
     state::library_loaded();
@@ -131,6 +133,12 @@ unsafe extern "C-unwind" fn analyzed(
 ) {
     // SAFETY: the arguments are PostgreSQL's, and are passed on as they came.
     unsafe {
+        let utility = (*query).utilityStmt;
+        if citus::is_serving() && !utility.is_null() && (*utility).type_ == pg_sys::NodeTag::T_VariableSetStmt
+        {
+            // With an id, pg_stat_statements would keep the coordinator's signed message.
+            (*query).queryId = 0;
+        }
         if let Some(hook) = earlier(|hooks| hooks.analysis) {
             hook(parser, query, jumble);
         }
@@ -157,6 +165,12 @@ unsafe extern "C-unwind" fn utility(
 ) {
     // SAFETY: the arguments are PostgreSQL's, and are passed on as they came.
     unsafe {
+        let is_from_client = context == pg_sys::ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
+        if citus::is_loaded()
+            && boundary(|| distributed::before_utility(Command::of((*statement).utilityStmt), is_from_client))
+        {
+            return;
+        }
         let is_truncate = (*(*statement).utilityStmt).type_ == pg_sys::NodeTag::T_TruncateStmt;
         let (next, entered) = (
             earlier(|hooks| hooks.utility).unwrap_or(standard::standard_ProcessUtility),
@@ -179,8 +193,15 @@ unsafe extern "C-unwind" fn plan(
 ) -> *mut pg_sys::PlannedStmt {
     // SAFETY: the arguments are PostgreSQL's, and are passed on as they came.
     unsafe {
-        let (entered, has_row_security) = (running::enter_planning(), (*query).hasRowSecurity);
-        let source = boundary(|| Ok(Source::of(query)));
+        let is_for_shards = citus::is_loaded()
+            && boundary(|| {
+                if running::is_planning_for_shards() {
+                    citus::mend_moved_policies(query);
+                }
+                Ok(citus::plans(query))
+            });
+        let (entered, has_row_security) = (running::enter_planning(is_for_shards), (*query).hasRowSecurity);
+        let source = boundary(|| Ok((!is_for_shards).then(|| Source::of(query)).flatten()));
         let made_for = source.and_then(|_| boundary(|| parents::join(Query::new(query))));
         let plan = earlier(|hooks| hooks.planner).unwrap_or(standard::standard_planner)(
             query, text, options, values,
@@ -191,6 +212,9 @@ unsafe extern "C-unwind" fn plan(
                 planner::finish(Plan::new(plan), source, options);
                 Ok(())
             });
+        }
+        if is_for_shards {
+            boundary(|| citus::loaded_by_copy(query, plan).map_or(Ok(()), distributed::refuse_copy));
         }
         running::leave(entered);
         if has_row_security || (*plan).dependsOnRole {
@@ -234,7 +258,7 @@ unsafe extern "C-unwind" fn table_met(
             hook(root, id, has_members, info);
         }
         boundary(|| {
-            Table::new(root, info).map_or(Ok(()), |table| {
+            Table::new(root, info).filter(|_| !running::is_planning_for_shards()).map_or(Ok(()), |table| {
                 restrict::restrict(table).and_then(|()| audit_log::plan::restrict(table))
             })
         });
@@ -288,20 +312,22 @@ unsafe fn as_step(of: *mut QueryDesc, is_finishing: bool, step: impl FnOnce() + 
     // SAFETY: the caller's promise.
     unsafe {
         let execution = Execution::new(of);
-        let entered = boundary(|| {
+        let (entered, reaching) = boundary(|| {
             let (entered, is_first) = running::enter_step(execution, is_finishing);
             if is_first && !is_finishing {
                 reading::check(execution)?;
             }
+            let reaching = if is_finishing { Default::default() } else { shards::enter(execution)? };
             if !is_finishing && execution.needs_parallel_mode() && !session::is_in_parallel_mode() {
                 running::source().publish()?;
             }
-            Ok(entered)
+            Ok((entered, reaching))
         });
         freshness::next_generation();
         statement::started();
         step();
         boundary(|| {
+            shards::leave(reaching)?;
             running::leave_step(entered)?;
             unforced::discard_plans();
             if statement::ended() { statement::settle_ended() } else { Ok(()) }
@@ -361,6 +387,7 @@ fn before_commit() -> Result<()> {
         // These rows may be visible only by a creator's role, which ends below.
         in_hand::before_commit()?;
         let has_worked = repair::before_commit()?
+            | distributed::before_commit(tries == 0)?
             | rescan::before_commit()?
             | leftovers::before_commit()?
             | creators::before_commit()?
@@ -377,6 +404,8 @@ fn before_commit() -> Result<()> {
 fn roll_back(subtransaction: u32) {
     unforced::perhaps_cached();
     running::roll_back(subtransaction);
+    shards::subtransaction_ended(subtransaction);
+    distributed::roll_back(subtransaction);
     statement::roll_back(subtransaction);
     rescan::roll_back(subtransaction);
     leftovers::roll_back(subtransaction);
@@ -415,6 +444,8 @@ unsafe extern "C-unwind" fn subtransaction_event(
         changes::subtransaction_aborted();
         locks::subtransaction_aborted();
         roll_back(subtransaction);
+    } else if event == SubXactEvent::SUBXACT_EVENT_COMMIT_SUB {
+        shards::subtransaction_ended(subtransaction);
     }
 }
 

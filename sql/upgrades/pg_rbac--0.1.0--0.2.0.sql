@@ -353,6 +353,11 @@ CREATE FUNCTION rbac.render(format text)
 COMMENT ON FUNCTION rbac.render(text) IS
     'The model as a markdown matrix, a mermaid diagram, or typescript or python types of its names.';
 
+CREATE FUNCTION rbac.guard_shard()
+    RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'rbac_guard_shard';
+COMMENT ON FUNCTION rbac.guard_shard() IS
+    'For the triggers that protect writes on a table of Citus: refuses a move, or a change to a protected column.';
+
 -- New functions get the grants of a fresh install, whatever the default privileges are. Older ones keep theirs.
 DO $$
 DECLARE
@@ -360,6 +365,7 @@ DECLARE
     grantee text;
 BEGIN
     FOREACH added IN ARRAY ARRAY[
+        'rbac.guard_shard()',
         'rbac.render(text)',
         'rbac.as_label(anyelement)',
         'rbac.impact(jsonb)',

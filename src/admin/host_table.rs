@@ -20,6 +20,10 @@ thread_local! {
 
 /// Runs one of our own statements with the extension owner's rights.
 pub fn sql(statement: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
+    sql_as(catalog::Catalog::get()?.owner, statement, parameters)
+}
+
+pub fn sql_as(role: Oid, statement: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
     struct Restore(bool);
     impl Drop for Restore {
         fn drop(&mut self) {
@@ -27,7 +31,7 @@ pub fn sql(statement: &str, parameters: &[&dyn ToSql]) -> Result<Vec<Row>> {
         }
     }
     let _restore = Restore(IS_RUNNING_SQL.replace(true));
-    catalog::as_owner(|| spi::query(Sees::Latest, statement, parameters))
+    session::run_as(role, catalog::SAFE_PATH, || spi::query(Sees::Latest, statement, parameters))
 }
 
 /// Whether the DDL that is running is our own, which the event triggers leave alone.
@@ -202,6 +206,10 @@ impl HostTable {
 
     pub fn is_table(&self) -> bool {
         self.kind == "r" || self.is_partitioned()
+    }
+
+    pub fn is_foreign(&self) -> bool {
+        self.kind == "f"
     }
 
     pub fn is_view(&self) -> bool {

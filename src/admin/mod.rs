@@ -43,7 +43,7 @@ use crate::model::settings::Operation;
 use crate::model::time::Instant;
 use crate::model::{Model, limits};
 use crate::pg::snapshot::{self, Latest};
-use crate::pg::{report, session};
+use crate::pg::{citus, report, session};
 use crate::store::locks::{self, Mode};
 pub use outset::may_fall_back;
 
@@ -192,6 +192,12 @@ pub fn run_as<T>(
     work: impl FnOnce(&Change<'_>) -> Result<T>,
 ) -> Result<T> {
     snapshot::require_writable(&crate::pg::c_string(&format!("rbac.{action}()")));
+    // Trust is the one thing that each node keeps for itself.
+    if (citus::is_serving() || citus::is_worker_node()) && !["trust", "distrust"].contains(&action) {
+        return Err(error!(State, "rbac.{action} cannot run on a worker of Citus")
+            .detail("A worker has only a copy of the state.")
+            .hint("Call it on the coordinator, in a statement that reads no distributed table."));
+    }
     statement::within_change(|| {
         tracking::holding_echoes(|| {
             Latest::run(|latest| {

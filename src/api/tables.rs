@@ -153,6 +153,10 @@ fn guard_columns(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
     host::guards::fire(&trigger).map(|()| trigger.proceed())
 }
 
+fn guard_shard(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
+    host::guards::fire_on_shard(&trigger).map(|()| trigger.proceed())
+}
+
 /// Calling it loads the library, in time for its hooks to see this statement end.
 fn begin_statement(trigger: Trigger<'_>) -> Result<Proceed<'_>> {
     Ok(trigger.proceed())
@@ -213,6 +217,7 @@ export! {
     follow_users(trigger);
     follow_view(trigger);
     guard_columns(trigger);
+    guard_shard(trigger);
     begin_statement(trigger);
     mark_new_row(trigger);
     note_change(trigger);

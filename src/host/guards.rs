@@ -18,10 +18,10 @@ use crate::error::{Error, Result, error, listing, quoted};
 use crate::identity::{self, Identity, running};
 use crate::model::scope::IdKind;
 use crate::pg::datum::{Relation, ToSql, id_kind};
-use crate::pg::session;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::{self, Sees, literal};
 use crate::pg::trigger::{Event, Trigger};
+use crate::pg::{lookup, session};
 use crate::store::attachments::{self, Protection, SYSTEM_ONLY, Settings};
 
 /// These sort first, so that what the app's own triggers then change is not held against the user.
@@ -41,6 +41,10 @@ const EARLY_KEY_CHANGE_GUARD: &str = "~rbac_key_change";
 pub(super) const WRITE_NOTE: &str = "~rbac_in_hand";
 /// It fires before the pointer is stored, which would itself give access.
 const POINTER_GUARD: &str = "~rbac_pointers";
+/// PostgreSQL checks no row that is written to a foreign partition. The first keeps a refused row from being sent, and
+/// the second sees it as the other server has stored it.
+const EARLY_FOREIGN_GUARD: &str = "~rbac_policies";
+const FOREIGN_GUARD: &str = "0_rbac_policies";
 
 /// The arguments of the guards that are not about columns. No permission has a name without an action.
 const MOVE: &str = "move";
@@ -48,16 +52,13 @@ const POINT: &str = "point";
 const KEY: &str = "key";
 const FREE: &str = "free";
 const NOTE: &str = "note";
+const POLICIES: &str = "policies";
 
 pub fn is_name(name: &str) -> bool {
     name.starts_with(COLUMN_GUARD)
-        || is_for_moves(name)
+        || [MOVE_GUARD, EARLY_MOVE_GUARD, FOREIGN_GUARD, EARLY_FOREIGN_GUARD].contains(&name)
         || [EARLY_KEY_GUARD, EARLY_KEY_CHANGE_GUARD].contains(&name)
         || [POINTER_GUARD, NEW_ROW_NOTE, WRITE_NOTE, KEY_GUARD, KEY_CHANGE_GUARD, KEY_NOTE].contains(&name)
-}
-
-pub fn is_for_moves(name: &str) -> bool {
-    [MOVE_GUARD, EARLY_MOVE_GUARD].contains(&name)
 }
 
 fn trigger(
@@ -66,10 +67,41 @@ fn trigger(
     when: Option<String>,
     argument: Option<&str>,
 ) -> policy::Trigger {
+    calling(
+        name,
+        events,
+        when,
+        &format!("rbac_internal.guard_columns({})", argument.map_or(String::new(), literal)),
+    )
+}
+
+fn calling(name: &str, events: &'static str, when: Option<String>, call: &str) -> policy::Trigger {
     let when = when.map_or(String::new(), |when| format!("WHEN ({when}) "));
-    let argument = argument.map_or(String::new(), literal);
-    let action = format!("{when}EXECUTE FUNCTION rbac_internal.guard_columns({argument})");
-    policy::Trigger { name: name.to_owned(), events, for_each_row: true, action }
+    policy::Trigger {
+        name: name.to_owned(),
+        events,
+        for_each_row: true,
+        action: format!("{when}EXECUTE FUNCTION {call}"),
+    }
+}
+
+impl Blueprint<'_> {
+    /// A worker of Citus has no settings, so there the trigger brings them. Its function is one that the table's owner can
+    /// name, because Citus writes a shard's triggers again as that role when it moves the shard.
+    fn guard(
+        &self,
+        name: &str,
+        events: &'static str,
+        when: Option<String>,
+        argument: Option<&str>,
+    ) -> policy::Trigger {
+        if !self.is_sharded {
+            return trigger(name, events, when, argument);
+        }
+        let arguments =
+            [argument.unwrap_or_default(), &serde_json::json!(self.protection).to_string()].map(literal);
+        calling(name, events, when, &format!("rbac.guard_shard({})", arguments.join(", ")))
+    }
 }
 
 fn on_both(placement: &Placement, permission: &str) -> String {
@@ -77,19 +109,29 @@ fn on_both(placement: &Placement, permission: &str) -> String {
 }
 
 /// One trigger for each permission, which fires when the user lacks it on the old row or the new.
-pub(super) fn for_columns(placement: &Placement) -> Vec<policy::Trigger> {
-    let protection = &placement.protection;
-    if protection.guarded.is_empty() {
+pub(super) fn for_columns(blueprint: &Blueprint<'_>) -> Vec<policy::Trigger> {
+    let Some(placement) = blueprint.placement.as_ref().filter(|it| !it.protection.guarded.is_empty()) else {
         return Vec::new();
-    }
+    };
+    let protection = &placement.protection;
     let guard = |(number, permission): (usize, Option<&String>)| {
         let when = permission
             .filter(|_| !placement.has_subqueries())
             .map(|it| format!("NOT ({})", on_both(placement, it)));
-        trigger(&format!("{COLUMN_GUARD}{number}"), "BEFORE UPDATE", when, permission.map(String::as_str))
+        blueprint.guard(
+            &format!("{COLUMN_GUARD}{number}"),
+            "BEFORE UPDATE",
+            when,
+            permission.map(String::as_str),
+        )
     };
     let closed = protection.commands.update.is_none().then_some(None);
     (1..).zip(protection.update_permissions().into_iter().map(Some).chain(closed)).map(guard).collect()
+}
+
+pub(super) fn for_foreign_rows() -> [policy::Trigger; 2] {
+    [(EARLY_FOREIGN_GUARD, "BEFORE INSERT OR UPDATE"), (FOREIGN_GUARD, "AFTER INSERT OR UPDATE")]
+        .map(|(name, events)| trigger(name, events, None, Some(POLICIES)))
 }
 
 pub(super) fn for_pointers(protection: &Protection) -> Vec<policy::Trigger> {
@@ -201,8 +243,9 @@ pub(super) fn for_moves(blueprint: &Blueprint<'_>) -> Vec<policy::Trigger> {
     let Some(placement) = blueprint.placement.as_ref().filter(|_| blueprint.own_scope().is_none()) else {
         return Vec::new();
     };
-    let columns: Vec<_> =
-        placement.place_columns().iter().filter_map(|name| blueprint.table.column(name).ok()).collect();
+    let movable =
+        placement.place_columns().into_iter().filter(|name| blueprint.sharded_by.as_ref() != Some(name));
+    let columns: Vec<_> = movable.filter_map(|name| blueprint.table.column(&name).ok()).collect();
     let changes = columns.iter().map(|column| match id_kind(column.base_type) {
         Some(IdKind::Text) => format!("OLD.{0} COLLATE \"C\" IS DISTINCT FROM NEW.{0}", column.as_id()),
         Some(_) => format!("OLD.{0} IS DISTINCT FROM NEW.{0}", column.sql()),
@@ -215,19 +258,24 @@ pub(super) fn for_moves(blueprint: &Blueprint<'_>) -> Vec<policy::Trigger> {
         Some(Move { leaving, entering, .. }) => format!("{moves} AND NOT ({leaving} AND {entering})"),
         None => moves.clone(),
     };
-    let mut guards = vec![trigger(MOVE_GUARD, "AFTER UPDATE", Some(when(placement)), Some(MOVE))];
+    let mut guards = vec![blueprint.guard(MOVE_GUARD, "AFTER UPDATE", Some(when(placement)), Some(MOVE))];
     let is_known_early = columns.iter().all(|column| !column.is_generated);
     if blueprint.table.is_partitioned() || is_known_early && !blueprint.carried.is_empty() {
         let when = is_known_early.then(|| when(&placement.before_update()));
-        guards.push(trigger(EARLY_MOVE_GUARD, "BEFORE UPDATE", when, Some(MOVE)));
+        guards.push(blueprint.guard(EARLY_MOVE_GUARD, "BEFORE UPDATE", when, Some(MOVE)));
     }
     guards
 }
 
 pub fn fire(trigger: &Trigger<'_>) -> Result<()> {
-    match trigger.argument().as_deref() {
+    match trigger.argument(0).as_deref().filter(|argument| !argument.is_empty()) {
         Some(FREE) => {
             key_guards::may_free();
+            Ok(())
+        }
+        // With no statement it is a COPY, which PostgreSQL refuses under row-level security.
+        Some(POLICIES) => {
+            running::execution().into_iter().for_each(|statement| trigger.check_policies(statement));
             Ok(())
         }
         Some(KEY) if !key_guards::may_adopt() => Ok(()),
@@ -242,6 +290,23 @@ pub fn fire(trigger: &Trigger<'_>) -> Result<()> {
         Some(NOTE) => in_hand::note(trigger, &guarded(trigger)?.placement),
         needed => refuse_columns(trigger, needed),
     }
+}
+
+/// Any role may write such a trigger, so it does nothing but refuse.
+pub fn fire_on_shard(trigger: &Trigger<'_>) -> Result<()> {
+    let is_for_a_column = |argument: &str| ![POINT, KEY, FREE, NOTE, POLICIES].contains(&argument);
+    let is_sound = trigger.argument(0).is_some_and(|it| is_for_a_column(&it))
+        && trigger.old().zip(trigger.new_row()).is_some()
+        && brought(trigger).is_some_and(|it| it.vias().next().is_none() && !it.is_pointed_to);
+    if is_sound {
+        fire(trigger)
+    } else {
+        Err(error!(Invalid, "rbac.guard_shard is only for the triggers that rbac.protect writes"))
+    }
+}
+
+fn brought(trigger: &Trigger<'_>) -> Option<Protection> {
+    serde_json::from_str(&trigger.argument(1)?).ok()
 }
 
 /// A foreign key's cascade counts as part of the statement that set it off.
@@ -259,7 +324,10 @@ struct Guarded {
 
 fn guarded(trigger: &Trigger<'_>) -> Result<Rc<Guarded>> {
     trigger.once_per_statement(|| {
-        let (table, protection) = settings_for::<Protection>(trigger)?;
+        let (table, protection) = match brought(trigger) {
+            Some(protection) => (Latest::run(|_| HostTable::get(trigger.table()))?, protection),
+            None => settings_for::<Protection>(trigger)?,
+        };
         Latest::run(|_| {
             let placement = Placement::of(&table, table.id, &protection)?.ok_or_else(|| lost_key(&table))?;
             let placement = if trigger.is_before() { placement.before_update() } else { placement };
@@ -305,7 +373,7 @@ pub(super) fn select(
     }
     let query = format!("SELECT {result} FROM {}{more}", rows.join(", "));
     let values: Vec<&dyn ToSql> = values.iter().map(|value| value as &dyn ToSql).collect();
-    let found = session::run_as(session::current_role(), "pg_catalog, pg_temp", || {
+    let found = session::run_as(session::current_role(), crate::store::catalog::SAFE_PATH, || {
         spi::query(Sees::Transaction, &query, &values)
     })?;
     Ok(found.into_iter().next())
@@ -399,7 +467,13 @@ fn refuse_move(trigger: &Trigger<'_>) -> Result<()> {
 /// Refuses a change to any column that needs a permission which the user lacks.
 fn refuse_columns(trigger: &Trigger<'_>, needed: Option<&str>) -> Result<()> {
     let Some((old, new)) = trigger.old().zip(trigger.new_row()) else { return Ok(()) };
-    if !session::is_under_row_security(trigger.table().0) {
+    // A foreign partition has no policies of its own.
+    let table = trigger.table().0;
+    if !session::is_under_row_security(if lookup::is_foreign(table) {
+        guarded(trigger)?.placement.table.id.0
+    } else {
+        table
+    }) {
         return Ok(());
     }
     let placement = &guarded(trigger)?.placement;

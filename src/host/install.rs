@@ -12,16 +12,32 @@ use crate::error::{Result, error};
 use crate::pg::datum::Relation;
 use crate::pg::snapshot::Latest;
 use crate::pg::spi::identifier;
-use crate::pg::{report, session};
+use crate::pg::{citus, report, session};
 use crate::store::attachments::{self, Settings};
+use crate::store::catalog::Catalog;
 
-fn run(statements: &[String]) -> Result<()> {
-    statements.iter().try_for_each(|statement| sql(statement, &[]).map(drop))
+/// Runs DDL on a table, or on those below it.
+pub(super) fn run(table: &HostTable, statements: &[String]) -> Result<()> {
+    if !citus::is_loaded() {
+        return statements.iter().try_for_each(|statement| sql(statement, &[]).map(drop));
+    }
+    // Citus lets only one database role change a shard in a transaction, and the caller may have done so already.
+    let (caller, is_sharded) = (session::current_role(), citus::manages(table.id.0));
+    let is_for_caller = is_sharded && session::has_rights_of(caller, table.owner);
+    let role = if is_for_caller { caller } else { Catalog::get()?.owner };
+    citus::with(c"citus.enable_unsafe_triggers", "on", || {
+        statements.iter().try_for_each(|statement| host_table::sql_as(role, statement, &[]).map(drop))
+    })
 }
 
 /// Our triggers on a table: the name, and whether it is enabled.
 pub const OWN_TRIGGERS: &str = "
     SELECT tgname, tgenabled IN ('O', 'A') FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
+    WHERE tgrelid = $1 AND pronamespace IN ('rbac_internal'::regnamespace, 'rbac'::regnamespace)";
+
+/// Those of them that look their settings up, and so cannot work on a shard.
+pub const LOCAL_TRIGGERS: &str = "
+    SELECT FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
     WHERE tgrelid = $1 AND pronamespace = 'rbac_internal'::regnamespace";
 
 /// Drops our policies and triggers. Row-level security stays on, so the tables are closed meanwhile.
@@ -32,7 +48,7 @@ pub fn strip(family: &[HostTable]) -> Result<()> {
             "SELECT polname FROM pg_policy WHERE polrelid = $1 AND polname = ANY ($2)",
             &[&table.id.0, &names],
         )?;
-        run(&policies.iter().map(|row| dropping("POLICY", row.text(0), table)).collect::<Vec<_>>())?;
+        run(table, &policies.iter().map(|row| dropping("POLICY", row.text(0), table)).collect::<Vec<_>>())?;
     }
     drop_triggers(family)
 }
@@ -44,12 +60,13 @@ fn dropping(kind: &str, name: &str, table: &HostTable) -> String {
 pub fn drop_triggers(family: &[HostTable]) -> Result<()> {
     // One that was renamed still has our function, and one that was replaced still has our name.
     const DROPPABLE: &str = "
-        SELECT tgname, pronamespace = 'rbac_internal'::regnamespace FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
+        SELECT tgname, pronamespace IN ('rbac_internal'::regnamespace, 'rbac'::regnamespace)
+        FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
         WHERE tgrelid = $1 AND tgparentid = 0";
     for table in family {
         let triggers = sql(DROPPABLE, &[&table.id.0])?;
         let ours = triggers.iter().filter(|row| row.is(1) || policy::is_our_name(row.text(0)));
-        run(&ours.map(|row| dropping("TRIGGER", row.text(0), table)).collect::<Vec<_>>())?;
+        run(table, &ours.map(|row| dropping("TRIGGER", row.text(0), table)).collect::<Vec<_>>())?;
     }
     Ok(())
 }
@@ -59,9 +76,12 @@ pub fn reinstall(latest: &Latest, top: &HostTable) -> Result<Vec<String>> {
     let family = top.family()?;
     strip(&family)?;
     let mut statements = Vec::new();
-    for table in family.iter().filter(|table| table.is_table()) {
+    for table in family.iter().filter(|table| !table.is_view()) {
         let blueprint = Blueprint::of(table)?;
-        if blueprint.protection.is_some() {
+        if blueprint.is_sharded {
+            blueprint.require_shardable()?;
+        }
+        if blueprint.protection.is_some() && table.is_table() {
             statements.push(format!("ALTER TABLE {} ENABLE ROW LEVEL SECURITY;", table.name));
             statements.push(format!("ALTER TABLE {} FORCE ROW LEVEL SECURITY;", table.name));
         }
@@ -88,22 +108,22 @@ pub fn reinstall(latest: &Latest, top: &HostTable) -> Result<Vec<String>> {
                 .map(|trigger| trigger.sql(table)),
         );
     }
-    run(&statements)?;
+    run(top, &statements)?;
     family.iter().for_each(|table| repair::rewritten(table.id));
     latest.renew();
     Ok(statements)
 }
 
-/// Whether row-level security is on, and binds the table's owner too.
+/// Whether row-level security is on, and binds the table's owner too. A foreign table can have none.
 pub fn is_enforced(table: &HostTable) -> Result<bool> {
     const IS_ENFORCED: &str =
         "SELECT FROM pg_class WHERE oid = $1 AND relrowsecurity AND relforcerowsecurity";
-    Ok(!sql(IS_ENFORCED, &[&table.id.0])?.is_empty())
+    Ok(table.is_foreign() || !sql(IS_ENFORCED, &[&table.id.0])?.is_empty())
 }
 
 /// Whether a table and all below it, or all under a view, have just the policies that their settings call for, and the triggers.
 pub fn is_whole(top: &HostTable) -> Result<bool> {
-    for table in top.base_families()?.iter().filter(|it| it.is_table()) {
+    for table in &top.base_families()? {
         let (blueprint, present) = (Blueprint::of(table)?, sql(OWN_TRIGGERS, &[&table.id.0])?);
         let is_there =
             |trigger: &policy::Trigger| present.iter().any(|row| row.text(0) == trigger.name && row.is(1));
@@ -159,12 +179,14 @@ pub fn lock_to_complete(top: Relation) -> Result<()> {
 /// Gives a protected table, and all below it, the triggers that 0.1.0 did not write. It changes nothing else.
 pub fn complete(top: Relation) -> Result<()> {
     let Some(top) = HostTable::find(top)? else { return Ok(()) };
-    for table in top.family()?.iter().filter(|table| table.is_table()) {
+    for table in &top.family()? {
         // A partition has its copy by now.
         let present = sql("SELECT tgname FROM pg_trigger WHERE tgrelid = $1", &[&table.id.0])?;
-        let mut missing = guards::for_moves(&Blueprint::of(table)?);
+        let blueprint = Blueprint::of(table)?;
+        let mut missing =
+            if table.is_foreign() { blueprint.triggers() } else { guards::for_moves(&blueprint) };
         missing.retain(|trigger| present.iter().all(|row| row.text(0) != trigger.name));
-        run(&missing.iter().map(|trigger| trigger.sql(table)).collect::<Vec<_>>())?;
+        run(table, &missing.iter().map(|trigger| trigger.sql(table)).collect::<Vec<_>>())?;
     }
     Ok(())
 }

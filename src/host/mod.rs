@@ -2,6 +2,7 @@
 
 pub mod ddl;
 pub mod declared;
+pub mod distributed;
 pub mod doctor;
 pub mod guards;
 pub mod in_hand;
@@ -31,9 +32,9 @@ use crate::admin::tracking::{Follow, Tracked, Users};
 use crate::error::{Result, error, quoted};
 use crate::model::scope::ScopeType;
 use crate::pg::datum::{Relation, id_kind};
-use crate::pg::session;
 use crate::pg::snapshot::{self, Latest};
 use crate::pg::trigger::{Event, Trigger};
+use crate::pg::{citus, session};
 use crate::store::attachments::{self, MemberTracking, Protection, ScopeTracking, Settings, UserTracking};
 
 impl Change<'_> {
@@ -167,12 +168,12 @@ where
 /// The table whose settings a trigger works by, and those. Without them it cannot do its job, so the write fails.
 fn settings_for<S: Settings>(trigger: &Trigger<'_>) -> Result<(HostTable, S)> {
     let Some((table, settings)) = Latest::run(|_| host_table::governing::<S>(trigger.table()))? else {
-        return Err(error!(
-            State,
-            "pg_rbac has no settings for table {}",
-            HostTable::get(trigger.table())?.name
-        )
-        .hint("After a schema-only restore, replay the migrations that protect and track it."));
+        let name = HostTable::get(trigger.table())?.name;
+        if citus::is_serving() {
+            return Err(distributed::cannot_track(&name));
+        }
+        return Err(error!(State, "pg_rbac has no settings for table {name}")
+            .hint("After a schema-only restore, replay the migrations that protect and track it."));
     };
     Ok((HostTable::get(table)?, settings))
 }

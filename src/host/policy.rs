@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use super::guards;
 use super::keys::Ties;
 use super::placement::Placement;
+use super::{distributed, guards};
 use crate::admin::host_table::{self, HostTable};
 use crate::admin::tracking::views;
 use crate::error::Result;
+use crate::pg::citus;
 use crate::pg::datum::Relation;
 use crate::pg::policy::{print_stored, print_written};
 use crate::pg::spi::{identifier, literal};
@@ -90,6 +91,9 @@ pub struct Blueprint<'a> {
     pub users: Option<UserTracking>,
     /// The scope types whose members follow a view over it.
     pub viewed_for: Vec<String>,
+    /// Whether Citus keeps its rows in shards, and by which column.
+    pub is_sharded: bool,
+    pub sharded_by: Option<String>,
 }
 
 impl Protection {
@@ -128,8 +132,11 @@ impl<'a> Blueprint<'a> {
                 ties.leading_to(*governor).into_iter().flat_map(|tie| tie.key.pairs).map(|pair| pair.theirs),
             );
         }
+        let is_sharded = citus::manages(table.id.0);
         Ok(Self {
             table,
+            is_sharded,
+            sharded_by: if is_sharded { distributed::key_column(table)? } else { None },
             placement,
             carried,
             keys,
@@ -172,7 +179,10 @@ impl<'a> Blueprint<'a> {
     }
 
     pub fn policies(&self) -> Vec<Policy> {
-        let Some(placement @ Placement { protection, .. }) = &self.placement else { return Vec::new() };
+        let Some(placement) = self.placement.as_ref().filter(|_| self.table.is_table()) else {
+            return Vec::new();
+        };
+        let protection = &placement.protection;
         let commands = &protection.commands;
         let check = |permission: &String| match placement.check(permission, "") {
             check if protection.is_pointed_to && permission != SYSTEM_ONLY => {
@@ -297,10 +307,13 @@ impl<'a> Blueprint<'a> {
         if self.usable_protection().is_some_and(|it| it.is_pointed_to) {
             triggers.push(Trigger::new(guards::WRITE_NOTE, "BEFORE INSERT OR UPDATE", true, "mark_new_row"));
         }
-        triggers.extend(self.placement.iter().flat_map(guards::for_columns));
+        triggers.extend(guards::for_columns(self));
         triggers.extend(self.protection.iter().flat_map(guards::for_pointers));
         triggers.extend(guards::for_keys(self.table, &self.keys));
         triggers.extend(guards::for_moves(self));
+        if self.protection.is_some() && self.table.is_foreign() {
+            triggers.extend(guards::for_foreign_rows());
+        }
         triggers
     }
 }

@@ -4,10 +4,11 @@ use super::ddl::refresh;
 use super::policy;
 use crate::admin::host_table::HostTable;
 use crate::error::{Result, error};
-use crate::identity::{self, Identity, running};
+use crate::identity::{self, Identity, running, source};
+use crate::pg::citus;
 use crate::pg::datum::Relation;
 use crate::pg::executor::Execution;
-use crate::pg::settings::{self, NoIdentity};
+use crate::pg::settings::NoIdentity;
 use crate::store::catalog;
 
 /// Runs before a statement makes its first row. It goes by the tables that are named, and not by the checks that
@@ -18,7 +19,7 @@ pub fn check(statement: Execution) -> Result<()> {
     if let Some(refresh) = source.refresh() {
         return refresh::check(refresh, statement);
     }
-    if settings::no_identity() == NoIdentity::Empty || source.is_asserted() {
+    if source::no_identity() == NoIdentity::Empty || source.is_asserted() {
         return Ok(());
     }
     let tables: Vec<Relation> = statement.tables_under_policies().into_iter().map(Relation).collect();
@@ -31,6 +32,11 @@ pub fn check(statement: Execution) -> Result<()> {
     let checked = policy::tables_with_checks()?;
     let Some(table) = tables.into_iter().find(|table| checked.contains(table)) else { return Ok(()) };
     let refusal = error!(Denied, "permission denied for table {}", HostTable::get(table)?.name);
+    if citus::is_serving() {
+        return Err(refusal.detail("No identity has reached this worker of Citus.").hint(
+            "Call rbac.act_as in the same transaction. If you did, run rbac.doctor() on the coordinator.",
+        ));
+    }
     Err(Identity::None
         .explain_refusal(refusal)
         .detail("No identity is set, and rbac.no_identity makes that an error."))

@@ -5,6 +5,7 @@
 
 mod claims;
 pub mod running;
+pub mod shards;
 pub mod source;
 pub mod state;
 mod workers;

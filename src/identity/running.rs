@@ -49,7 +49,8 @@ struct Pin {
 }
 
 enum Work {
-    Planning,
+    /// Whether it is Citus that makes the plan.
+    Planning(bool),
     Utility,
     Step(Rc<Statement>),
     /// A cursor is going back to its start, which evaluates index keys again. No hook tells when that begins or ends.
@@ -67,7 +68,7 @@ impl Frame {
     fn statement(&self) -> Option<&Rc<Statement>> {
         match &self.work {
             Work::Step(statement) | Work::Rewind(statement, _) => Some(statement),
-            Work::Planning | Work::Utility => None,
+            Work::Planning(_) | Work::Utility => None,
         }
     }
 }
@@ -202,6 +203,11 @@ pub(super) fn asking() -> Option<Rc<Statement>> {
     })
 }
 
+/// That statement, as the executor has it.
+pub fn execution() -> Option<Execution> {
+    asking().map(|statement| statement.execution)
+}
+
 /// The command at which that statement began, or went on after others had written.
 pub fn first_command() -> Option<u32> {
     let statement = asking()?;
@@ -227,7 +233,13 @@ pub(super) fn count_check() -> Result<()> {
 
 /// False while the query that loaded the library is being planned, which began before the hook was set.
 pub fn is_planning() -> bool {
-    FRAMES.with_borrow(|frames| frames.last().is_some_and(|frame| matches!(frame.work, Work::Planning)))
+    FRAMES.with_borrow(|frames| frames.last().is_some_and(|frame| matches!(frame.work, Work::Planning(_))))
+}
+
+/// Citus copies conditions into text and into other plans, so none may be ours. Each worker plans its own part.
+#[inline]
+pub fn is_planning_for_shards() -> bool {
+    FRAMES.with_borrow(|frames| frames.last().is_some_and(|frame| matches!(frame.work, Work::Planning(true))))
 }
 
 /// Whether a foreign key's own query is running, and has called what is being done now.
@@ -257,9 +269,9 @@ fn enter(work: Work, pin: Option<Rc<Pin>>) -> Entered {
     })
 }
 
-pub fn enter_planning() -> Entered {
+pub fn enter_planning(is_for_shards: bool) -> Entered {
     follow_rewinds();
-    enter(Work::Planning, None)
+    enter(Work::Planning(is_for_shards), None)
 }
 
 pub fn enter_utility() -> Entered {

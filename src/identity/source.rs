@@ -9,12 +9,18 @@ use super::claims::{self, Claims};
 use super::state::{self, Refresh, State};
 use super::{Identity, workers};
 use crate::error::Result;
-use crate::pg::session;
 use crate::pg::settings::{self, NoIdentity};
+use crate::pg::{citus, session};
 use crate::store::trust::Trust;
 
 thread_local! {
     static HAS_ADOPTED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// A worker of Citus cannot tell a session without an identity from one whose identity has not reached it.
+#[inline]
+pub fn no_identity() -> NoIdentity {
+    if citus::is_serving() { NoIdentity::Error } else { settings::no_identity() }
 }
 
 /// All that the identity is worked out from, but for the database role.
@@ -35,7 +41,8 @@ impl Source {
 
     #[inline]
     pub(super) fn of(state: State) -> Self {
-        let claims = (settings::jwt_claims() && state.asserted == Identity::None).then(claims::read);
+        let reads_claims = settings::jwt_claims() && state.asserted == Identity::None && !citus::is_serving();
+        let claims = reads_claims.then(claims::read);
         Self { state, claims }
     }
 
@@ -53,7 +60,7 @@ impl Source {
         match (&self.claims, &self.state.asserted) {
             (Some(claims), _) if Trust::App.is_in(session::login_role())? => claims.identity.clone(),
             (_, none @ Identity::None)
-                if settings::no_identity() == NoIdentity::System
+                if no_identity() == NoIdentity::System
                     && self.state.refresh.is_none()
                     && none.is_system_as(role)? =>
             {

@@ -7,7 +7,7 @@ use pgrx::pg_sys::Oid;
 use super::Identity;
 use crate::cache::freshness;
 use crate::error::{Result, error};
-use crate::pg::{lookup, session, snapshot};
+use crate::pg::{citus, lookup, session, snapshot};
 
 /// The system is refreshing a materialized view, whose query runs as its owner.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,6 +55,12 @@ pub(super) fn adopt(state: State) {
     STATE.set(state);
 }
 
+/// A worker of Citus is told by its coordinator.
+pub(super) fn receive(told: State) -> Result<()> {
+    let assertion = freshness::generation();
+    change(|state| *state = State { assertion, ..told })
+}
+
 pub fn is_sealed() -> bool {
     STATE.with_borrow(|state| state.is_sealed)
 }
@@ -63,6 +69,10 @@ pub(super) fn require_unsealed() -> Result<()> {
     if is_sealed() {
         return Err(error!(Denied, "permission denied to change the identity")
             .detail("The identity is sealed until the transaction ends."));
+    }
+    if citus::is_serving() {
+        return Err(error!(State, "the identity cannot change on a worker of Citus")
+            .hint("Set it on the coordinator, in a statement that reads no distributed table."));
     }
     Ok(())
 }

@@ -30,6 +30,10 @@ struct Published {
 }
 
 pub(super) fn publish(state: &State) {
+    settings::publish_for_workers(&encode(state));
+}
+
+pub(super) fn encode(state: &State) -> String {
     let (kind, id, starter) = match &state.asserted {
         Identity::None | Identity::System | Identity::Refresh => ("none", 0, ""),
         Identity::Anonymous => ("anonymous", 0, ""),
@@ -42,9 +46,8 @@ pub(super) fn publish(state: &State) {
     let (as_system, refreshing) =
         (state.system_within.is_some(), state.refresh.map(|refresh| refresh.owner.to_u32()));
     let scope = if let Identity::Confined { scope, .. } = &state.asserted { scope.as_str() } else { "" };
-    let published =
-        json!([kind, user, id, starter, state.is_sealed, as_system, refreshing, state::is_withheld(), scope]);
-    settings::publish_for_workers(&published.to_string());
+    json!([kind, user, id, starter, state.is_sealed, as_system, refreshing, state::is_withheld(), scope])
+        .to_string()
 }
 
 /// What cannot be read is no identity.
@@ -52,7 +55,7 @@ pub(super) fn from_leader() -> State {
     decode(&settings::worker_identity()).unwrap_or_default()
 }
 
-fn decode(text: &str) -> Option<State> {
+pub(super) fn decode(text: &str) -> Option<State> {
     let published: Published = serde_json::from_str(text).ok()?;
     let (user, id) = (published.user.into(), Uuid(u128::from_str_radix(&published.id, 16).ok()?));
     let asserted = match published.kind.as_str() {

@@ -125,7 +125,7 @@ impl Tid {
         // SAFETY: the table is a heap and has that block. The row's page is pinned while it is read.
         unsafe {
             let table = pg_sys::try_table_open(table.0, pg_sys::AccessShareLock as i32).as_mut()?;
-            let block = u32::from(bi_hi) << 16 | u32::from(bi_lo);
+            let block = pgrx::itemptr::item_pointer_get_block_number_no_check(t_self);
             let is_there = table.rd_tableam == pg_sys::GetHeapamTableAmRoutine()
                 && block < pg_sys::RelationGetNumberOfBlocksInFork(table, pg_sys::ForkNumber::MAIN_FORKNUM)
                 && pg_sys::heap_fetch(table, &raw mut pg_sys::SnapshotAnyData, &mut row, &mut buffer, false);

@@ -14,11 +14,17 @@ impl Execution {
         Self(statement)
     }
 
-    /// The memory of its plan's state, from part of the way through its start.
+    /// Its plan's state, from part of the way through its start.
+    #[inline]
+    pub(super) fn state(self) -> Option<*mut pg_sys::EState> {
+        // SAFETY: the promise made to `new`.
+        Some(unsafe { (*self.0).estate }).filter(|state| !state.is_null())
+    }
+
     #[inline]
     fn memory(self) -> Option<pg_sys::MemoryContext> {
-        // SAFETY: the promise made to `new`.
-        unsafe { (*self.0).estate.as_ref() }.map(|state| state.es_query_cxt)
+        // SAFETY: the state lives as long as the statement.
+        self.state().map(|state| unsafe { (*state).es_query_cxt })
     }
 
     /// Whether the running code was called by its plan or its triggers, which work in its memory. A procedural
@@ -51,6 +57,19 @@ impl Execution {
     pub fn needs_parallel_mode(self) -> bool {
         // SAFETY: the promise made to `new`.
         unsafe { (*(*self.0).plannedstmt).parallelModeNeeded }
+    }
+
+    /// Whether Citus runs a part of it on shards.
+    #[inline]
+    pub fn reaches_shards(self) -> bool {
+        // SAFETY: the promise made to `new`.
+        super::citus::is_loaded() && unsafe { super::citus::scan_in((*self.0).plannedstmt) }.is_some()
+    }
+
+    /// Whether it is one of our own that reads every row.
+    pub fn is_exempt(self) -> bool {
+        // SAFETY: the promise made to `new`.
+        super::spi::is_exempt(unsafe { (*self.0).sourceText })
     }
 
     /// The views that it reads, but for PostgreSQL's own.

@@ -227,3 +227,39 @@ pub fn scalar_type(of: Oid) -> Option<Oid> {
         Some(pg_sys::getBaseType(element.unwrap_or(of))).filter(|scalar| !pg_sys::type_is_enum(*scalar))
     }
 }
+
+/// The first column, which takes four bytes, of a catalog's first row. `key` is an index and a value of that column.
+pub(super) fn first_value(catalog: Oid, key: Option<(Oid, Oid)>) -> Option<u32> {
+    let (lock, mut wanted) = (pg_sys::AccessShareLock as i32, pg_sys::ScanKeyData::default());
+    // SAFETY: this is the protocol of catalog scans. The row is read before the scan ends.
+    unsafe {
+        let table = pg_sys::table_open(catalog, lock);
+        let (index, value) = key.unwrap_or_default();
+        let equals = pg_sys::BTEqualStrategyNumber as u16;
+        pg_sys::ScanKeyInit(&raw mut wanted, 1, equals, pg_sys::F_OIDEQ.into(), value.into());
+        let (snapshot, keys) = (std::ptr::null_mut(), i32::from(key.is_some()));
+        let scan = pg_sys::systable_beginscan(table, index, key.is_some(), snapshot, keys, &raw mut wanted);
+        let row = pg_sys::systable_getnext(scan);
+        let found = (!row.is_null()).then(|| *pg_sys::heap_tuple_get_struct::<u32>(row));
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(table, lock);
+        found
+    }
+}
+
+pub fn is_foreign(table: Oid) -> bool {
+    of_relation(table, |row| row.relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE) == Some(true)
+}
+
+/// Whether a partition or an inheritance child, at any level, is a foreign table.
+pub fn has_foreign_member(table: Oid) -> bool {
+    unsafe extern "C-unwind" {
+        fn find_all_inheritors(top: Oid, lock: i32, parents: *mut *mut pg_sys::List) -> *mut pg_sys::List;
+    }
+    // SAFETY: it takes any id, and returns a list of ids.
+    let members = || unsafe {
+        let lock = pg_sys::NoLock as i32;
+        super::node::ids(super::thrown::intact(|| find_all_inheritors(table, lock, std::ptr::null_mut())))
+    };
+    first_value(pg_sys::ForeignTableRelationId, None).is_some() && members().into_iter().any(is_foreign)
+}

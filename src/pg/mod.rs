@@ -6,6 +6,7 @@
 pub mod agenda;
 pub mod analyzed;
 pub mod call;
+pub mod citus;
 pub mod datum;
 pub mod ddl;
 pub mod executor;

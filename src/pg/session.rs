@@ -52,6 +52,11 @@ pub fn role_name(role: Oid) -> String {
     unsafe { datum::owned(pg_sys::GetUserNameFromId(role, false)) }
 }
 
+pub fn database_name() -> String {
+    // SAFETY: the database that a backend is in has a name.
+    unsafe { datum::owned(pg_sys::get_database_name(pg_sys::MyDatabaseId)) }
+}
+
 pub fn is_superuser(role: Oid) -> bool {
     // SAFETY: a catalog look-up that takes any id.
     unsafe { pg_sys::superuser_arg(role) }

@@ -1,14 +1,17 @@
 //! The extension's settings.
 
 use std::cell::Cell;
-use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, Ordering};
 
 use pgrx::pg_sys::{self, GucContext};
+use sha2::{Digest, Sha256};
 
 use crate::pg::session;
 
 const DEFAULT_CACHE_KB: i32 = 16 << 10;
+pub const SHORTEST_SECRET: usize = 32;
 const WORKER_IDENTITY: &CStr = c"rbac.worker_identity";
 
 static CACHE_KB: AtomicI32 = AtomicI32::new(DEFAULT_CACHE_KB);
@@ -16,6 +19,7 @@ static JWT_CLAIMS: AtomicBool = AtomicBool::new(false);
 static INDEX_SEARCH: AtomicBool = AtomicBool::new(false);
 static JWT_USER_CLAIM: AtomicPtr<c_char> = AtomicPtr::new(std::ptr::null_mut());
 static NO_IDENTITY: AtomicI32 = AtomicI32::new(NoIdentity::Empty as i32);
+static CLUSTER_SECRET: AtomicPtr<c_char> = AtomicPtr::new(std::ptr::null_mut());
 static FOR_WORKERS: AtomicPtr<c_char> = AtomicPtr::new(std::ptr::null_mut());
 
 /// What reading a protected table with no identity does.
@@ -69,6 +73,19 @@ fn with_text<T>(setting: &AtomicPtr<c_char>, read: impl FnOnce(&str) -> T) -> T 
 
 pub fn with_jwt_user_claim<T>(read: impl FnOnce(&str) -> T) -> T {
     with_text(&JWT_USER_CLAIM, read)
+}
+
+/// What the nodes of a Citus cluster sign identities with. `None` if it is missing or too short.
+pub fn cluster_secret() -> Option<String> {
+    with_text(&CLUSTER_SECRET, |secret| (secret.len() >= SHORTEST_SECRET).then(|| secret.to_owned()))
+}
+
+/// Enough to tell whether two nodes have the same one.
+unsafe extern "C-unwind" fn show_fingerprint() -> *const c_char {
+    static SHOWN: OnceLock<CString> = OnceLock::new();
+    let digest = |secret: String| Sha256::digest(format!("pg_rbac fingerprint {secret}"));
+    let text = || cluster_secret().map(|secret| format!("{:.16x}", digest(secret))).unwrap_or_default();
+    SHOWN.get_or_init(|| super::c_string(&text())).as_ptr()
 }
 
 /// What the leader last published.
@@ -180,6 +197,21 @@ pub fn define() {
             None,
             None,
         );
+        // Until the library has defined it, any role can read a setting. So it is a secret only if that comes first.
+        if pg_sys::process_shared_preload_libraries_in_progress {
+            pg_sys::DefineCustomStringVariable(
+                c"rbac.cluster_secret".as_ptr(),
+                c"Signs the identities that are sent to the workers of Citus.".as_ptr(),
+                none,
+                CLUSTER_SECRET.as_ptr(),
+                c"".as_ptr(),
+                GucContext::PGC_POSTMASTER,
+                (pg_sys::GUC_NO_SHOW_ALL | pg_sys::GUC_SUPERUSER_ONLY) as c_int,
+                None,
+                None,
+                Some(show_fingerprint),
+            );
+        }
         pg_sys::DefineCustomStringVariable(
             WORKER_IDENTITY.as_ptr(),
             c"Carries the identity to parallel workers. It cannot be set.".as_ptr(),

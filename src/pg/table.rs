@@ -190,7 +190,7 @@ impl Table {
                     pg_sys::index_getnext_tid(scan, pg_sys::ScanDirection::ForwardScanDirection).as_ref()
             {
                 super::check_for_interrupts();
-                let page = u32::from(address.ip_blkid.bi_hi) << 16 | u32::from(address.ip_blkid.bi_lo);
+                let page = pgrx::itemptr::item_pointer_get_block_number_no_check(*address);
                 if pg_sys::visibilitymap_get_status(self.0, page, &mut map)
                     & pg_sys::VISIBILITYMAP_ALL_VISIBLE as u8
                     == 0

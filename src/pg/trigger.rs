@@ -6,8 +6,10 @@ use pgrx::pg_sys::{self, Datum, FunctionCallInfo, NodeTag};
 
 use super::call::{Argument, Return};
 use super::datum::{self, Relation, Tid};
+use super::executor::Execution;
 use super::node;
 use super::row::Row;
+use super::thrown::intact;
 use crate::error::{Result, error};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,10 +52,11 @@ impl<'a> Trigger<'a> {
         self.data.tg_event & pg_sys::TRIGGER_EVENT_TIMINGMASK == pg_sys::TRIGGER_EVENT_BEFORE
     }
 
-    pub fn argument(&self) -> Option<String> {
+    pub fn argument(&self, position: u8) -> Option<String> {
         // SAFETY: a trigger has `tgnargs` C strings.
         unsafe {
-            ((*self.data.tg_trigger).tgnargs > 0).then(|| datum::owned(*(*self.data.tg_trigger).tgargs))
+            let trigger = &*self.data.tg_trigger;
+            (trigger.tgnargs > position.into()).then(|| datum::owned(*trigger.tgargs.add(position.into())))
         }
     }
 
@@ -128,6 +131,40 @@ impl<'a> Trigger<'a> {
                 (*function).fn_extra = super::tie_to_context((*function).fn_mcxt, make()?).cast();
             }
             Ok((*(*function).fn_extra.cast::<T>()).clone())
+        }
+    }
+
+    /// Puts the new row to the `WITH CHECK` of every policy that `statement` has for the table, as PostgreSQL does for a
+    /// table of its own. It leaves a row alone whose generated columns are still to come.
+    pub fn check_policies(&self, statement: Execution) {
+        unsafe extern "C-unwind" {
+            fn ExecWithCheckOptions(
+                kind: pg_sys::WCOKind::Type,
+                target: *mut pg_sys::ResultRelInfo,
+                row: *mut pg_sys::TupleTableSlot,
+                state: *mut pg_sys::EState,
+            );
+        }
+        let row = if self.event() == Event::Update { self.data.tg_newslot } else { self.data.tg_trigslot };
+        // SAFETY: the statement is running this trigger. Its lists hold its targets, and the slot has their columns.
+        unsafe {
+            let has_generated =
+                (*(*self.data.tg_relation).rd_att).constr.as_ref().is_some_and(|it| it.has_generated_stored);
+            let Some(state) = statement.state().filter(|_| !(has_generated && self.is_before())) else {
+                return;
+            };
+            let targets = [(*state).es_opened_result_relations, (*state).es_tuple_routing_result_relations];
+            for target in targets
+                .into_iter()
+                .flat_map(|list| node::items(list))
+                .map(|it| it.cast::<pg_sys::ResultRelInfo>())
+            {
+                for kind in [pg_sys::WCOKind::WCO_RLS_INSERT_CHECK, pg_sys::WCOKind::WCO_RLS_UPDATE_CHECK] {
+                    if (*(*target).ri_RelationDesc).rd_id == self.table().0 {
+                        intact(|| ExecWithCheckOptions(kind, target, row, state));
+                    }
+                }
+            }
         }
     }
 

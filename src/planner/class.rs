@@ -57,6 +57,8 @@ pub(super) enum Pruning {
     AtRunTime,
     /// The plan may be used only once, so it is best made for just these scopes.
     AtPlanTime,
+    /// A part of the table is on another server, which can be told only constants.
+    Remotely,
 }
 
 /// A list's length and its share of the rows, each to within a factor of four.
@@ -252,8 +254,9 @@ impl Site {
             return Ok(Class::Nothing);
         }
         let few = match self.pruning {
-            _ if is_global || !(1..=MOST_PRUNED_BY).contains(&all.0) => None,
-            Pruning::AtPlanTime => {
+            _ if is_global || !is_counted || all.0 == 0 => None,
+            Pruning::AtPlanTime | Pruning::AtRunTime if all.0 > MOST_PRUNED_BY => None,
+            Pruning::AtPlanTime | Pruning::Remotely => {
                 Some(Few::Ids(reach.ids(true, |ids| ids.iter().map(ToString::to_string).collect())?))
             }
             Pruning::AtRunTime if all.0 > 1 => Some(Few::Places(1 << (2 * all.size().length))),

@@ -156,15 +156,20 @@ impl Work {
             is_scope_named: table.column_number(check.id).is_some_and(|column| self.named.contains(&column)),
             may_omit: is_required && table.level.only_reads(),
             tracked_table: None,
-            pruning: match table.is_partition_key(check.id) && check.id.loose_column().is_none() {
-                true if variants::is_replanning() || may_lose_default_partition(table, check.id) => {
-                    Pruning::AtRunTime
-                }
-                true => Pruning::AtPlanTime,
-                false => Pruning::None,
-            },
+            pruning: self.pruning(check.id),
             is_coarse: self.is_coarse,
         })
+    }
+
+    fn pruning(&self, id: Expr) -> Pruning {
+        let (table, is_plain) = (self.table, !id.is_constant() && id.loose_column().is_none());
+        let is_remote = is_plain && table.has_members() && lookup::has_foreign_member(table.id());
+        match is_plain && table.is_partition_key(id) {
+            _ if is_remote && !may_lose_default_partition(table, id) => Pruning::Remotely,
+            true if variants::is_replanning() || may_lose_default_partition(table, id) => Pruning::AtRunTime,
+            true => Pruning::AtPlanTime,
+            false => Pruning::None,
+        }
     }
 
     /// A condition that comes to the same as the check, for every caller of the present one's class.

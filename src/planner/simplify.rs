@@ -5,6 +5,7 @@ use pgrx::pg_sys::{F_JSONB_BUILD_OBJECT_ANY, F_JSONB_CONCAT};
 use super::{check, estimates};
 use crate::check::labels::JSON_POSITION;
 use crate::error::Result;
+use crate::identity::running;
 use crate::model::scope::GLOBAL;
 use crate::pg::planner::expr::Expr;
 use crate::pg::planner::support::{Support, export_support};
@@ -57,6 +58,7 @@ fn spread(labels: Expr) -> Option<Vec<Expr>> {
 impl Support for Form {
     fn simplify(&self, level: Option<Level>, given: &[Expr]) -> Result<Option<Expr>> {
         let (head, labels) = match (self, given) {
+            _ if running::is_planning_for_shards() => return Ok(None),
             (Self::Global, &[permission, labels]) => {
                 (vec![permission, Expr::text(GLOBAL), Expr::text("-")], labels)
             }

@@ -196,9 +196,12 @@ pub fn open(table: Rel, mode: u32) -> Result<Table> {
     }
 }
 
-/// Runs SQL with the rights of the extension's owner, and a search path that nobody else can write to.
+/// A search path that nobody else can write to.
+pub const SAFE_PATH: &str = "pg_catalog, pg_temp";
+
+/// Runs SQL with the rights of the extension's owner.
 pub fn as_owner<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    session::run_as(Catalog::get()?.owner, "pg_catalog, pg_temp", work)
+    session::run_as(Catalog::get()?.owner, SAFE_PATH, work)
 }
 
 /// Hears that a relation, or every relation, has changed. Returns whether it may be one of ours.

@@ -99,6 +99,11 @@ pub fn read(first: i64, end: i64, matters: impl Fn(i64) -> bool) -> Result<Vec<S
     Ok(if rows < MOST_READ { subjects } else { vec![Subject::Everything] })
 }
 
+/// Whether this transaction may have changed a subject that `matters` picks.
+pub fn has_own(matters: impl Fn(&Subject) -> bool) -> bool {
+    OWN.with_borrow(|own| own.changed.keys().any(matters))
+}
+
 /// Makes the cache forget what this transaction changed in `command` or later.
 pub fn forget_own_since(command: u32) {
     OWN.with_borrow(|own| {

@@ -84,3 +84,16 @@ fn every_answer_matches_the_reference_for_users_who_hold_very_much() {
     }
     tally.assert_at_least("can under a key allows", 10);
 }
+
+#[test]
+fn every_answer_matches_the_reference_on_citus() {
+    let mut tally = Tally::default();
+    for seed in dice::seeds(0..2) {
+        let Some(citus) = support::Citus::start() else { return };
+        Run::on_citus(seed, &citus, &mut tally).play(60);
+    }
+    for what in ["another form", "can under a key"] {
+        tally.assert_at_least(&format!("{what} allows"), 50);
+        tally.assert_at_least(&format!("{what} denies"), 50);
+    }
+}

@@ -5,7 +5,7 @@ use crate::compare::{Comparison, Tally, prepare, some_actor};
 use crate::dice::{Dice, Story};
 use crate::impact;
 use crate::reference::{Actor, Binding, DAWN, GLOBAL, Holder, Role, World};
-use crate::support::{Conn, Db, literal};
+use crate::support::{Citus, Conn, Db, literal};
 use crate::tables::{self, Table};
 use crate::universe::{BALLAST, USERS};
 
@@ -34,12 +34,23 @@ pub struct Run<'a> {
     committed: World,
     /// What the lingerer sees, if it is at REPEATABLE READ.
     frozen: Option<World>,
+    /// Where the tables are distributed. Its workers know only what is committed.
+    citus: Option<&'a Citus>,
     _db: Db,
 }
 
 impl<'a> Run<'a> {
     pub fn new(seed: u64, cache_size: Option<&str>, tally: &'a mut Tally) -> Self {
-        let (db, mut dice, mut story) = (Db::new(), Dice::new(seed), Story::new(seed));
+        Self::start(seed, cache_size, tally, None)
+    }
+
+    pub fn on_citus(seed: u64, citus: &'a Citus, tally: &'a mut Tally) -> Self {
+        Self::start(seed, None, tally, Some(citus))
+    }
+
+    fn start(seed: u64, cache_size: Option<&str>, tally: &'a mut Tally, citus: Option<&'a Citus>) -> Self {
+        let db = citus.map_or_else(Db::new, |citus| citus.db.on(&citus.nodes[0]));
+        let (mut dice, mut story) = (Dice::new(seed), Story::new(seed));
         let (world, mut root) = (dice.world(), db.root());
         story.tell(changes::apply_sql(&world) + ";");
         root.run(&changes::apply_sql(&world));
@@ -56,10 +67,12 @@ impl<'a> Run<'a> {
             db.name(),
             !seed.is_multiple_of(4)
         ));
-        let tables = tables::create(&mut dice, &mut root);
+        let tables = tables::create(&mut dice, &mut root, citus.is_some());
         let [writer, reader, mut lingerer] = ["migrator", "app", "migrator"].map(|role| {
             let mut conn = db.connect(role);
-            conn.run("SET plan_cache_mode = force_generic_plan; SET jit = off");
+            // Citus has no generic plan for a statement with parameters.
+            let mode = if citus.is_some() { "auto" } else { "force_generic_plan" };
+            conn.run(&format!("SET plan_cache_mode = {mode}; SET jit = off"));
             tables::names().for_each(|table| conn.run(&prepare(table)));
             conn
         });
@@ -76,6 +89,7 @@ impl<'a> Run<'a> {
             pending,
             committed,
             frozen: None,
+            citus,
             _db: db,
         }
     }
@@ -106,7 +120,7 @@ impl<'a> Run<'a> {
             if self.dice.percent(25) {
                 self.restart_lingerer();
             }
-            if self.dice.percent(6) {
+            if self.dice.percent(6) && self.citus.is_none() {
                 self.let_a_binding_lapse();
             }
             self.transaction();
@@ -130,6 +144,7 @@ impl<'a> Run<'a> {
     fn commit(&mut self) {
         self.write("COMMIT");
         self.committed = self.pending.clone();
+        self.citus.into_iter().for_each(Citus::catch_up);
     }
 
     fn populate(&mut self) {
@@ -254,6 +269,9 @@ impl<'a> Run<'a> {
     }
 
     fn compare(&mut self, viewpoint: Viewpoint) {
+        if self.citus.is_some() && !matches!(viewpoint, Viewpoint::Reader) {
+            return;
+        }
         self.story.tell(format!("-- compare: {viewpoint:?}"));
         let (conn, world) = match viewpoint {
             Viewpoint::Writer => (&mut self.writer, &self.pending),

@@ -160,7 +160,7 @@ impl Shape {
         (Row { scope, labels: flatten(&labels) }, stored)
     }
 
-    fn create(&'static self, dice: &mut Dice, root: &mut Conn) -> Table {
+    fn create(&'static self, dice: &mut Dice, root: &mut Conn, is_distributed: bool) -> Table {
         let Self { name, resource, .. } = self;
         let (rows, stored): (Vec<_>, Vec<_>) = (0..90).map(|id| self.row(dice, id)).unzip();
         let id_type = self.scope.map_or("text", |(_, id_type, _)| id_type);
@@ -184,13 +184,22 @@ impl Shape {
                 literal(&json!(part).to_string())
             ));
         }
+        if is_distributed {
+            root.run(&match self.scope {
+                Some(_) => format!("SELECT create_distributed_table('{name}', 'id')"),
+                None => format!("SELECT create_reference_table('{name}')"),
+            });
+        }
+        // Citus cannot run a correlated subquery across shards.
+        let forms = FORMS.iter().filter(|form| !is_distributed || !form.contains("EXISTS"));
         let scope = stored[dice.below(3)]["scope_id"].as_str().map_or("NULL".to_owned(), literal);
-        let queries = FORMS.map(|form| {
+        let queries = forms.map(|form| {
             let query =
                 format!("SELECT t.id FROM {name} t {}", form.replace("{t}", name).replace("{scope}", &scope));
             let ids = root.rows(&query);
             (query, ids)
         });
+        let queries = queries.collect();
         let mut arguments = format!("'{name}', '{resource}'");
         if let Some((scope_type, ..)) = self.scope {
             arguments += &format!(", '{scope_type}', 'scope_id'");
@@ -203,12 +212,12 @@ impl Shape {
         }
         let closed = r#"{"insert": null, "update": null, "delete": null}"#;
         root.run(&format!("SELECT rbac.protect({arguments}, actions => '{closed}')"));
-        Table { shape: self, rows, queries: queries.into() }
+        Table { shape: self, rows, queries }
     }
 }
 
-pub fn create(dice: &mut Dice, root: &mut Conn) -> Vec<Table> {
-    SHAPES.iter().map(|shape| shape.create(dice, root)).collect()
+pub fn create(dice: &mut Dice, root: &mut Conn, are_distributed: bool) -> Vec<Table> {
+    SHAPES.iter().map(|shape| shape.create(dice, root, are_distributed)).collect()
 }
 
 pub fn names() -> impl Iterator<Item = &'static str> {

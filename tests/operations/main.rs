@@ -5,9 +5,11 @@ mod support;
 
 mod backup;
 mod changes;
+mod citus;
 mod crash;
 mod encodings;
 mod fixture;
+mod foreign_shards;
 mod logical;
 // No newer major version exists to upgrade 18 to.
 #[cfg(not(feature = "pg18"))]

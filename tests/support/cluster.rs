@@ -71,6 +71,13 @@ impl Cluster {
         standby
     }
 
+    /// Adds lines to postgresql.conf, for the next start.
+    pub fn configure(&self, lines: &str) {
+        let path = self.data_dir().join("postgresql.conf");
+        let before = std::fs::read_to_string(&path).expect("the server's settings");
+        std::fs::write(path, format!("{before}{lines}\n")).expect("the server's settings");
+    }
+
     #[track_caller]
     pub fn start(&self) {
         output(&mut self.action("start"));

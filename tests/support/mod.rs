@@ -5,6 +5,7 @@
 
 #![allow(dead_code, unused_imports, reason = "each test binary uses a part of the harness")]
 
+mod citus;
 mod cluster;
 mod conn;
 mod db;
@@ -12,6 +13,7 @@ mod db;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+pub use citus::{Citus, SECRET, STATE_FOR_WORKERS};
 pub use cluster::{Cluster, scratch_dir, script, shared_dir};
 pub use conn::Conn;
 pub use db::Db;

@@ -168,7 +168,7 @@ pub fn require_no_waiting_rows(scope: &Scope) -> Result<()> {
 pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
     let views = trigger.once_per_statement(|| {
         Latest::run(|_| {
-            let (views, types) = (over(trigger.table())?, trigger.argument().unwrap_or_default());
+            let (views, types) = (over(trigger.table())?, trigger.argument(0).unwrap_or_default());
             if let Some(lost) = types.split(',').find(|kind| views.iter().all(|view| view.members.tracking.scope_type != *kind)) {
                 let name = HostTable::get(trigger.table())?.name;
                 return Err(error!(State, "cannot change table {name}, because the view that made its rows members of {lost} is gone")

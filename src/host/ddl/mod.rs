@@ -135,7 +135,7 @@ pub fn before(event: &DdlEvent) -> Result<()> {
         })?,
         Ddl::Refresh(view) => begin(event, Running::Refresh(Latest::run(|_| refresh::start(*view))?)),
         // A parallel restore may have reached the policy first: see `restored_policy`.
-        Ddl::CreateTrigger { name, .. } if guards::is_for_moves(name) && session::is_restoring() => {
+        Ddl::CreateTrigger { name, .. } if guards::is_name(name) && session::is_restoring() => {
             event.let_replace()
         }
         Ddl::CreatePolicy { table, name } => restored_policy(*table, name, install::lock_to_complete)?,

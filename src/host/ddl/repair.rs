@@ -119,7 +119,7 @@ pub fn before_commit() -> Result<bool> {
         // A parent's repair is often its partitions' too.
         tables.sort_by_key(|(table, _)| (table.is_partition, table.id.0.to_u32()));
         let mut done = FxHashSet::default();
-        for (table, note) in tables.iter().filter(|(table, _)| table.is_table()) {
+        for (table, note) in tables.iter().filter(|(table, _)| !table.is_view()) {
             if !done.contains(&table.id) && repair(latest, table, *note)? && *note == Note::Edited {
                 done.extend(host_table::family_ids(table.id)?);
             }
@@ -145,7 +145,7 @@ fn repair(latest: &Latest, table: &HostTable, note: Note) -> Result<bool> {
     if statements.is_empty() && note != Note::Edited {
         return Ok(false);
     }
-    statements.iter().try_for_each(|statement| sql(statement, &[]).map(drop))?;
+    install::run(table, &statements)?;
     if note == Note::Edited {
         install::reinstall(latest, table)?;
     }

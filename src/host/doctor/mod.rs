@@ -6,6 +6,7 @@ mod open;
 mod protected;
 mod search;
 mod tracked;
+mod workers;
 
 use super::install::OWN_TRIGGERS;
 use super::policy::{Blueprint, POLICY_NAMES};
@@ -35,6 +36,8 @@ const INFO: &str = "info";
 struct Examination<'a> {
     model: &'a Model,
     findings: Vec<Finding>,
+    /// Whether the rows of a distributed table can be read.
+    reaches_shards: bool,
 }
 
 pub fn report(shows_accepted: bool) -> Result<Vec<Finding>> {
@@ -49,7 +52,9 @@ pub fn report(shows_accepted: bool) -> Result<Vec<Finding>> {
 
 fn examine() -> Result<Vec<Finding>> {
     let model = cache::model()?;
-    let mut examination = Examination { model: &model, findings: Vec::new() };
+    let mut examination = Examination { model: &model, findings: Vec::new(), reaches_shards: false };
+    examination.workers()?;
+    examination.reaches_shards = examination.findings.is_empty();
     let mut protected = Vec::new();
     for (id, protection) in attachments::all::<Protection>()? {
         let table = HostTable::get(id)?;

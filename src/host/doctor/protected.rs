@@ -8,6 +8,7 @@ use crate::host::policy::Blueprint;
 use crate::host::protect::Request;
 use crate::host::{guards, places, protect};
 use crate::model::scope::{GLOBAL, ScopeType};
+use crate::pg::citus;
 use crate::pg::spi::{identifier, literal};
 use crate::store::attachments::{self, DROPPED, Protection};
 
@@ -99,7 +100,7 @@ impl Examination<'_> {
                 self.find(ERROR, table, format!("{fault}, so other tenants see its rows"), &by_via);
             }
         }
-        for member in table.family()?.iter().filter(|member| member.is_table()) {
+        for member in &table.family()? {
             self.policies(member, member.id != table.id, &again)?;
             self.triggers(member, &|name| guards::is_name(name) || name == "rbac_new_row", &again)?;
             if member.is_partitioned() || member.is_partition {
@@ -117,8 +118,9 @@ impl Examination<'_> {
                     &format!("DROP POLICY {} ON {};", identifier(&policy), member.name),
                 );
             }
-            for (column, fix) in
-                protect::missing_indexes(member, protection)?.iter().filter(|_| !member.is_partitioned())
+            for (column, fix) in protect::missing_indexes(member, protection)?
+                .iter()
+                .filter(|_| !member.is_partitioned() && !member.is_foreign())
             {
                 let problem = match protection.scope_column.as_ref() == Some(column) {
                     true => {
@@ -130,6 +132,9 @@ impl Examination<'_> {
                 };
                 self.find(WARNING, member, problem, fix);
             }
+        }
+        if !self.reaches_shards && citus::manages(table.id.0) {
+            return Ok(());
         }
         self.whole_bounds(table, protection)?;
         let Some(column) = &protection.scope_column else { return Ok(()) };

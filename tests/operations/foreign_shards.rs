@@ -1,0 +1,125 @@
+//! A protected table whose partitions are postgres_fdw tables on two other servers.
+
+use crate::support::{Cluster, Db};
+
+const MODEL: &str = r#"{
+    "scopes": {"org": {"id": "bigint"}}, "permissions": {"note": ["read", "create", "update", "delete"]},
+    "roles": {"editor": {"permissions": ["*"]}, "fixer": {"permissions": ["note.read", "note.update"]},
+              "author": {"permissions": [{"permission": "note.read", "selector": "author=self"}]}}}"#;
+const IDS: &str = "SELECT string_agg(id::text, ',' ORDER BY id) FROM notes";
+
+/// Orgs 1 to 4 are on the first shard, and 5 to 8 on the second. A note's id is its org's.
+fn sharded() -> (Db, [(Db, Cluster); 2]) {
+    let db = Db::new();
+    let mut root = db.root();
+    root.run(&format!(
+        "CREATE EXTENSION postgres_fdw; GRANT CREATE ON SCHEMA public TO migrator;
+         SELECT rbac.trust('app', 'app'), rbac.trust('migrator', 'admin'), rbac.apply('{MODEL}'::jsonb);
+         SELECT rbac.create_scope('org/' || n) FROM generate_series(1, 8) n;
+         SELECT rbac.grant_role(who, role, scope) FROM (VALUES ('ed', 'editor', 'org/1'), ('ed', 'editor', 'org/2'),
+             ('zoe', 'editor', 'org/6'), ('both', 'editor', 'org/3'), ('both', 'editor', 'org/7'),
+             ('ann', 'author', 'org/1'), ('ann', 'author', 'org/2'), ('fay', 'fixer', 'org/1'), ('fay', 'fixer', 'org/2'),
+             ('staff', 'editor', 'global')) grants(who, role, scope);
+         SET ROLE migrator;
+         CREATE TABLE notes (org_id bigint, id int, author text) PARTITION BY RANGE (org_id);
+         GRANT SELECT, INSERT, UPDATE, DELETE ON notes TO app;
+         SELECT rbac.protect('notes', 'note', 'org', 'org_id', label_columns => '{{author}}');
+         RESET ROLE"
+    ));
+    let shards = [1, 5].map(|first| {
+        let server = Cluster::new();
+        let shard = server.empty_db();
+        shard.root().run(&format!(
+            "CREATE TABLE notes AS SELECT n::bigint AS org_id, n AS id, CASE n WHEN 2 THEN 'ann' END AS author
+                 FROM generate_series({first}, {first} + 3) n;
+             GRANT ALL ON notes TO app; ALTER ROLE app SET log_statement = 'all'"
+        ));
+        root.run(&format!(
+            "CREATE SERVER shard_{first} FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '{}', dbname '{}');
+             CREATE USER MAPPING FOR PUBLIC SERVER shard_{first} OPTIONS (user 'app', password_required 'false');
+             GRANT USAGE ON FOREIGN SERVER shard_{first} TO migrator;
+             SET ROLE migrator;
+             CREATE FOREIGN TABLE notes_{first} PARTITION OF notes FOR VALUES FROM ({first}) TO ({first} + 4)
+                 SERVER shard_{first} OPTIONS (table_name 'notes');
+             RESET ROLE",
+            server.dir().display(),
+            shard.name()
+        ));
+        (shard, server)
+    });
+    (db, shards)
+}
+
+#[test]
+fn a_members_query_touches_only_their_shard_and_tells_it_their_scopes() {
+    let (db, shards) = sharded();
+    let mut app = db.connect("app");
+    app.run(&format!("SET plan_cache_mode = force_generic_plan; PREPARE ids AS {IDS}"));
+    let cases = [
+        ("ed", "1,2", [true, false]),
+        ("zoe", "6", [false, true]),
+        ("both", "3,7", [true, true]),
+        ("ann", "2", [true, false]),
+        ("nobody", "NULL", [false, false]),
+    ];
+    for query in [IDS, "EXECUTE ids"] {
+        for (user, expected, touched) in cases {
+            let before = shards.each_ref().map(|(_, server)| server.log().len());
+            assert_eq!(app.as_user(user, |c| c.value(query)), expected, "{user}");
+            for (at, (_, server)) in shards.iter().enumerate() {
+                let sent = &server.log()[before[at]..];
+                assert_eq!(!sent.is_empty(), touched[at], "{user}, {query}: {sent}");
+                assert_eq!(
+                    sent.contains("FROM public.notes WHERE ((org_id = "),
+                    touched[at],
+                    "{user}, {query}: {sent}"
+                );
+            }
+        }
+        assert_eq!(app.as_user("staff", |c| c.value(query)), "1,2,3,4,5,6,7,8");
+    }
+    assert_eq!(db.connect("migrator").rows("SELECT problem FROM rbac.doctor()"), [""; 0]);
+}
+
+#[test]
+fn writes_to_a_foreign_shard_are_judged() {
+    let (db, shards) = sharded();
+    let mut app = db.connect("app");
+    app.as_user("ed", |c| {
+        c.run("INSERT INTO notes VALUES (1, 10)");
+        c.fails("INSERT INTO notes VALUES (3, 11)", "42501");
+        c.fails("INSERT INTO notes VALUES (6, 11)", "42501");
+        c.fails("UPDATE notes SET org_id = 3 WHERE id = 10", "42501");
+        assert_eq!(c.rows("UPDATE notes SET org_id = 2 WHERE id = 10 RETURNING id"), ["10"]);
+        c.fails("TABLE notes_1", "42501");
+    });
+    app.as_user("fay", |c| {
+        c.run("UPDATE notes SET author = 'fay'");
+        c.fails("UPDATE notes SET org_id = 2 WHERE id = 1", "42501");
+    });
+    // A protected column, a policy of the app's own, a row that the other server alters, and triggers that DDL took off.
+    db.connect("migrator").run(
+        "SELECT rbac.protect_column('notes', 'id', 'note.delete');
+         CREATE POLICY small ON notes AS RESTRICTIVE FOR INSERT WITH CHECK (id < 100)",
+    );
+    db.connect("migrator").run(
+        r#"ALTER FOREIGN TABLE notes_1 DISABLE TRIGGER USER; DROP TRIGGER "0_rbac_policies" ON notes_1"#,
+    );
+    shards[0].0.root().run(
+        "CREATE FUNCTION stray() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.org_id = 4; RETURN NEW; END';
+         CREATE TRIGGER stray BEFORE INSERT ON notes FOR EACH ROW WHEN (NEW.id = 13) EXECUTE FUNCTION stray()",
+    );
+    app.as_user("fay", |c| c.fails("UPDATE notes SET id = 9", "42501"));
+    app.as_user("ed", |c| {
+        c.run("UPDATE notes SET id = 11 WHERE id = 10");
+        c.fails("INSERT INTO notes VALUES (1, 100)", "42501");
+        c.fails("WITH new AS (INSERT INTO notes VALUES (1, 13)) SELECT", "42501");
+    });
+    app.fails("INSERT INTO notes VALUES (1, 12)", "42501");
+    app.as_user("zoe", |c| c.run("DELETE FROM notes"));
+    let rows = "SELECT string_agg(concat(id, ':', org_id, author), ' ' ORDER BY id) FROM notes";
+    assert_eq!(
+        shards.each_ref().map(|(shard, _)| shard.root().value(rows)),
+        ["1:1fay 2:2fay 3:3 4:4 11:2fay", "5:5 7:7 8:8"]
+    );
+}
