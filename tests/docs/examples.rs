@@ -80,6 +80,8 @@ fn each_topics_examples_run_as_written() {
         "tutorial",
         "model",
         "identity",
+        "impersonation",
+        "tenant-roles",
         "scopes",
         "tables",
         "migrations",
@@ -100,17 +102,30 @@ fn each_topics_examples_run_as_written() {
     }
 }
 
+/// A page's headings, as a link names them.
+fn anchors(page: &str) -> Vec<String> {
+    let headings =
+        page.lines().filter(|line| line.starts_with('#')).map(|line| line.trim_start_matches(['#', ' ']));
+    let is_kept = |c: &char| c.is_alphanumeric() || " -_".contains(*c);
+    headings
+        .map(|it| it.to_lowercase().chars().filter(is_kept).collect::<String>().replace(' ', "-"))
+        .collect()
+}
+
 #[test]
-fn every_link_leads_to_a_file() {
+fn every_link_leads_to_a_file_and_its_heading() {
     let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
     let pages = std::fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    for page in pages.chain(["README.md", "CONTRIBUTING.md"].map(|name| root.join(name))) {
-        let text = std::fs::read_to_string(&page).unwrap_or_default();
-        let targets = text.split("](").skip(1).filter_map(|rest| rest.split([')', '#']).next());
-        for target in targets
-            .filter(|target| page.extension().is_some_and(|end| end == "md") && !target.contains("://"))
-        {
-            assert!(page.parent().unwrap().join(target).exists(), "{}: {target}", page.display());
+    let pages = pages.chain(["README.md", "CONTRIBUTING.md", "CHANGELOG.md"].map(|name| root.join(name)));
+    for page in pages.filter(|page| page.extension().is_some_and(|end| end == "md")) {
+        let text = std::fs::read_to_string(&page).unwrap();
+        let links = text.split("](").skip(1).filter_map(|rest| rest.split(')').next());
+        for link in links.filter(|link| !link.contains("://")) {
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
+            let has_anchor =
+                || anchors(&std::fs::read_to_string(&target).unwrap()).iter().any(|it| it == anchor);
+            assert!(target.exists() && (anchor.is_empty() || has_anchor()), "{}: {link}", page.display());
         }
     }
 }
