@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::json;
 
-use super::tracking::Members;
 use super::{Among, Change, Edit, Holder, Standing, invariants};
 use crate::cache::holdings::{self, Reader};
 use crate::cache::traces::Region;
@@ -92,18 +91,16 @@ impl Change<'_> {
             self.enter(scope, Operation::Remove)?
         };
         self.may_remove(&top, user)?;
+        let was_invited = self.expire_invited_rows(user, scope)?;
         let remove = |change: &Self| change.remove_where(&top.exempt(), &holder, scope, |_| Ok(true));
-        let mut changed = match scope.is_global() {
+        let changed = match scope.is_global() {
             true => remove(&Self { is_watched: true, ..self.clone() }),
             false => self.judging_lifts(user, scope, remove),
         }?;
         if changed && scope.is_global() {
             self.mark_removed(user)?;
         }
-        for members in Members::all()? {
-            changed |= members.expire_invitations(self, user, scope)?;
-        }
-        Ok(changed)
+        Ok(changed || was_invited)
     }
 
     /// Anyone may remove themselves.
@@ -162,6 +159,7 @@ impl Change<'_> {
                 .iter()
                 .try_for_each(|top| pg::scratch(|| self.remove_member(user, top.scope())).map(drop))?;
         }
+        self.expire_invited_rows(user, &global)?;
         let is_spent = |scope: &Scope| {
             Ok(self.is_system() || self.is_self(user) || !self.gives_anything_at(user, scope)?)
         };

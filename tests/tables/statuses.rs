@@ -116,3 +116,31 @@ fn removing_a_user_ends_their_invitations_in_that_scope_only() {
         assert_eq!([t.notes("cat"), t.problems()], ["20", ""]);
     }
 }
+
+#[test]
+fn a_new_user_does_not_inherit_the_invitation_of_a_deleted_one() {
+    let deletions = [
+        "DELETE FROM users WHERE id = 'cat'",
+        "SELECT rbac.grant_role('cat', 'viewer', 'org/2'); DELETE FROM users WHERE id = 'cat'",
+        "TRUNCATE users_cat",
+    ];
+    let mut t = app("");
+    t.migrate(
+        "CREATE TABLE users (id text PRIMARY KEY) PARTITION BY LIST (id);
+         CREATE TABLE users_cat PARTITION OF users FOR VALUES IN ('cat'); CREATE TABLE others PARTITION OF users DEFAULT;
+         INSERT INTO users VALUES ('ann'), ('bob'), ('zoe'), ('cat'); SELECT rbac.track_users('users')",
+    );
+    for deletion in deletions {
+        t.run("ann", INVITE);
+        t.migrate(deletion);
+        t.migrate("INSERT INTO users VALUES ('cat')");
+        t.fails("cat", ACCEPT, "42501");
+        t.run("ann", "DELETE FROM members WHERE user_id = 'cat'");
+    }
+    t.run("ann", INVITE);
+    let removed = "DELETE FROM members WHERE user_id = 'cat'; SELECT rbac.act_as('ann');
+                   SELECT rbac.remove_member('cat', 'org/1'); SELECT rbac.act_as('cat')";
+    t.cannot_commit("cat", &format!("{removed}; INSERT INTO members VALUES (1, 'cat', 'editor')"), "42501");
+    t.run("cat", ACCEPT);
+    assert_eq!(t.notes("cat"), "10");
+}

@@ -39,6 +39,10 @@ pub fn take(table: Relation, id: &str, what: Expected) -> bool {
     EXPECTED.with_borrow_mut(|all| all.remove(&(table, id.to_owned(), what))).is_some()
 }
 
+pub fn forget_all(what: Expected) {
+    EXPECTED.with_borrow_mut(|all| all.retain(|(.., kind), _| *kind != what));
+}
+
 pub fn has(table: Relation, id: &str, what: Expected) -> bool {
     EXPECTED.with_borrow(|all| all.contains_key(&(table, id.to_owned(), what)))
 }

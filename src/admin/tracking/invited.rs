@@ -17,17 +17,20 @@ use crate::model::names::fold;
 use crate::model::scope::Scope;
 use crate::model::settings::Operation;
 use crate::pg;
-use crate::pg::datum::id_kind;
 use crate::pg::table::Bound;
-use crate::store::attachments::Settings;
 use crate::store::catalog::Rel;
 use crate::store::locks::{self, Mode};
 use crate::store::records::{Invitation, Record};
 use crate::store::{rows, token};
 
-/// What the hashes of one member's invitations start with.
+/// What the hashes of one user's invitations start with.
+fn prefix_of_user(user: &str) -> String {
+    format!("{}{}", Invitation::OF_ROW, token::hash(user))
+}
+
+/// The same, at one scope.
 fn prefix((scope, user): &Member) -> String {
-    format!("{}{}", Invitation::OF_ROW, token::hash(&format!("{scope}\0{user}")))
+    prefix_of_user(user) + &token::hash(scope.as_str())
 }
 
 fn stored(prefix: &str) -> Result<Vec<Invitation>> {
@@ -78,6 +81,23 @@ impl Difference {
     ) -> Result<()> {
         self.stale.iter().try_for_each(|invitation| change.discard_invitation(invitation))?;
         self.new.iter().try_for_each(|role| change.invite_by_row(&enter()?, &member.1, role, &prefix(member)))
+    }
+}
+
+impl Change<'_> {
+    /// Ends a removed user's invitations at or below `top`. The rows stay, as they do for any that has expired.
+    pub fn expire_invited_rows(&self, user: &str, top: &Scope) -> Result<bool> {
+        let mut has_changed = false;
+        for seen in stored(&prefix_of_user(user))? {
+            if tree::is_within(&seen.scope, top)? {
+                let at = self.enter_exempt(&seen.scope)?;
+                let open = rows::get::<Invitation>(&[&seen.id])?.filter(|it| it.expires_at > self.now());
+                open.iter().try_for_each(|open| self.expire_invitation(&at, open))?;
+                has_changed |= open.is_some();
+            }
+        }
+        expected::forget_all(Expected::Acceptance);
+        Ok(has_changed)
     }
 }
 
@@ -143,29 +163,6 @@ impl Members {
             })?;
         }
         Ok(!accepted.is_empty())
-    }
-
-    /// Ends a removed user's invitations at or below `top`. The rows stay, as they do for any that has expired.
-    pub fn expire_invitations(&self, change: &Change<'_>, user: &str, top: &Scope) -> Result<bool> {
-        if self.tracking.status_column.is_none() || self.lost_column().is_some() {
-            return Ok(false);
-        }
-        let (column, mut has_changed) = (self.table.column(&self.tracking.user_column)?, false);
-        if id_kind(column.base_type).and_then(|kind| kind.read(user)).is_none() {
-            return Ok(false);
-        }
-        for row in self.table.select(&self.tracking.columns(), &column.equals(1), &[&user])? {
-            if let Some((member, _, Status::Invited)) = self.read(&change.model, |at| row.get(at))?
-                && tree::is_within(&member.0, top)?
-            {
-                let at = change.enter_exempt(&member.0)?;
-                for open in stored(&prefix(&member))?.iter().filter(|it| it.expires_at > change.now()) {
-                    change.expire_invitation(&at, open)?;
-                    has_changed = true;
-                }
-            }
-        }
-        Ok(has_changed)
     }
 
     /// Each member whose rows and invitations differ.

@@ -173,7 +173,10 @@ impl Follow for Users {
                 admin::run_by(ACTION, &row.writer, |change| change.after_deletion().remove_everywhere(&old))
             }
             (Some(old), None) if names::opaque("user id", &old).is_ok() => {
-                admin::run_as(ACTION, Identity::System, Mode::Shared, |change| change.mark_removed(&old))
+                admin::run_as(ACTION, Identity::System, Mode::Shared, |change| {
+                    change.expire_invited_rows(&old, &Scope::global())?;
+                    change.mark_removed(&old)
+                })
             }
             (None, Some(new))
                 if !expected::take(table.id, &new, Expected::Insert)
