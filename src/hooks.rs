@@ -167,7 +167,9 @@ unsafe extern "C-unwind" fn utility(
     unsafe {
         let is_from_client = context == pg_sys::ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
         if citus::is_loaded()
-            && boundary(|| distributed::before_utility(Command::of((*statement).utilityStmt), is_from_client))
+            && boundary(|| {
+                distributed::before_utility(Command::of((*statement).utilityStmt, text), is_from_client)
+            })
         {
             return;
         }

@@ -10,7 +10,7 @@ use crate::model::scope::IdKind;
 use crate::pg::datum::{Relation, ToSql, id_kind, is_loose_text};
 use crate::pg::planner::view;
 use crate::pg::spi::{self, Row, Sees, identifier};
-use crate::pg::{lookup, session};
+use crate::pg::{citus, lookup, session};
 use crate::store::attachments::{self, Settings};
 use crate::store::catalog;
 
@@ -132,7 +132,7 @@ impl HostTable {
             LEFT JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
             LEFT JOIN pg_type t ON t.oid = a.atttypid
             WHERE c.oid = $1 ORDER BY a.attnum";
-        let rows = sql(DESCRIBE, &[&id.0])?;
+        let rows = citus::showing_shards(|| sql(DESCRIBE, &[&id.0]))?;
         let column = |row: &Row| {
             let name = row.get(7)?.to_owned();
             Some(Column {

@@ -8,13 +8,13 @@ use crate::identity::shards;
 use crate::pg::agenda::Agenda;
 use crate::pg::citus::{self, Command};
 use crate::pg::datum::Relation;
-use crate::pg::session;
 use crate::pg::snapshot::Latest;
-use crate::store::catalog;
+use crate::pg::{lookup, session};
+use crate::store::{attachments, catalog};
 use pgrx::pg_sys::Oid;
 
 thread_local! {
-    /// The tables whose triggers carry settings that have changed.
+    /// The tables whose triggers are to be written afresh at the commit.
     static OUTDATED: Agenda<Relation> = const { Agenda::new() };
 }
 
@@ -22,10 +22,19 @@ pub fn roll_back(subtransaction: u32) {
     OUTDATED.with(|agenda| agenda.roll_back(subtransaction));
 }
 
-pub fn settings_changed(table: Relation) {
-    if citus::manages(table.0) {
+/// Citus sends a statement to the shards after our event triggers have run, so DDL of ours would overtake it.
+/// Returns whether the table has shards.
+pub fn reinstall_at_commit(table: Relation) -> bool {
+    let has_shards = citus::manages(table.0);
+    if has_shards {
         OUTDATED.with(|agenda| agenda.add(table));
     }
+    has_shards
+}
+
+pub fn is_shard(table: Relation) -> Result<bool> {
+    Ok(citus::is_in_use()
+        && sql("SELECT relation_is_a_known_shard($1::oid)", &[&table.0])?.iter().any(|row| row.is(0)))
 }
 
 /// The column that a table is distributed by. Citus lets no statement change it.
@@ -42,17 +51,33 @@ pub(super) fn cannot_track(name: &str) -> Error {
         .hint("Keep it local, with no foreign key to or from a reference table. Or leave it untracked, and call rbac.create_scope and rbac.grant_role.")
 }
 
+fn cannot_take_over(name: &str) -> Error {
+    error!(State, "Citus cannot take over local table {name} while pg_rbac uses it")
+        .hint("Leave out the foreign key between it and a reference table.")
+}
+
 impl Blueprint<'_> {
+    fn has_ties(&self) -> bool {
+        !self.keys.is_empty()
+            || self.protection.as_ref().is_some_and(|protection| {
+                protection.vias().next().is_some()
+                    || protection.is_pointed_to
+                    || !protection.pointers.is_empty()
+            })
+    }
+
     /// Refuses what a shard cannot enforce.
     pub(super) fn require_shardable(&self) -> Result<()> {
+        const IS_LOCAL: &str = "
+            SELECT FROM pg_dist_partition WHERE logicalrelid::oid = $1 AND partmethod = 'n' AND repmodel = 's' AND colocationid = 0";
         let name = &self.table.name;
         if self.is_tracked() {
             return Err(cannot_track(name));
         }
-        let has_ties = self.protection.as_ref().is_some_and(|protection| {
-            protection.vias().next().is_some() || protection.is_pointed_to || !protection.pointers.is_empty()
-        });
-        if has_ties || !self.keys.is_empty() {
+        if self.protection.is_some() && !sql(IS_LOCAL, &[&self.table.id.0])?.is_empty() {
+            return Err(cannot_take_over(name));
+        }
+        if self.has_ties() {
             return Err(error!(
                 State,
                 "table {name} is managed by Citus, so it cannot take part in via or referenced_by"
@@ -92,9 +117,36 @@ fn refuse_takeover(table: Oid) -> Result<()> {
         if blueprint.protection.is_none() && !blueprint.is_tracked() {
             return Ok(());
         }
-        Err(error!(State, "Citus cannot take over local table {}, because pg_rbac uses it", table.name)
-            .hint("Leave out the foreign key between it and a reference table."))
+        Err(cannot_take_over(&table.name))
     })
+}
+
+/// To undistribute a table or to shard it anew, Citus copies it into one whose name ends in the hash of its own, and then
+/// drops it. This runs before any DROP TABLE, and gives such a copy the protection.
+pub fn before_drop(latest: &Latest, old: Relation) -> Result<()> {
+    const COPY: &str = r"
+        SELECT new.oid, new.xmin FROM pg_class old JOIN pg_class new USING (relnamespace, relowner, relkind)
+        WHERE old.oid = $1 AND new.relname LIKE '%\_' || (hashname(old.relname) & 4294967295)";
+    let copies = if citus::is_in_use() { sql(COPY, &[&old.0])? } else { Vec::new() };
+    let Some(new) = copies.iter().find(|row| row.is_own_transaction(1)).map(|row| Relation(row.oid(0)))
+    else {
+        return Ok(());
+    };
+    let table = HostTable::get(old)?;
+    let (blueprint, refusal) =
+        (Blueprint::of(&table)?, error!(State, "Citus cannot replace table {}", table.name));
+    if session::is_under_row_security(old.0) {
+        return Err(refusal
+            .detail("It would copy only the rows that you can see.")
+            .hint("Do this as a superuser."));
+    }
+    if blueprint.is_tracked() || blueprint.has_ties() {
+        return Err(refusal.detail("It is tracked, or takes part in via or referenced_by."));
+    }
+    if attachments::set(latest, new, blueprint.protection.as_ref())? {
+        OUTDATED.with(|agenda| agenda.add(new));
+    }
+    Ok(())
 }
 
 /// Returns whether that was all there is to do.
@@ -103,6 +155,8 @@ pub fn before_utility(command: Command, is_from_client: bool) -> Result<bool> {
         Command::Message(signed) => return shards::receive(&signed, is_from_client).map(|()| true),
         Command::Copy(table) => refuse_copy(table)?,
         Command::TakeOver(table) => refuse_takeover(table)?,
+        Command::Forwarded(text) => shards::forwarding(&text)?,
+        Command::Rename => shards::lend(),
         Command::Control => {}
         Command::Other => shards::enter_utility()?,
     }
@@ -128,7 +182,7 @@ pub fn before_commit(is_first: bool) -> Result<bool> {
                 }
             }
         }
-        outdated.retain(|table| citus::manages(table.0));
+        outdated.retain(|table| lookup::owner(table.0).is_some());
         install::reinstall_all(latest, outdated).map(|()| true)
     })
 }

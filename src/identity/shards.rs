@@ -6,7 +6,7 @@
 //!
 //! A worker with no message has no identity, which is an error there. So one that is lost hides no row in silence.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, crypto};
 use serde::{Deserialize, Serialize};
@@ -39,6 +39,7 @@ enum Sent {
     Nothing,
     /// With the time.
     Last(Message, i64),
+    UnderWay,
     Unknown,
 }
 
@@ -46,6 +47,8 @@ thread_local! {
     static SENT: RefCell<Sent> = RefCell::default();
     /// The messages of the statements that are reaching shards, outermost first, each with its subtransaction.
     static RUNNING: RefCell<Vec<(u32, Message)>> = const { RefCell::new(Vec::new()) };
+    /// On a worker: whether this connection runs text that a user wrote.
+    static IS_LENT: Cell<bool> = const { Cell::new(false) };
 }
 
 impl Message {
@@ -65,14 +68,14 @@ impl Message {
         let is_known = SENT.with_borrow(|sent| match sent {
             Sent::Nothing => self.identity.is_empty(),
             Sent::Last(last, at) => last == self && now - at < MINUTE,
-            Sent::Unknown => false,
+            Sent::UnderWay | Sent::Unknown => false,
         });
         let Some(secret) = settings::cluster_secret().filter(|_| !is_known) else { return Ok(()) };
         let text = serde_json::json!([self, now]).to_string();
         let signature = EncodingKey::from_secret(secret.as_bytes())
             .and_then(|key| crypto::sign(text.as_bytes(), &key, Algorithm::HS256))
             .map_err(|cause| error!(State, "could not sign the identity: {cause}"))?;
-        SENT.set(Sent::Unknown);
+        SENT.set(Sent::UnderWay);
         // The padding keeps the signature out of pg_stat_activity, where others who have this role could take it.
         citus::send(&format!("{text}{} {signature}", " ".repeat(citus::shown_length())));
         SENT.set(Sent::Last(self.clone(), now));
@@ -140,6 +143,26 @@ pub fn enter_utility() -> Result<()> {
     Message::of(&acting()).send()
 }
 
+/// Citus is about to run the text of a SET on the workers. More than that could undo a message there, or repeat an old one.
+pub fn forwarding(text: &str) -> Result<()> {
+    if SENT.with_borrow(|sent| matches!(sent, Sent::UnderWay)) || settings::cluster_secret().is_none() {
+        return Ok(());
+    }
+    SENT.set(Sent::Unknown);
+    let text = text.trim_end();
+    if !text.strip_suffix(';').unwrap_or(text).contains(';') && !text.contains("--") {
+        return Ok(());
+    }
+    Err(error!(State, "cannot pass this SET on to the workers of Citus")
+        .detail("With citus.propagate_set_commands they run its whole text, which has \";\" or \"--\" in it.")
+        .hint("Send it by itself, with no such comment."))
+}
+
+/// From now on, this connection takes no message.
+pub fn lend() {
+    IS_LENT.set(true);
+}
+
 /// The statement that has called this one may have shards to read yet, and needs its own identity back.
 #[inline]
 pub fn leave(Reaching(position, block): Reaching) -> Result<()> {
@@ -190,7 +213,8 @@ pub fn receive(signed: &str, is_from_client: bool) -> Result<()> {
     let (message, signed_at): (Message, i64) = serde_json::from_str(text).map_err(|_| forged())?;
     // A connection gets all of its transaction's messages: also the old ones, and those for other roles.
     let role = session::login_role();
-    let is_mine = message.role == session::role_name(role)
+    let is_mine = !IS_LENT.get()
+        && message.role == session::role_name(role)
         && message.database == session::database_name()
         && (snapshot::clock().0 - signed_at < LIFETIME || Trust::App.is_in(role)?);
     let mut told = is_mine.then(|| workers::decode(&message.identity)).flatten().unwrap_or_default();

@@ -1,6 +1,6 @@
 //! What Citus is doing, as far as its catalogs, settings and plans show. It exports no functions to link with.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, c_char};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use pgrx::pg_sys::{self, NodeTag, Oid, PlannedStmt};
@@ -39,6 +39,11 @@ fn catalog(name: &CStr) -> Option<Oid> {
     (is_loaded() && is_in_database).then(|| lookup::relation(pg_sys::PG_CATALOG_NAMESPACE.into(), name))?
 }
 
+/// Whether this database has the extension.
+pub fn is_in_use() -> bool {
+    catalog(c"pg_dist_partition").is_some()
+}
+
 /// Whether this server is a worker, and so has only a copy of the state.
 pub fn is_worker_node() -> bool {
     catalog(c"pg_dist_local_group")
@@ -52,6 +57,11 @@ pub fn manages(table: Oid) -> bool {
     table.to_u32() >= pg_sys::FirstNormalObjectId
         && catalogs()
             .is_some_and(|(tables, index)| lookup::first_value(tables, Some((index, table))).is_some())
+}
+
+/// Runs `work` with the shards on this server in `pg_class`. Citus hides them from the sessions of apps.
+pub fn showing_shards<T>(work: impl FnOnce() -> T) -> T {
+    if is_loaded() { with(c"citus.override_table_visibility", "off", work) } else { work() }
 }
 
 /// Whether this transaction may have put a table into shards.
@@ -148,6 +158,10 @@ pub enum Command {
     Copy(Oid),
     /// Citus is about to manage a local table, and renames it to be its only shard.
     TakeOver(Oid),
+    /// A SET whose whole source text Citus is about to run on the workers.
+    Forwarded(String),
+    /// The session takes another name, as one does that Citus opens for `run_command_on_workers`.
+    Rename,
     /// It reads no shard, and may run in a transaction that has failed.
     Control,
     Other,
@@ -155,16 +169,25 @@ pub enum Command {
 
 impl Command {
     /// # Safety
-    /// `statement` is a parsed utility statement.
-    pub unsafe fn of(statement: *mut pg_sys::Node) -> Self {
+    /// `statement` is a utility statement that was parsed from `text`.
+    pub unsafe fn of(statement: *mut pg_sys::Node, text: *const c_char) -> Self {
         // SAFETY: the caller's promise. Each node is read as its tag says.
         unsafe {
             if let Some(set) = node::cast::<pg_sys::VariableSetStmt>(statement, NodeTag::T_VariableSetStmt) {
-                let is_message =
-                    set.kind == pg_sys::VariableSetKind::VAR_SET_VALUE && datum::owned(set.name) == CARRIER;
-                return match is_message {
-                    true => Self::Message(datum::owned(pg_sys::ExtractSetVariableArgs(statement.cast()))),
-                    false => Self::Control,
+                use pg_sys::VariableSetKind as Kind;
+                let name =
+                    set.name.as_ref().map(|name| datum::owned(name).to_lowercase()).unwrap_or_default();
+                let is_forwarded = (set.is_local
+                    || name == "transaction"
+                    || matches!(set.kind, Kind::VAR_RESET | Kind::VAR_RESET_ALL))
+                    && session::with_setting(c"citus.propagate_set_commands", |which| which == b"local");
+                return match &*name {
+                    CARRIER if set.kind == Kind::VAR_SET_VALUE => {
+                        Self::Message(datum::owned(pg_sys::ExtractSetVariableArgs(statement.cast())))
+                    }
+                    _ if is_forwarded => Self::Forwarded(datum::owned(text)),
+                    "application_name" => Self::Rename,
+                    _ => Self::Control,
                 };
             }
             let resolve = |name: *mut pg_sys::RangeVar| {

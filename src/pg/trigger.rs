@@ -134,8 +134,8 @@ impl<'a> Trigger<'a> {
         }
     }
 
-    /// Puts the new row to the `WITH CHECK` of every policy that `statement` has for the table, as PostgreSQL does for a
-    /// table of its own. It leaves a row alone whose generated columns are still to come.
+    /// Puts the new row to the `WITH CHECK` of every policy that `statement` has for the table, and to the partition's
+    /// bounds, as PostgreSQL does for a table of its own. It leaves a row alone whose generated columns are still to come.
     pub fn check_policies(&self, statement: Execution) {
         unsafe extern "C-unwind" {
             fn ExecWithCheckOptions(
@@ -144,6 +144,12 @@ impl<'a> Trigger<'a> {
                 row: *mut pg_sys::TupleTableSlot,
                 state: *mut pg_sys::EState,
             );
+            fn ExecPartitionCheck(
+                target: *mut pg_sys::ResultRelInfo,
+                row: *mut pg_sys::TupleTableSlot,
+                state: *mut pg_sys::EState,
+                raises: bool,
+            ) -> bool;
         }
         let row = if self.event() == Event::Update { self.data.tg_newslot } else { self.data.tg_trigslot };
         // SAFETY: the statement is running this trigger. Its lists hold its targets, and the slot has their columns.
@@ -159,10 +165,14 @@ impl<'a> Trigger<'a> {
                 .flat_map(|list| node::items(list))
                 .map(|it| it.cast::<pg_sys::ResultRelInfo>())
             {
+                if (*(*target).ri_RelationDesc).rd_id != self.table().0 {
+                    continue;
+                }
                 for kind in [pg_sys::WCOKind::WCO_RLS_INSERT_CHECK, pg_sys::WCOKind::WCO_RLS_UPDATE_CHECK] {
-                    if (*(*target).ri_RelationDesc).rd_id == self.table().0 {
-                        intact(|| ExecWithCheckOptions(kind, target, row, state));
-                    }
+                    intact(|| ExecWithCheckOptions(kind, target, row, state));
+                }
+                if (*(*self.data.tg_relation).rd_rel).relispartition {
+                    intact(|| ExecPartitionCheck(target, row, state, true));
                 }
             }
         }

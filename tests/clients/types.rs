@@ -46,7 +46,7 @@ fn the_queries_cover_every_type_that_a_function_or_a_view_returns() {
     let (db, _) = prepared();
     let mut root = db.root();
     let returned = root.rows(
-        "SELECT typname FROM pg_type WHERE typname <> 'record' AND oid IN (
+        "SELECT typname FROM pg_type WHERE typname NOT IN ('record', 'trigger') AND oid IN (
              SELECT prorettype FROM pg_proc WHERE pronamespace = 'rbac'::regnamespace
              UNION SELECT type FROM pg_proc, unnest(proallargtypes, proargmodes) a(type, mode)
                    WHERE pronamespace = 'rbac'::regnamespace AND mode IN ('o', 'b', 't')

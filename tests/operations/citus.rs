@@ -152,6 +152,22 @@ fn an_untrusted_role_cannot_forge_an_identity_or_reuse_anothers() {
     }
     stranger.run("BEGIN; SET LOCAL citus.propagate_set_commands = local");
     stranger.fails(&own, "42501");
+    for smuggled in [format!("SET LOCAL work_mem = '5MB'; {own}"), "SET LOCAL work_mem = '5MB' --".to_owned()]
+    {
+        says(stranger.fails(&smuggled, "55000"), "cannot pass this SET on");
+    }
+    let replay = crate::support::literal(&format!(
+        "SET application_name = 'citus_internal gpid=1'; {own}; DO $$ BEGIN PERFORM FROM {shard}; END $$"
+    ));
+    let refusals = || {
+        citus.nodes[1..]
+            .iter()
+            .map(|node| node.log().matches("No identity has reached").count())
+            .sum::<usize>()
+    };
+    let before = refusals();
+    stranger.run(&format!("SELECT run_command_on_workers({replay})"));
+    crate::support::wait_until("the replay is refused", || refusals() > before);
     stranger.run(r#"SET LOCAL request.jwt.claims = '{"sub": "zoe"}'"#);
     stranger.fails(IDS, "42501");
     stranger.run(&format!("SELECT {key}"));
@@ -228,7 +244,7 @@ fn writes_are_judged_on_the_shards_also_after_those_have_moved() {
 
     // A reference table has a shard on the coordinator too.
     migrator.run(
-        "CREATE TABLE tags (org_id bigint); SELECT create_reference_table('tags'); GRANT ALL ON tags TO app;
+        "CREATE TABLE tags (org_id bigint); SELECT create_reference_table('tags'); GRANT SELECT, INSERT, UPDATE ON tags TO app;
          SELECT rbac.protect('tags', 'note', 'org', 'org_id')",
     );
     app.as_user("olga", |c| {
@@ -236,9 +252,56 @@ fn writes_are_judged_on_the_shards_also_after_those_have_moved() {
         c.fails("INSERT INTO tags VALUES (2)", "42501");
         c.fails("UPDATE tags SET org_id = 2", "42501");
     });
+    migrator.run("ALTER TABLE tags ADD name text; SELECT rbac.protect_column('tags', 'name', 'note.pin')");
+    app.as_user("fay", |c| says(c.fails("UPDATE tags SET name = 'x'", "42501"), "change column"));
+    assert_eq!(migrator.rows(FINDINGS), [""; 0]);
     for (user, count) in [("olga", "1"), ("zoe", "0")] {
         assert_eq!(app.as_user(user, |c| c.value("SELECT count(*) FROM tags")), count);
     }
+}
+
+#[test]
+fn a_table_that_citus_makes_anew_keeps_its_rows_and_its_protection() {
+    let Some(citus) = start() else { return };
+    let (mut app, mut migrator, mut root) =
+        (citus.db.connect("app"), citus.db.connect("migrator"), citus.db.root());
+    migrator.run(
+        "CREATE TABLE logs (LIKE notes) PARTITION BY LIST (id); CREATE INDEX ON logs (org_id);
+         CREATE TABLE logs_1 PARTITION OF logs FOR VALUES IN (1); CREATE TABLE logs_more PARTITION OF logs DEFAULT;
+         INSERT INTO logs SELECT n, n, '', false FROM generate_series(1, 8) n; GRANT SELECT, UPDATE ON logs, logs_1 TO app;
+         SELECT create_distributed_table('logs', 'org_id', colocate_with => 'none')",
+    );
+    migrator.run(
+        "SELECT rbac.protect('logs', 'note', 'org', 'org_id');
+         SELECT rbac.protect_column(name, 'pinned', 'note.pin') FROM unnest('{notes,logs}'::regclass[]) name",
+    );
+    let mut holds = |table: &str, seen: &str| {
+        assert_eq!(app.as_user("vic", |c| c.value(&IDS.replace("notes", table))), seen, "{table}");
+        app.as_user("fay", |c| c.fails(&format!("UPDATE {table} SET pinned = true"), "42501"));
+        assert_eq!(
+            app.as_user("pia", |c| c.rows(&format!("UPDATE {table} SET pinned = false RETURNING id"))),
+            ["1"]
+        );
+        assert_eq!(citus.db.root().rows(FINDINGS), [""; 0]);
+    };
+    migrator.run("ALTER TABLE logs DETACH PARTITION logs_1");
+    holds("logs_1", "1");
+    migrator.run("ALTER TABLE logs ATTACH PARTITION logs_1 FOR VALUES IN (1)");
+    root.run("SET citus.enable_unsafe_triggers = on");
+    for table in ["notes", "logs"] {
+        let refused = format!("SELECT rbac.act_as_system(); SELECT undistribute_table('{table}')");
+        says(migrator.fails(&refused, "55000"), "as a superuser");
+        holds(table, "1,2");
+        for call in [
+            format!("alter_distributed_table('{table}', shard_count => 2)"),
+            format!("undistribute_table('{table}')"),
+        ] {
+            root.run(&format!("SELECT {call}"));
+            holds(table, "1,2");
+            assert_eq!(root.value(&format!("SELECT count(*) FROM {table}")), "8");
+        }
+    }
+    holds("logs_1", "1");
 }
 
 #[test]
@@ -266,6 +329,8 @@ fn what_cannot_work_on_a_shard_is_refused() {
     says(root.fails("SELECT create_reference_table('people')", "55000"), "both tracked and managed");
     migrator.run("SELECT rbac.untrack('people')");
     says(root.fails("ALTER TABLE orgs ADD FOREIGN KEY (region) REFERENCES regions", "55000"), "take over");
+    migrator.run("CREATE TABLE offices (org_id bigint, region int REFERENCES regions)");
+    says(migrator.fails("SELECT rbac.protect('offices', 'note', 'org', 'org_id')", "55000"), "take over");
     app.as_user("olga", |c| {
         c.run("SELECT rbac.create_key('unused', 'org/1')");
         assert_eq!(c.value(IDS), "1");

@@ -97,6 +97,8 @@ fn writes_to_a_foreign_shard_are_judged() {
         c.run("UPDATE notes SET author = 'fay'");
         c.fails("UPDATE notes SET org_id = 2 WHERE id = 1", "42501");
     });
+    // PostgreSQL would leave the row on a shard where no query for its org looks.
+    app.as_user("both", |c| c.fails("UPDATE notes SET org_id = 7 WHERE id = 3", "23514"));
     // A protected column, a policy of the app's own, a row that the other server alters, and triggers that DDL took off.
     db.connect("migrator").run(
         "SELECT rbac.protect_column('notes', 'id', 'note.delete');

@@ -52,20 +52,21 @@ impl Citus {
         }
         root.run("CREATE EXTENSION pg_rbac");
         root.run(&format!("CREATE PUBLICATION pg_rbac FOR TABLE {STATE_FOR_WORKERS}"));
-        let trust = "SELECT rbac.trust('app', 'app'), rbac.trust('migrator', 'admin')";
         for number in [1, 2] {
             let (mut worker, source) = (citus.worker(number), literal(&citus.db.conninfo()));
             worker.run(&format!(
                 "CREATE SUBSCRIPTION pg_rbac_{number} CONNECTION {source} PUBLICATION pg_rbac"
             ));
-            worker.run(trust);
         }
         for mut worker in [1, 2].map(|number| citus.worker(number)) {
             wait_until("the state is copied", || {
                 worker.is("SELECT bool_and(srsubstate = 'r') FROM pg_subscription_rel")
             });
         }
-        root.run(trust);
+        for trust in ["SELECT rbac.trust('app', 'app')", "SELECT rbac.trust('migrator', 'admin')"] {
+            root.run(trust);
+            assert!(root.is(&format!("SELECT bool_and(success) FROM run_command_on_workers($${trust}$$)")));
+        }
         Some(citus)
     }
 

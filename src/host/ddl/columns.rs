@@ -192,7 +192,7 @@ impl Recomputed {
 fn alter<S: Settings>(latest: &Latest, table: Relation, change: &dyn Fn(&mut dyn Columns)) -> Result<bool> {
     let Some(mut settings) = attachments::get::<S>(table)? else { return Ok(false) };
     change(&mut settings);
-    crate::host::distributed::settings_changed(table);
+    crate::host::distributed::reinstall_at_commit(table);
     attachments::set(latest, table, Some(&settings))
 }
 

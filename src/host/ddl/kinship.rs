@@ -7,7 +7,7 @@ use crate::admin::host_table::{self, HostTable, sql};
 use crate::admin::tracking::rescan::{self, Cause, Gone};
 use crate::admin::tracking::{Members, Scopes, views};
 use crate::error::{Result, error};
-use crate::host::install;
+use crate::host::{distributed, install};
 use crate::pg::datum::Relation;
 use crate::pg::ddl::Alteration;
 use crate::pg::snapshot::Latest;
@@ -120,6 +120,8 @@ pub fn left(latest: &Latest, parent: Relation, child: Relation) -> Result<()> {
     if let Some((_, protection)) = host_table::governing::<Protection>(parent)? {
         attachments::set(latest, child, Some(&protection))?;
     }
-    install::reinstall(latest, &HostTable::get(child)?)?;
+    if !distributed::reinstall_at_commit(child) {
+        install::reinstall(latest, &HostTable::get(child)?)?;
+    }
     rescan::after_departure(rescans_without(parent, child, Cause::Ddl)?)
 }

@@ -16,7 +16,7 @@ use pgrx::pg_sys::{Oid, ShareLock};
 
 pub use kinship::require_followable;
 
-use super::{guards, install, places, policy};
+use super::{distributed, guards, install, places, policy};
 use crate::admin::host_table::{self, HostTable, sql};
 use crate::admin::tracking::rescan::{Cause, Gone, Rescan};
 use crate::admin::tracking::{Members, Scopes, Users, views};
@@ -128,10 +128,9 @@ pub fn before(event: &DdlEvent) -> Result<()> {
             begin(event, Running::Alter(if is_owned(*table) { when_in_use(prepare)? } else { Vec::new() }));
         }
         Ddl::DropTables(tables) => when_in_use(|latest| {
-            tables
-                .iter()
-                .filter(|table| is_owned(**table))
-                .try_for_each(|table| dropped::before(latest, *table))
+            tables.iter().filter(|table| is_owned(**table)).try_for_each(|table| {
+                distributed::before_drop(latest, *table).and_then(|()| dropped::before(latest, *table))
+            })
         })?,
         Ddl::Refresh(view) => begin(event, Running::Refresh(Latest::run(|_| refresh::start(*view))?)),
         // A parallel restore may have reached the policy first: see `restored_policy`.

@@ -117,7 +117,8 @@ impl Examination<'_> {
         for row in sql(EQUIPPED, &[&POLICY_NAMES.map(str::to_owned).to_vec()])? {
             let table = HostTable::get(Relation(row.oid(0)))?;
             let blueprint = Blueprint::of(&table)?;
-            if !table.is_system && blueprint.protection.is_none() && blueprint.triggers().is_empty() {
+            let is_forgotten = blueprint.protection.is_none() && blueprint.triggers().is_empty();
+            if is_forgotten && !table.is_system && !super::distributed::is_shard(table.id)? {
                 let problem = "it has pg_rbac's policies or triggers and no stored settings, as after a schema-only restore";
                 let fix = format!(
                     "SELECT rbac.unprotect({}); -- then replay its protect and track calls",
