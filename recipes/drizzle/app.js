@@ -1,24 +1,39 @@
 // pg_rbac with Drizzle.
 
 import { eq, sql } from "drizzle-orm";
+import { drizzle } from "drizzle-orm/node-postgres";
 import { incidents } from "./schema.js";
 
 /** @import { NodePgDatabase } from "drizzle-orm/node-postgres" */
+/** @import { Pool, PoolClient, QueryConfig } from "pg" */
 /** @typedef {Parameters<Parameters<NodePgDatabase["transaction"]>[0]>[0]} Transaction */
 
 /**
- * Runs `work` in one transaction as this user. Use the `tx` that it is given: `db` has no identity.
+ * Runs `work` in one transaction as this user.
  *
  * @template T
- * @param {NodePgDatabase} db
- * @param {string | null} userId
+ * @param {Pool} pool
+ * @param {string | null | undefined} userId
  * @param {(tx: Transaction) => Promise<T>} work
  */
-export function asUser(db, userId, work) {
-  return db.transaction(async (tx) => {
-    await tx.execute(sql`SELECT rbac.act_as(${userId}::text, seal => true)`);
-    return work(tx);
-  });
+export async function asUser(pool, userId, work) {
+  const client = await pool.connect();
+  let isOpen = true;
+  // Drizzle's own `tx` keeps its connection, so a late query would run as whoever has that next.
+  const query = (/** @type {QueryConfig} */ config, /** @type {unknown[]} */ values) =>
+    isOpen ? client.query(config, values) : Promise.reject(new Error("this transaction has ended"));
+  try {
+    return await drizzle({ client: /** @type {PoolClient} */ ({ query }) }).transaction(async (tx) => {
+      await tx.execute(sql`SELECT rbac.act_as(${userId ?? null}::text, seal => true)`);
+      const result = await work(tx);
+      // It fails if `work` has swallowed a database error, where the commit would lose its writes in silence.
+      await tx.execute(sql`SELECT 1`);
+      return result;
+    });
+  } finally {
+    isOpen = false;
+    client.release();
+  }
 }
 
 /** @param {Transaction} tx */

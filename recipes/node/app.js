@@ -18,7 +18,9 @@ export async function asUser(pool, userId, work) {
     await client.query("BEGIN");
     await client.query("SELECT rbac.act_as($1, seal => true)", [userId]);
     const result = await work(client);
-    await client.query("COMMIT");
+    const { command } = await client.query("COMMIT");
+    if (command !== "COMMIT")
+      throw new Error("a database error was swallowed, and the writes are rolled back");
     return result;
   } catch (error) {
     // A connection whose transaction may still be open must not go back to the pool.

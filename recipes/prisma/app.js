@@ -16,13 +16,16 @@ export function connect() {
  *
  * @template T
  * @param {PrismaClient} prisma
- * @param {string | null} userId
+ * @param {string | null | undefined} userId
  * @param {(tx: Prisma.TransactionClient) => Promise<T>} work
  */
 export function asUser(prisma, userId, work) {
   return prisma.$transaction(async (tx) => {
-    await tx.$queryRaw`SELECT rbac.act_as(${userId}::text, seal => true)`;
-    return work(tx);
+    await tx.$queryRaw`SELECT rbac.act_as(${userId ?? null}::text, seal => true)`;
+    const result = await work(tx);
+    // It fails if `work` has swallowed a database error, where the commit would lose its writes in silence.
+    await tx.$queryRaw`SELECT 1`;
+    return result;
   });
 }
 

@@ -1,13 +1,16 @@
 // Answers [user] with their incidents, and [user, id, title] with the status of a rename.
 
-import { drizzle } from "drizzle-orm/node-postgres";
+import assert from "node:assert";
+import pg from "pg";
 import { asUser, listIncidents, renameIncident } from "./app.js";
 
-const db = drizzle("postgresql://");
+const db = new pg.Pool();
 const answers = [];
 for (const [user, id, title] of JSON.parse(process.argv[2])) {
   const rename = () => asUser(db, user, (tx) => renameIncident(tx, id, title)).then(() => 204);
   answers.push(await (id ? rename() : asUser(db, user, listIncidents)).catch((error) => error.status));
 }
 console.log(JSON.stringify(answers));
-await db.$client.end();
+await assert.rejects(listIncidents(await asUser(db, "vic", async (tx) => tx)));
+await assert.rejects(asUser(db, "vic", (tx) => tx.execute("SELECT 1 / 0").catch(() => null)));
+await db.end();

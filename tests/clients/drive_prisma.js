@@ -15,4 +15,5 @@ for (const [user, id, title] of JSON.parse(process.argv[2])) {
   answers.push(await answer.catch((error) => error.status ?? error.message));
 }
 console.log(JSON.stringify(answers));
+await assert.rejects(asUser(prisma, "vic", (tx) => tx.$queryRaw`SELECT 1 / 0`.catch(() => null)));
 await prisma.$disconnect();

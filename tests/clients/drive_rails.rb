@@ -24,8 +24,6 @@ if ARGV[0] == 'rake'
   exit
 end
 
-require './lib/rbac'
-
 class Incident < ActiveRecord::Base
   include Rbac::Record
 end
@@ -49,4 +47,11 @@ end
 # A job has one query cache for all the users that it acts as.
 titles = -> { Incident.order(:id).pluck(:title) }
 cached = Incident.cache { %w[user1 user2 user1].map { |user| Rbac.acting_as(user, &titles) } << titles.call }
-puts JSON.generate([answers, cached])
+nested = Incident.transaction do
+  Rbac.acting_as('user2') { [Rbac.acting_as('user1', &titles), titles.call] } << titles.call
+end
+undone = Rbac.acting_as('user1') do
+  Incident.transaction { Incident.delete_all && raise(ActiveRecord::Rollback) }
+  titles.call
+end
+puts JSON.generate([answers, cached, nested, undone])

@@ -44,5 +44,23 @@ fn a_database_from_schema_rb_is_protected_and_no_user_gets_anothers_cached_rows(
     .into_iter()
     .unzip();
     let answers: Value = rails(&db, &app, "app", ["serve", &json!(requests).to_string()]).parse().unwrap();
-    assert_eq!(answers, json!([expected, [["new"], ["first of org 2"], ["new"], []]]));
+    assert_eq!(
+        answers,
+        json!([
+            expected,
+            [["new"], ["first of org 2"], ["new"], []],
+            [["new"], ["first of org 2"], []],
+            ["new"]
+        ])
+    );
+
+    // A migration that makes the table anew.
+    std::fs::create_dir(app.join("db/migrate")).unwrap();
+    let migration = "class Anew < ActiveRecord::Migration[6.1]
+        def up = create_table(:incidents, force: true) { |table| table.references :org }
+    end";
+    std::fs::write(app.join("db/migrate/1_anew.rb"), migration).unwrap();
+    rails(&db, &app, "migrator", ["rake", "db:migrate"]);
+    assert_eq!(db.root().rows("SELECT * FROM rbac.doctor()"), [""; 0]);
+    assert_eq!(db.connect("app").as_user("vic", |c| c.value("SELECT count(*) FROM incidents")), "0");
 }

@@ -11,15 +11,31 @@ from django.http import HttpRequest, HttpResponse, HttpResponseBase, StreamingHt
 STATUSES = {"42501": 403, "28000": 401, "23514": 409}
 
 
+def _select(expression: str, *values: Any) -> Any:
+    with connection.cursor() as cursor:
+        cursor.execute(f"SELECT {expression}", values)
+        return cursor.fetchone()[0]
+
+
 @contextmanager
 def acting_as(user_id: str | None) -> Iterator[None]:
     """One transaction as this user. Use it in tasks too."""
     # A TestCase runs all of its requests in one transaction, where a seal would refuse the second.
-    seal = not connection.in_atomic_block
+    is_nested = connection.in_atomic_block
     with transaction.atomic():
-        with connection.cursor() as cursor:
-            cursor.execute("SELECT rbac.act_as(%s::text, seal => %s)", [user_id, seal])
+        before = _select("rbac.current_user_id()") if is_nested else None
+        _select("rbac.act_as(%s::text, seal => %s)", user_id, not is_nested)
         yield
+        # Either statement fails if the block has swallowed a database error, where the commit would
+        # lose its writes in silence.
+        if is_nested:
+            _select("rbac.act_as(%s::text)", before)
+        else:
+            _select("1")
+
+
+class _Failed(Exception):
+    """Rolls a request back."""
 
 
 def _streamed_as(user_id: str | None, chunks: Iterable[bytes]) -> Iterator[bytes]:
@@ -36,11 +52,20 @@ class ActingUserMiddleware:
 
     def __call__(self, request: HttpRequest) -> HttpResponseBase:
         user_id = str(request.user.pk) if request.user.is_authenticated else None
-        with acting_as(user_id):
-            response = self.get_response(request)
-            # Django has turned any exception into a response by now.
-            if response.status_code >= 400:
-                transaction.set_rollback(True)
+        try:
+            with acting_as(user_id):
+                response = self.get_response(request)
+                # Django has turned any exception into a response by now.
+                if response.status_code >= 400:
+                    raise _Failed
+        except _Failed:
+            pass
+        except DatabaseError as error:
+            # Deferred rules, such as that an org keeps an owner, are judged at the commit.
+            refusal = self.process_exception(request, error)
+            if refusal is None:
+                raise
+            return refusal
         if isinstance(response, StreamingHttpResponse) and not response.is_async:
             chunks = cast(Iterable[bytes], response.streaming_content)
             response.streaming_content = _streamed_as(user_id, chunks)
@@ -60,7 +85,7 @@ class Protected(models.Model):
     def save(self, **options: Any) -> None:
         try:
             # Left alone, Django would go on to INSERT the row.
-            super().save(**{"force_update": not self._state.adding, **options})
+            super().save(**{"force_update": not self._state.adding and self.pk is not None, **options})
         except DatabaseError as error:
             if error.__cause__ is None:
                 raise PermissionDenied from error

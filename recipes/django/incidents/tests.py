@@ -1,10 +1,13 @@
 """An app's own tests. They run as the role migrator, which the policies bind once a request has set a user."""
 
+from contextlib import suppress
+
 from django.contrib.auth.models import User
-from django.db import connection
+from django.db import Error, IntegrityError, connection
 from django.test import Client, TestCase, TransactionTestCase
 
 from .models import Incident
+from .rbac import acting_as
 
 
 def client_of(name):
@@ -14,7 +17,7 @@ def client_of(name):
 
 
 def become_the_system():
-    """A TestCase is one transaction, so the last request's user is still acting."""
+    """A TestCase is one transaction, which is anonymous after a request."""
     with connection.cursor() as cursor:
         cursor.execute("SELECT rbac.act_as_system()")
 
@@ -28,6 +31,13 @@ class InOneTransaction(TestCase):
         become_the_system()
         self.assertEqual(Incident.objects.count(), 2)
 
+    def test_a_user_acts_only_inside_the_block(self):
+        with acting_as("3"):
+            with acting_as("1"):
+                self.assertEqual(Incident.objects.get().title, "disk full")
+            self.assertEqual(Incident.objects.get().title, "slow login")
+        self.assertEqual(Incident.objects.count(), 0)
+
 
 class WithAFlushAfterEach(TransactionTestCase):
     fixtures = ["two_orgs"]
@@ -39,3 +49,10 @@ class WithAFlushAfterEach(TransactionTestCase):
     def test_a_viewer_cannot(self):
         self.assertEqual(client_of("vic").post("/orgs/1/close").status_code, 403)
         self.assertEqual(Incident.objects.count(), 2)
+
+    def test_the_last_owner_cannot_leave(self):
+        self.assertEqual(client_of("olga").post("/orgs/1/leave").status_code, 409)
+
+    def test_a_swallowed_error_is_no_success(self):
+        with self.assertRaises(Error), acting_as("1"), suppress(IntegrityError):
+            Incident.objects.create(org_id=1, title=None)

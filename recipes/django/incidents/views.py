@@ -7,7 +7,7 @@ from django.template.response import TemplateResponse
 from django.urls import path
 from django.views.decorators.http import require_POST
 
-from .models import Incident, Org
+from .models import Incident, Member, Org
 
 
 def page(request: HttpRequest) -> HttpResponse:
@@ -39,10 +39,17 @@ def close_org(_request: HttpRequest, org_id: int) -> HttpResponse:
     return HttpResponse(status=204)
 
 
+@require_POST
+def leave_org(request: HttpRequest, org_id: int) -> HttpResponse:
+    get_object_or_404(Member, org_id=org_id, user_id=request.user.pk).delete()
+    return HttpResponse(status=204)
+
+
 urlpatterns = [
     path("incidents", page),
     path("incidents.txt", export),
     path("incidents/<int:incident_id>", rename),
     path("orgs/<int:org_id>/incidents", report),
     path("orgs/<int:org_id>/close", close_org),
+    path("orgs/<int:org_id>/leave", leave_org),
 ]

@@ -7,24 +7,39 @@ module Rbac
 
   # Runs the block in one transaction as this user. Use it in jobs too.
   def self.acting_as(user_id)
-    connection = ActiveRecord::Base.connection
     # A transactional test runs all of its requests in one transaction, where a seal would refuse the second.
-    call = ['SELECT rbac.act_as(?::text, seal => ?)', user_id&.to_s, !connection.transaction_open?]
-    connection.transaction(requires_new: true) do
-      # The query cache knows nothing of identities. It would skip a repeated select_value, and serve the last
-      # user's rows. So this uses execute, which is never cached, and clears the cache on both sides.
-      connection.clear_query_cache
-      connection.execute(ActiveRecord::Base.sanitize_sql(call))
-      yield
+    nested = connection.transaction_open?
+    # If the app's own transactions could join this one, an ActiveRecord::Rollback in them would undo nothing.
+    connection.transaction(requires_new: true, joinable: false) do
+      before = run('SELECT rbac.current_user_id()') if nested
+      run('SELECT rbac.act_as(?::text, seal => ?)', user_id&.to_s, !nested)
+      # Either statement fails if the block has swallowed a database error, where the commit would lose its writes.
+      yield.tap { nested ? run('SELECT rbac.act_as(?::text)', before) : run('SELECT 1') }
     ensure
       connection.clear_query_cache
     end
   end
 
-  # Makes the roles and the tables match config/rbac.yml.
+  # Makes the roles and the tables match config/rbac.yml. Until then, the role app cannot use a new table.
   def self.apply
-    model = Rails.root.join('config/rbac.yml').read
-    ActiveRecord::Base.connection.execute(ActiveRecord::Base.sanitize_sql(['SELECT rbac.apply(?::text)', model]))
+    return warn('config/rbac.yml waits for pending migrations') if connection.migration_context.needs_migration?
+
+    run('SELECT rbac.apply(?::text)', Rails.root.join('config/rbac.yml').read)
+    connection.execute('GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA public TO app')
+    connection.execute('GRANT USAGE ON ALL SEQUENCES IN SCHEMA public TO app')
+  end
+
+  def self.applying_after(method)
+    Module.new { define_method(method) { |*arguments| super(*arguments).tap { Rbac.apply } } }
+  end
+
+  private_class_method def self.connection = ActiveRecord::Base.connection
+
+  # The query cache knows nothing of identities. It would skip a repeated select_value, and serve the last user's
+  # rows. So this uses execute, which is never cached, and clears the cache.
+  private_class_method def self.run(*statement)
+    connection.clear_query_cache
+    connection.execute(ActiveRecord::Base.sanitize_sql(statement)).getvalue(0, 0)
   end
 
   # Include it in ApplicationController, which has to define current_user_id.

@@ -9,6 +9,8 @@ down_revision = "0001"
 
 def upgrade() -> None:
     op.add_column("incidents", sa.Column("summary", sa.Text))
+    with op.get_context().autocommit_block():
+        op.execute("ANALYZE incidents")
     op.execute("UPDATE incidents SET summary = left(title, 40)")
 
 
