@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Paths, pinned versions and small helpers for the scripts in this directory.
+# Paths, versions and small helpers for the scripts in this directory.
 #
 #   PG                PostgreSQL major version (15)
 #   PG_RBAC_CACHE     downloads and tools, shared by all of a user's checkouts
@@ -20,13 +20,7 @@ scripts=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
 checkout=$(dirname "$scripts")
 
 export PG=${PG:-15}
-case $PG in
-15) pg_release=15.19.0 ;;
-16) pg_release=16.15.0 ;;
-17) pg_release=17.11.0 ;;
-18) pg_release=18.6.0 ;;
-*) die "PostgreSQL $PG is not supported: use 15, 16, 17 or 18" ;;
-esac
+[[ $PG =~ ^1[5-8]$ ]] || die "PostgreSQL $PG is not supported: use 15, 16, 17 or 18"
 
 # PostgreSQL refuses to run as root, and other accounts cannot read root's home.
 if ((EUID == 0)); then
@@ -62,7 +56,7 @@ claim "$PG_RBAC_HOME" PG_RBAC_HOME
 
 # The download is never modified. Builds take their headers from it, so one set of bindings
 # serves every tree.
-pg_download=$PG_RBAC_CACHE/postgresql-$pg_release
+pg_download=$PG_RBAC_CACHE/postgresql-$PG
 export PGRX_PG_CONFIG_PATH=$pg_download/bin/pg_config
 export PGRX_HOME=$PG_RBAC_CACHE/pgrx
 
@@ -108,6 +102,11 @@ need_packages() {
     # Suspending needrestart keeps apt from restarting services, such as a running cluster.
     as_root env DEBIAN_FRONTEND=noninteractive NEEDRESTART_SUSPEND=1 \
         apt-get install -qq --no-install-recommends "${missing[@]}" >&2
+}
+
+# Makes a conda environment in a directory. Its files are links into one cache of packages.
+conda_create() {
+    micromamba create --quiet --yes --root-prefix "$PG_RBAC_CACHE/conda" --prefix "$@" >&2
 }
 
 # Sets $scratch to a directory that is removed on exit, after stopping every server inside it.
