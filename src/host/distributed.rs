@@ -3,7 +3,7 @@
 use super::install;
 use super::policy::{self, Blueprint};
 use crate::admin::host_table::{HostTable, sql};
-use crate::error::{Error, Result, error};
+use crate::error::{Error, Result, error, quoted};
 use crate::identity::shards;
 use crate::pg::agenda::Agenda;
 use crate::pg::citus::{self, Command};
@@ -32,6 +32,15 @@ pub fn reinstall_at_commit(table: Relation) -> bool {
     has_shards
 }
 
+/// Citus is about to distribute a new partition, and refuses one with triggers of its own. It keeps its parent's.
+pub fn follow_parent(parent: Relation, child: &HostTable) -> Result<()> {
+    if !citus::manages(parent.0) || citus::manages(child.id.0) {
+        return Ok(());
+    }
+    OUTDATED.with(|agenda| agenda.add(child.id));
+    install::drop_triggers(&child.family()?)
+}
+
 pub fn is_shard(table: Relation) -> Result<bool> {
     Ok(citus::is_in_use()
         && sql("SELECT relation_is_a_known_shard($1::oid)", &[&table.0])?.iter().any(|row| row.is(0)))
@@ -54,6 +63,35 @@ pub(super) fn cannot_track(name: &str) -> Error {
 fn cannot_take_over(name: &str) -> Error {
     error!(State, "Citus cannot take over local table {name} while pg_rbac uses it")
         .hint("Leave out the foreign key between it and a reference table.")
+}
+
+/// Citus leaves `AS RESTRICTIVE` out wherever it repeats a policy: on shards, and on a copy of the table.
+pub(super) fn restrictive_policies(table: Relation) -> Result<Vec<String>> {
+    const NAMES: &str = "SELECT polname FROM pg_policy WHERE polrelid = $1 AND NOT polpermissive ORDER BY 1";
+    Ok(sql(NAMES, &[&table.0])?.iter().map(|row| row.text(0).to_owned()).collect())
+}
+
+fn require_permissive(table: Relation) -> Result<()> {
+    let Some(name) = restrictive_policies(table)?.pop() else { return Ok(()) };
+    let table = HostTable::get(table)?.name;
+    Err(error!(State, "Citus cannot keep policy {} of table {table} restrictive", quoted(&name))
+        .detail("It would repeat it as a permissive one, which allows rows whatever the roles say.")
+        .hint(
+            "Leave the policy out, and put its condition in your queries or in a view with security_invoker.",
+        ))
+}
+
+/// The tables that have shards, and a policy that calls one of our functions.
+pub(super) fn tables_with_checks() -> Result<Vec<Relation>> {
+    let all = if citus::is_in_use() { policy::tables_with_checks()? } else { Vec::new() };
+    Ok(all.into_iter().filter(|table| citus::manages(table.0)).collect())
+}
+
+pub fn policy_created(table: Relation) -> Result<()> {
+    if !citus::manages(table.0) {
+        return Ok(());
+    }
+    Latest::run(|_| if tables_with_checks()?.contains(&table) { require_permissive(table) } else { Ok(()) })
 }
 
 impl Blueprint<'_> {
@@ -85,7 +123,7 @@ impl Blueprint<'_> {
             .detail("Citus allows no subquery in a policy.")
             .hint("Give each table a scope column."));
         }
-        Ok(())
+        if self.protection.is_some() { require_permissive(self.table.id) } else { Ok(()) }
     }
 }
 
@@ -122,16 +160,18 @@ fn refuse_takeover(table: Oid) -> Result<()> {
 }
 
 /// To undistribute a table or to shard it anew, Citus copies it into one whose name ends in the hash of its own, and then
-/// drops it. This runs before any DROP TABLE, and gives such a copy the protection.
-pub fn before_drop(latest: &Latest, old: Relation) -> Result<()> {
-    const COPY: &str = r"
-        SELECT new.oid, new.xmin FROM pg_class old JOIN pg_class new USING (relnamespace, relowner, relkind)
-        WHERE old.oid = $1 AND new.relname LIKE '%\_' || (hashname(old.relname) & 4294967295)";
-    let copies = if citus::is_in_use() { sql(COPY, &[&old.0])? } else { Vec::new() };
-    let Some(new) = copies.iter().find(|row| row.is_own_transaction(1)).map(|row| Relation(row.oid(0)))
-    else {
-        return Ok(());
-    };
+/// drops it. These are the tables that have such a copy from this transaction, each with the copy.
+fn being_replaced() -> Result<Vec<(Relation, Relation)>> {
+    const COPIES: &str = "
+        SELECT old.oid, new.oid, new.xmin FROM pg_class old JOIN pg_class new USING (relnamespace, relowner, relkind)
+        WHERE age(new.xmin) <= 0 AND relkind IN ('r', 'p', 'f')
+          AND substring(new.relname FROM '_([0-9]+)$') = (hashname(old.relname) & 4294967295)::text";
+    let found = if citus::is_in_use() { sql(COPIES, &[])? } else { Vec::new() };
+    let own = found.iter().filter(|row| row.is_own_transaction(2));
+    Ok(own.map(|row| (Relation(row.oid(0)), Relation(row.oid(1)))).collect())
+}
+
+fn require_replaceable(old: Relation) -> Result<()> {
     let table = HostTable::get(old)?;
     let (blueprint, refusal) =
         (Blueprint::of(&table)?, error!(State, "Citus cannot replace table {}", table.name));
@@ -143,8 +183,25 @@ pub fn before_drop(latest: &Latest, old: Relation) -> Result<()> {
     if blueprint.is_tracked() || blueprint.has_ties() {
         return Err(refusal.detail("It is tracked, or takes part in via or referenced_by."));
     }
-    if attachments::set(latest, new, blueprint.protection.as_ref())? {
-        OUTDATED.with(|agenda| agenda.add(new));
+    if policy::tables_with_checks()?.contains(&old) { require_permissive(old) } else { Ok(()) }
+}
+
+pub fn may_be_copy(name: &str) -> bool {
+    name.rsplit_once('_').is_some_and(|(_, hash)| hash.parse::<u32>().is_ok()) && citus::is_in_use()
+}
+
+/// Refuses a copy before it is filled, which could fail with a less helpful error.
+pub fn after_copy() -> Result<()> {
+    being_replaced()?.into_iter().try_for_each(|(old, _)| require_replaceable(old))
+}
+
+/// Gives a table's copy its protection.
+pub fn before_drop(latest: &Latest, table: Relation) -> Result<()> {
+    for (old, new) in being_replaced()?.into_iter().filter(|(old, _)| *old == table) {
+        require_replaceable(old)?;
+        if attachments::set(latest, new, Blueprint::of(&HostTable::get(old)?)?.protection.as_ref())? {
+            OUTDATED.with(|agenda| agenda.add(new));
+        }
     }
     Ok(())
 }
@@ -173,6 +230,9 @@ pub fn before_commit(is_first: bool) -> Result<bool> {
         return Ok(false);
     }
     Latest::run(|latest| {
+        if has_distributed {
+            tables_with_checks()?.into_iter().try_for_each(require_permissive)?;
+        }
         for row in if has_distributed { sql(ATTACHED, &[])? } else { Vec::new() } {
             let table = HostTable::get(Relation(row.oid(0)))?;
             for part in table.base_families()?.iter().filter(|part| citus::manages(part.id.0)) {

@@ -194,7 +194,7 @@ fn forged() -> Error {
         .detail(
             "Only a coordinator of Citus sends it, signed with the rbac.cluster_secret that this server has.",
         )
-        .hint("Give every node the same secret. rbac.doctor() on the coordinator compares them.")
+        .hint("Give every node the same secret, which rbac.doctor() on the coordinator checks. Put no pooler between the nodes.")
         .hiding_statement()
 }
 

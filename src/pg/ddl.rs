@@ -39,6 +39,8 @@ pub enum Ddl {
     },
     /// It may have made a partition or an inheritance child.
     Create,
+    /// It has made a table of this name, with no parent.
+    CreateTable(String),
     ReplaceView(Relation),
     DropTables(Vec<Relation>),
     CreateTrigger {
@@ -141,7 +143,11 @@ unsafe fn read_statement(statement: *mut Node) -> Option<Ddl> {
                 }
             }
             NodeTag::T_CreateStmt | NodeTag::T_CreateForeignTableStmt => {
-                (*statement.cast::<pg_sys::CreateStmt>()).inhRelations.as_ref().map(|_| Ddl::Create)?
+                let create = &*statement.cast::<pg_sys::CreateStmt>();
+                match create.inhRelations.is_null() {
+                    true => Ddl::CreateTable(datum::owned((*create.relation).relname)),
+                    false => Ddl::Create,
+                }
             }
             NodeTag::T_ViewStmt => {
                 let view = Some(&*statement.cast::<pg_sys::ViewStmt>()).filter(|view| view.replace)?;

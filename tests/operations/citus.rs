@@ -287,10 +287,39 @@ fn a_table_that_citus_makes_anew_keeps_its_rows_and_its_protection() {
     migrator.run("ALTER TABLE logs DETACH PARTITION logs_1");
     holds("logs_1", "1");
     migrator.run("ALTER TABLE logs ATTACH PARTITION logs_1 FOR VALUES IN (1)");
+    migrator.run(
+        "CREATE TABLE days (LIKE notes) PARTITION BY RANGE (id); CREATE INDEX ON days (org_id);
+         SELECT create_distributed_table('days', 'org_id', colocate_with => 'none')",
+    );
+    migrator.run(
+        "SELECT rbac.protect('days', 'note', 'org', 'org_id'), rbac.protect_column('days', 'pinned', 'note.pin')",
+    );
+    let mut fresh = citus.db.connect("migrator");
+    for statement in [
+        "BEGIN",
+        "CREATE TABLE days_1 PARTITION OF days FOR VALUES FROM (1) TO (5)",
+        "SELECT rbac.act_as_system()",
+        "INSERT INTO days_1 VALUES (1, 1), (2, 2), (3, 3)",
+        "COMMIT",
+        "CREATE TABLE days_5 (LIKE days)",
+        "ALTER TABLE days ATTACH PARTITION days_5 FOR VALUES FROM (5) TO (9)",
+        "GRANT SELECT, UPDATE ON days, days_1 TO app",
+    ] {
+        fresh.run(statement);
+    }
+    root.run("INSERT INTO days VALUES (5, 5)");
+    holds("days", "1,2");
+    holds("days_1", "1,2");
     root.run("SET citus.enable_unsafe_triggers = on");
     for table in ["notes", "logs"] {
-        let refused = format!("SELECT rbac.act_as_system(); SELECT undistribute_table('{table}')");
-        says(migrator.fails(&refused, "55000"), "as a superuser");
+        for taking in ["1", "rbac.act_as_system()", "rbac.act_as('olga')"] {
+            for call in [
+                format!("undistribute_table('{table}')"),
+                format!("alter_distributed_table('{table}', shard_count => 3)"),
+            ] {
+                says(migrator.fails(&format!("SELECT {taking}; SELECT {call}"), "55000"), "as a superuser");
+            }
+        }
         holds(table, "1,2");
         for call in [
             format!("alter_distributed_table('{table}', shard_count => 2)"),
@@ -344,6 +373,53 @@ fn what_cannot_work_on_a_shard_is_refused() {
     citus.worker(1).fails("SELECT rbac.grant_role('vic', 'owner', 'org/1')", "55000");
     citus.catch_up();
     assert_eq!(ids(&mut app, "rbac.act_as('vic')"), "1");
+}
+
+#[test]
+fn a_restrictive_policy_is_refused_because_citus_would_make_it_permissive() {
+    let Some(citus) = start() else { return };
+    let (mut migrator, mut root) = (citus.db.connect("migrator"), citus.db.root());
+    let narrow = |table: &str| format!("CREATE POLICY narrow ON {table} AS RESTRICTIVE USING (id > 0)");
+    let refused = |conn: &mut Conn, sql: &str| says(conn.try_run(sql).unwrap_err(), "keep policy \"narrow\"");
+    refused(&mut migrator, &narrow("notes"));
+    migrator.run(&format!(
+        "CREATE TABLE early (LIKE notes); {}; SELECT create_distributed_table('early', 'org_id')",
+        narrow("early")
+    ));
+    refused(&mut migrator, "SELECT rbac.protect('early', 'note', 'org', 'org_id')");
+    refused(&mut migrator, "CREATE POLICY own ON early USING (rbac.can_in('note.read', 'org', org_id))");
+    migrator.run(&format!(
+        "CREATE TABLE logs (LIKE notes) PARTITION BY LIST (id); CREATE TABLE logs_1 PARTITION OF logs DEFAULT;
+         SELECT rbac.protect('logs', 'note', 'org', 'org_id'); {};
+         CREATE TABLE plain (LIKE notes); SELECT rbac.protect('plain', 'note', 'org', 'org_id'); {};
+         CREATE TABLE by_hand (LIKE notes); CREATE POLICY own ON by_hand USING (rbac.can_in('note.read', 'org', org_id)); {}",
+        narrow("logs_1"),
+        narrow("plain"),
+        narrow("by_hand")
+    ));
+    root.run("SET citus.enable_unsafe_triggers = on");
+    for call in [
+        "create_distributed_table('logs', 'org_id')",
+        "create_distributed_table('by_hand', 'org_id')",
+        "create_reference_table('plain')",
+        "alter_table_set_access_method('plain', 'heap2')",
+    ] {
+        root.run("DROP ACCESS METHOD IF EXISTS heap2; CREATE ACCESS METHOD heap2 TYPE TABLE HANDLER heap_tableam_handler");
+        refused(&mut root, &format!("SELECT {call}"));
+    }
+    assert_eq!(ids(&mut citus.db.connect("app"), "rbac.act_as('vic')"), "1,2");
+
+    let after =
+        root.value("SELECT evtname FROM pg_event_trigger WHERE evtfoid = 'rbac_internal.after_ddl'::regproc");
+    root.run(&format!(
+        "ALTER EVENT TRIGGER {after} DISABLE; {}; ALTER EVENT TRIGGER {after} ENABLE ALWAYS",
+        narrow("notes")
+    ));
+    let finding = "FROM rbac.doctor() WHERE problem LIKE 'restrictive policy%'";
+    let fix = root.value(&format!("SELECT fix {finding}"));
+    root.run(&fix);
+    assert_eq!(root.value(&format!("SELECT count(*) {finding}")), "0");
+    assert_eq!(ids(&mut citus.db.connect("app"), "rbac.act_as('vic')"), "1,2");
 }
 
 #[test]

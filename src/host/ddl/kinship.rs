@@ -66,7 +66,8 @@ fn adopt(latest: &Latest, parent: Relation, child: Relation) -> Result<()> {
     let child = HostTable::get(child)?;
     each_kind!(defer_to, latest, parent, &child);
     views::reading(parent)?.iter().try_for_each(crate::host::members::require_followable_view)?;
-    install::reinstall(latest, &child).map(drop)
+    install::reinstall(latest, &child)?;
+    distributed::follow_parent(parent, &child)
 }
 
 /// Covers the children that a statement has created, which have no rows yet.

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use serde::Deserialize;
 
 use super::{ERROR, Examination};
-use crate::admin::host_table::sql;
-use crate::error::{Result, listing};
-use crate::host::policy;
+use crate::admin::host_table::{HostTable, sql};
+use crate::error::{Result, listing, quoted};
+use crate::host::distributed;
 use crate::pg::citus;
 use crate::pg::settings::SHORTEST_SECRET;
 use crate::pg::spi::{identifier, literal};
@@ -43,11 +43,22 @@ impl Examination<'_> {
     pub(super) fn workers(&mut self) -> Result<()> {
         const WRITTEN: &str = "
             SELECT CASE WHEN pg_is_in_recovery() THEN '0/0' ELSE pg_current_wal_flush_lsn() END - '0/0'";
-        if !citus::is_loaded()
-            || citus::is_worker_node()
-            || !policy::tables_with_checks()?.iter().any(|table| citus::manages(table.0))
-        {
+        let tables = if citus::is_worker_node() { Vec::new() } else { distributed::tables_with_checks()? };
+        if tables.is_empty() {
             return Ok(());
+        }
+        for table in tables {
+            for policy in distributed::restrictive_policies(table)? {
+                let table = HostTable::get(table)?;
+                let problem =
+                    format!("restrictive policy {} is a permissive one on the shards", quoted(&policy));
+                self.find(
+                    ERROR,
+                    &table,
+                    problem,
+                    &format!("DROP POLICY {} ON {};", identifier(&policy), table.name),
+                );
+            }
         }
         let value =
             |query: &str| Ok(sql(query, &[])?.pop().map(|row| row.text(0).to_owned()).unwrap_or_default());
