@@ -134,6 +134,8 @@ impl Change<'_> {
     /// For a deleted user. It needs the `remove` permission wherever they hold something, and nowhere else.
     pub fn remove_everywhere(&self, user: &str) -> Result<()> {
         let (holder, global) = (Holder::user(user)?, Scope::global());
+        // It waits for an acceptance that is under way, so what follows sees the role.
+        self.expire_invited_rows(user, &global)?;
         if !self.is_system() && !self.is_self(user) {
             let mut chains = Vec::new();
             for (scope, traces) in self.footprint(user, &global)? {
@@ -159,7 +161,6 @@ impl Change<'_> {
                 .iter()
                 .try_for_each(|top| pg::scratch(|| self.remove_member(user, top.scope())).map(drop))?;
         }
-        self.expire_invited_rows(user, &global)?;
         let is_spent = |scope: &Scope| {
             Ok(self.is_system() || self.is_self(user) || !self.gives_anything_at(user, scope)?)
         };

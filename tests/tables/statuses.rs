@@ -1,7 +1,7 @@
 //! Membership rows that are active, invited or neither, and tables that nothing is written through to.
 
-use crate::fixture::{App, EVERYONE};
-use crate::support::says;
+use crate::fixture::{App, EVERYONE, IS_WAITED_FOR};
+use crate::support::{says, wait_until};
 
 fn app(more: &str) -> App {
     let mut t = App::new();
@@ -142,5 +142,36 @@ fn a_new_user_does_not_inherit_the_invitation_of_a_deleted_one() {
                    SELECT rbac.remove_member('cat', 'org/1'); SELECT rbac.act_as('cat')";
     t.cannot_commit("cat", &format!("{removed}; INSERT INTO members VALUES (1, 'cat', 'editor')"), "42501");
     t.run("cat", ACCEPT);
+    assert_eq!(t.notes("cat"), "10");
+}
+
+#[test]
+fn an_invitation_that_is_accepted_while_its_user_is_deleted_leaves_no_role() {
+    let mut t = app("");
+    t.migrate(
+        "CREATE TABLE users (id text PRIMARY KEY); INSERT INTO users VALUES ('ann'), ('bob'), ('zoe'), ('cat');
+         SELECT rbac.track_users('users')",
+    );
+    t.run("ann", INVITE);
+    says(t.owner.fails("UPDATE users SET id = 'kit' WHERE id = 'cat'", "22023"), "cannot change");
+    t.app.run(&format!("BEGIN; SELECT rbac.act_as('cat'); {ACCEPT}"));
+    std::thread::scope(|threads| {
+        threads.spawn(|| t.owner.run("DELETE FROM users WHERE id = 'cat'"));
+        wait_until("the delete waits", || t.app.is(IS_WAITED_FOR));
+        t.app.run("COMMIT");
+    });
+    assert_eq!([t.notes("cat"), t.bindings()], ["", EVERYONE]);
+}
+
+#[test]
+fn removing_someone_else_does_not_stop_an_acceptance() {
+    let mut t = app("");
+    t.run("ann", INVITE);
+    t.run(
+        "cat",
+        "DELETE FROM members WHERE user_id = 'cat'; SELECT rbac.remove_member('cat', 'org/2');
+         SELECT rbac.act_as('ann'); SELECT rbac.remove_member('bob', 'org/1');
+         SELECT rbac.act_as('cat'); INSERT INTO members VALUES (1, 'cat', 'editor')",
+    );
     assert_eq!(t.notes("cat"), "10");
 }

@@ -39,8 +39,9 @@ pub fn take(table: Relation, id: &str, what: Expected) -> bool {
     EXPECTED.with_borrow_mut(|all| all.remove(&(table, id.to_owned(), what))).is_some()
 }
 
-pub fn forget_all(what: Expected) {
-    EXPECTED.with_borrow_mut(|all| all.retain(|(.., kind), _| *kind != what));
+/// In whichever table.
+pub fn forget(id: &str, what: Expected) {
+    EXPECTED.with_borrow_mut(|all| all.retain(|(_, other, kind), _| (other.as_str(), *kind) != (id, what)));
 }
 
 pub fn has(table: Relation, id: &str, what: Expected) -> bool {

@@ -85,6 +85,10 @@ impl Difference {
 }
 
 impl Change<'_> {
+    pub(super) fn has_invited_rows(&self, user: &str) -> Result<bool> {
+        Ok(stored(&prefix_of_user(user))?.iter().any(|it| it.expires_at > self.now()))
+    }
+
     /// Ends a removed user's invitations at or below `top`. The rows stay, as they do for any that has expired.
     pub fn expire_invited_rows(&self, user: &str, top: &Scope) -> Result<bool> {
         let mut has_changed = false;
@@ -96,7 +100,11 @@ impl Change<'_> {
                 has_changed |= open.is_some();
             }
         }
-        expected::forget_all(Expected::Acceptance);
+        for earlier in self.latest.before(0, || stored(&prefix_of_user(user)))? {
+            if tree::is_within(&earlier.scope, top)? {
+                expected::forget(&earlier.id.to_string(), Expected::Acceptance);
+            }
+        }
         Ok(has_changed)
     }
 }

@@ -35,7 +35,7 @@ fn was_removed(user: &str) -> Result<bool> {
 impl Change<'_> {
     /// Whether removing them would change anything.
     pub(super) fn knows(&self, user: &str) -> Result<bool> {
-        Ok(!self.footprint(user, &Scope::global())?.is_empty())
+        Ok(self.has_invited_rows(user)? || !self.footprint(user, &Scope::global())?.is_empty())
     }
 }
 
