@@ -2,11 +2,13 @@
 
 import { eq, sql } from "drizzle-orm";
 import { drizzle } from "drizzle-orm/node-postgres";
-import { incidents } from "./schema.js";
+import * as schema from "./schema.js";
+
+const { incidents } = schema;
 
 /** @import { NodePgDatabase } from "drizzle-orm/node-postgres" */
 /** @import { Pool, PoolClient, QueryConfig } from "pg" */
-/** @typedef {Parameters<Parameters<NodePgDatabase["transaction"]>[0]>[0]} Transaction */
+/** @typedef {Parameters<Parameters<NodePgDatabase<typeof schema>["transaction"]>[0]>[0]} Transaction */
 
 /**
  * Runs `work` in one transaction as this user.
@@ -19,20 +21,28 @@ import { incidents } from "./schema.js";
 export async function asUser(pool, userId, work) {
   const client = await pool.connect();
   let isOpen = true;
-  // Drizzle's own `tx` keeps its connection, so a late query would run as whoever has that next.
-  const query = (/** @type {QueryConfig} */ config, /** @type {unknown[]} */ values) =>
-    isOpen ? client.query(config, values) : Promise.reject(new Error("this transaction has ended"));
+  const query = async (/** @type {QueryConfig} */ config, /** @type {unknown[]} */ values) => {
+    // Drizzle's own `tx` keeps its connection, so a late query would run as whoever has that next.
+    if (!isOpen) throw new Error("this transaction has ended");
+    const result = await client.query(config, values);
+    // After an error that `work` has swallowed, a commit loses its writes in silence.
+    if (config.text === "commit" && result.command !== "COMMIT")
+      throw new Error("the transaction has failed");
+    return result;
+  };
+  // A lost connection fails the next query. With no listener, it would end the process.
+  const ignore = () => {};
+  client.on("error", ignore);
   try {
-    return await drizzle({ client: /** @type {PoolClient} */ ({ query }) }).transaction(async (tx) => {
-      await tx.execute(sql`SELECT rbac.act_as(${userId ?? null}::text, seal => true)`);
-      const result = await work(tx);
-      // It fails if `work` has swallowed a database error, where the commit would lose its writes in silence.
-      await tx.execute(sql`SELECT 1`);
-      return result;
-    });
+    return await drizzle({ client: /** @type {PoolClient} */ ({ query }), schema }).transaction(
+      async (tx) => {
+        await tx.execute(sql`SELECT rbac.act_as(${userId ?? null}::text, seal => true)`);
+        return await work(tx);
+      },
+    );
   } finally {
     isOpen = false;
-    client.release();
+    client.off("error", ignore).release();
   }
 }
 

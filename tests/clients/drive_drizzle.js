@@ -13,4 +13,7 @@ for (const [user, id, title] of JSON.parse(process.argv[2])) {
 console.log(JSON.stringify(answers));
 await assert.rejects(listIncidents(await asUser(db, "vic", async (tx) => tx)));
 await assert.rejects(asUser(db, "vic", (tx) => tx.execute("SELECT 1 / 0").catch(() => null)));
+await assert.rejects(asUser(db, "vic", async (tx) => void tx.execute("SELECT 1 / 0").catch(() => null)));
+await assert.rejects(asUser(db, "vic", (tx) => tx.execute("SELECT pg_terminate_backend(pg_backend_pid())")));
+assert.equal((await asUser(db, "user2", (tx) => tx.query.incidents.findMany())).length, 1);
 await db.end();

@@ -54,4 +54,9 @@ undone = Rbac.acting_as('user1') do
   Incident.transaction { Incident.delete_all && raise(ActiveRecord::Rollback) }
   titles.call
 end
-puts JSON.generate([answers, cached, nested, undone])
+confined = Incident.transaction do
+  Incident.connection.execute("SELECT rbac.act_as('user1', scope => 'org/2')")
+  ActiveSupport::Deprecation.silence { Rbac.acting_as('user2') { break } }
+  titles.call
+end
+puts JSON.generate([answers, cached, nested, undone, confined])

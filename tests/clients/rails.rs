@@ -50,7 +50,8 @@ fn a_database_from_schema_rb_is_protected_and_no_user_gets_anothers_cached_rows(
             expected,
             [["new"], ["first of org 2"], ["new"], []],
             [["new"], ["first of org 2"], []],
-            ["new"]
+            ["new"],
+            []
         ])
     );
 
@@ -60,7 +61,9 @@ fn a_database_from_schema_rb_is_protected_and_no_user_gets_anothers_cached_rows(
         def up = create_table(:incidents, force: true) { |table| table.references :org }
     end";
     std::fs::write(app.join("db/migrate/1_anew.rb"), migration).unwrap();
-    rails(&db, &app, "migrator", ["rake", "db:migrate"]);
+    for _ in 0..2 {
+        rails(&db, &app, "migrator", ["rake", "db:migrate"]);
+    }
     assert_eq!(db.root().rows("SELECT * FROM rbac.doctor()"), [""; 0]);
     assert_eq!(db.connect("app").as_user("vic", |c| c.value("SELECT count(*) FROM incidents")), "0");
 }

@@ -1,5 +1,6 @@
 """pg_rbac with Django. Copy this file into your project."""
 
+import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, cast
@@ -17,21 +18,28 @@ def _select(expression: str, *values: Any) -> Any:
         return cursor.fetchone()[0]
 
 
+def _way_back() -> tuple[Any, ...]:
+    """The call that brings the present identity back."""
+    who = json.loads(_select("rbac.whoami()::text"))
+    if who["kind"] in ("key", "impersonation"):
+        raise RuntimeError(f"acting_as could not bring back the {who['kind']} that is acting")
+    if who["kind"] == "system":
+        return ("rbac.act_as_system()",)
+    return "rbac.act_as(%s::text, scope => %s::text)", who["user_id"], who.get("scope")
+
+
 @contextmanager
 def acting_as(user_id: str | None) -> Iterator[None]:
     """One transaction as this user. Use it in tasks too."""
     # A TestCase runs all of its requests in one transaction, where a seal would refuse the second.
     is_nested = connection.in_atomic_block
     with transaction.atomic():
-        before = _select("rbac.current_user_id()") if is_nested else None
+        closing = _way_back() if is_nested else ("1",)
         _select("rbac.act_as(%s::text, seal => %s)", user_id, not is_nested)
         yield
-        # Either statement fails if the block has swallowed a database error, where the commit would
-        # lose its writes in silence.
-        if is_nested:
-            _select("rbac.act_as(%s::text)", before)
-        else:
-            _select("1")
+        # It fails if the block has swallowed a database error, where the commit would lose its writes
+        # in silence.
+        _select(*closing)
 
 
 class _Failed(Exception):
@@ -52,8 +60,10 @@ class ActingUserMiddleware:
 
     def __call__(self, request: HttpRequest) -> HttpResponseBase:
         user_id = str(request.user.pk) if request.user.is_authenticated else None
+        committed: list[bool] = []
         try:
             with acting_as(user_id):
+                transaction.on_commit(lambda: committed.append(True))
                 response = self.get_response(request)
                 # Django has turned any exception into a response by now.
                 if response.status_code >= 400:
@@ -61,9 +71,10 @@ class ActingUserMiddleware:
         except _Failed:
             pass
         except DatabaseError as error:
-            # Deferred rules, such as that an org keeps an owner, are judged at the commit.
+            # Deferred rules, such as that an org keeps an owner, are judged at the commit. An error
+            # of an on_commit callback is no refusal, because the request's writes have been kept.
             refusal = self.process_exception(request, error)
-            if refusal is None:
+            if refusal is None or committed:
                 raise
             return refusal
         if isinstance(response, StreamingHttpResponse) and not response.is_async:

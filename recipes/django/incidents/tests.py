@@ -16,19 +16,12 @@ def client_of(name):
     return client
 
 
-def become_the_system():
-    """A TestCase is one transaction, which is anonymous after a request."""
-    with connection.cursor() as cursor:
-        cursor.execute("SELECT rbac.act_as_system()")
-
-
 class InOneTransaction(TestCase):
     fixtures = ["two_orgs"]
 
     def test_each_user_sees_their_own_org(self):
         self.assertEqual(client_of("vic").get("/incidents").content, b"disk full;")
         self.assertEqual(client_of("zoe").get("/incidents").content, b"slow login;")
-        become_the_system()
         self.assertEqual(Incident.objects.count(), 2)
 
     def test_a_user_acts_only_inside_the_block(self):
@@ -36,6 +29,13 @@ class InOneTransaction(TestCase):
             with acting_as("1"):
                 self.assertEqual(Incident.objects.get().title, "disk full")
             self.assertEqual(Incident.objects.get().title, "slow login")
+        self.assertEqual(Incident.objects.count(), 2)
+
+    def test_a_block_does_not_widen_the_identity_around_it(self):
+        with connection.cursor() as cursor:
+            cursor.execute("SELECT rbac.act_as('1', scope => 'org/2')")
+        with acting_as("3"):
+            pass
         self.assertEqual(Incident.objects.count(), 0)
 
 

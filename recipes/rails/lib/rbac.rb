@@ -11,26 +11,45 @@ module Rbac
     nested = connection.transaction_open?
     # If the app's own transactions could join this one, an ActiveRecord::Rollback in them would undo nothing.
     connection.transaction(requires_new: true, joinable: false) do
-      before = run('SELECT rbac.current_user_id()') if nested
+      closing = nested ? way_back : ['SELECT 1']
       run('SELECT rbac.act_as(?::text, seal => ?)', user_id&.to_s, !nested)
-      # Either statement fails if the block has swallowed a database error, where the commit would lose its writes.
-      yield.tap { nested ? run('SELECT rbac.act_as(?::text)', before) : run('SELECT 1') }
+      yield
+    rescue Exception # rubocop:disable Lint/RescueException
+      closing = nil
+      raise
     ensure
       connection.clear_query_cache
+      # It fails if the block has swallowed a database error, where the commit would lose its writes in silence.
+      run(*closing) if closing
+    end
+  end
+
+  # The call that brings the present identity back.
+  private_class_method def self.way_back
+    who = JSON.parse(run('SELECT rbac.whoami()'))
+    case who['kind']
+    when 'key', 'impersonation' then raise "acting_as could not bring back the #{who['kind']} that is acting"
+    when 'system' then ['SELECT rbac.act_as_system()']
+    else ['SELECT rbac.act_as(?::text, scope => ?::text)', who['user_id'], who['scope']]
     end
   end
 
   # Makes the roles and the tables match config/rbac.yml. Until then, the role app cannot use a new table.
   def self.apply
-    return warn('config/rbac.yml waits for pending migrations') if connection.migration_context.needs_migration?
+    return unless ActiveRecord::Base.connection_db_config.name == 'primary'
 
     run('SELECT rbac.apply(?::text)', Rails.root.join('config/rbac.yml').read)
     connection.execute('GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA public TO app')
     connection.execute('GRANT USAGE ON ALL SEQUENCES IN SCHEMA public TO app')
   end
 
-  def self.applying_after(method)
-    Module.new { define_method(method) { |*arguments| super(*arguments).tap { Rbac.apply } } }
+  # The file describes the tables as the last migration leaves them.
+  def self.apply_if_migrated
+    connection.migration_context.needs_migration? ? warn('config/rbac.yml waits for pending migrations') : apply
+  end
+
+  def self.after(method, step)
+    Module.new { define_method(method) { |*arguments| super(*arguments).tap { Rbac.public_send(step) } } }
   end
 
   private_class_method def self.connection = ActiveRecord::Base.connection
@@ -39,7 +58,7 @@ module Rbac
   # rows. So this uses execute, which is never cached, and clears the cache.
   private_class_method def self.run(*statement)
     connection.clear_query_cache
-    connection.execute(ActiveRecord::Base.sanitize_sql(statement)).getvalue(0, 0)
+    connection.execute(ActiveRecord::Base.sanitize_sql(statement)).values.dig(0, 0)
   end
 
   # Include it in ApplicationController, which has to define current_user_id.

@@ -4,6 +4,6 @@ require Rails.root.join('lib/rbac')
 
 # db/schema.rb holds no policy, trigger or grant. Every task that builds or migrates a database calls these.
 ActiveSupport.on_load(:active_record) do
-  ActiveRecord::Tasks::DatabaseTasks.singleton_class.prepend(Rbac.applying_after(:load_schema))
-  ActiveRecord::Migrator.prepend(Rbac.applying_after(:migrate), Rbac.applying_after(:run))
+  ActiveRecord::Tasks::DatabaseTasks.singleton_class.prepend(Rbac.after(:load_schema, :apply))
+  ActiveRecord::Migrator.prepend(Rbac.after(:migrate, :apply_if_migrated), Rbac.after(:run, :apply_if_migrated))
 end
