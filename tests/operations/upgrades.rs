@@ -2,10 +2,9 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use crate::fixture::{Fixture, NOTES};
-use crate::support::{Cluster, Db, output, scratch_dir, script, shared_dir};
+use crate::support::{Cluster, Db, output, scratch_dir, script};
 use crate::{assert_same, backup, differences};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -29,9 +28,8 @@ pub struct Private {
 
 impl Private {
     pub fn new() -> Self {
-        let shared = fs::canonicalize(shared_dir().join("bin/..")).unwrap();
-        let tree = scratch_dir();
-        output(Command::new("cp").arg("-aT").arg(shared).arg(&tree));
+        let (shared, tree) = (output(script("setup-tree").arg("debug")), scratch_dir());
+        output(script("copy-postgres").arg(shared.trim_end()).arg(&tree));
         let cluster = Cluster::create(&tree.join("bin"), &[]);
         cluster.start();
         Self { cluster, tree }
