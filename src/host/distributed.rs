@@ -65,7 +65,13 @@ fn cannot_take_over(name: &str) -> Error {
         .hint("Leave out the foreign key between it and a reference table.")
 }
 
-/// Citus leaves `AS RESTRICTIVE` out wherever it repeats a policy: on shards, and on a copy of the table.
+/// The tables that have shards and a restrictive policy, each with the transaction that distributed it.
+pub(super) const RESTRICTED: &str = "
+    SELECT logicalrelid::oid, xmin FROM pg_dist_partition
+    WHERE logicalrelid::oid IN (SELECT polrelid FROM pg_policy WHERE NOT polpermissive) ORDER BY 1";
+
+/// Citus leaves `AS RESTRICTIVE` out wherever it repeats a policy: on shards, and on a copy of the table. So no table
+/// that it takes may have one, protected or not: a later `protect` could not tell what the policy was.
 pub(super) fn restrictive_policies(table: Relation) -> Result<Vec<String>> {
     const NAMES: &str = "SELECT polname FROM pg_policy WHERE polrelid = $1 AND NOT polpermissive ORDER BY 1";
     Ok(sql(NAMES, &[&table.0])?.iter().map(|row| row.text(0).to_owned()).collect())
@@ -81,17 +87,8 @@ fn require_permissive(table: Relation) -> Result<()> {
         ))
 }
 
-/// The tables that have shards, and a policy that calls one of our functions.
-pub(super) fn tables_with_checks() -> Result<Vec<Relation>> {
-    let all = if citus::is_in_use() { policy::tables_with_checks()? } else { Vec::new() };
-    Ok(all.into_iter().filter(|table| citus::manages(table.0)).collect())
-}
-
-pub fn policy_created(table: Relation) -> Result<()> {
-    if !citus::manages(table.0) {
-        return Ok(());
-    }
-    Latest::run(|_| if tables_with_checks()?.contains(&table) { require_permissive(table) } else { Ok(()) })
+pub fn policy_written(table: Relation) -> Result<()> {
+    if citus::manages(table.0) { Latest::run(|_| require_permissive(table)) } else { Ok(()) }
 }
 
 impl Blueprint<'_> {
@@ -153,7 +150,7 @@ fn refuse_takeover(table: Oid) -> Result<()> {
         let Some(table) = HostTable::find(Relation(table))? else { return Ok(()) };
         let blueprint = Blueprint::of(&table)?;
         if blueprint.protection.is_none() && !blueprint.is_tracked() {
-            return Ok(());
+            return require_permissive(table.id);
         }
         Err(cannot_take_over(&table.name))
     })
@@ -183,16 +180,15 @@ fn require_replaceable(old: Relation) -> Result<()> {
     if blueprint.is_tracked() || blueprint.has_ties() {
         return Err(refusal.detail("It is tracked, or takes part in via or referenced_by."));
     }
-    if policy::tables_with_checks()?.contains(&old) { require_permissive(old) } else { Ok(()) }
-}
-
-pub fn may_be_copy(name: &str) -> bool {
-    name.rsplit_once('_').is_some_and(|(_, hash)| hash.parse::<u32>().is_ok()) && citus::is_in_use()
+    require_permissive(old)
 }
 
 /// Refuses a copy before it is filled, which could fail with a less helpful error.
-pub fn after_copy() -> Result<()> {
-    being_replaced()?.into_iter().try_for_each(|(old, _)| require_replaceable(old))
+pub fn table_created(name: &str) -> Result<()> {
+    if name.rsplit_once('_').is_none_or(|(_, hash)| hash.parse::<u32>().is_err()) || !citus::is_in_use() {
+        return Ok(());
+    }
+    Latest::run(|_| being_replaced()?.into_iter().try_for_each(|(old, _)| require_replaceable(old)))
 }
 
 /// Gives a table's copy its protection.
@@ -230,8 +226,10 @@ pub fn before_commit(is_first: bool) -> Result<bool> {
         return Ok(false);
     }
     Latest::run(|latest| {
-        if has_distributed {
-            tables_with_checks()?.into_iter().try_for_each(require_permissive)?;
+        for row in if has_distributed { sql(RESTRICTED, &[])? } else { Vec::new() } {
+            if row.is_own_transaction(1) {
+                require_permissive(Relation(row.oid(0)))?;
+            }
         }
         for row in if has_distributed { sql(ATTACHED, &[])? } else { Vec::new() } {
             let table = HostTable::get(Relation(row.oid(0)))?;

@@ -382,31 +382,29 @@ fn a_restrictive_policy_is_refused_because_citus_would_make_it_permissive() {
     let narrow = |table: &str| format!("CREATE POLICY narrow ON {table} AS RESTRICTIVE USING (id > 0)");
     let refused = |conn: &mut Conn, sql: &str| says(conn.try_run(sql).unwrap_err(), "keep policy \"narrow\"");
     refused(&mut migrator, &narrow("notes"));
-    migrator.run(&format!(
-        "CREATE TABLE early (LIKE notes); {}; SELECT create_distributed_table('early', 'org_id')",
-        narrow("early")
-    ));
-    refused(&mut migrator, "SELECT rbac.protect('early', 'note', 'org', 'org_id')");
-    refused(&mut migrator, "CREATE POLICY own ON early USING (rbac.can_in('note.read', 'org', org_id))");
+    migrator.run("CREATE TABLE kinds (id int PRIMARY KEY); SELECT create_reference_table('kinds')");
     migrator.run(&format!(
         "CREATE TABLE logs (LIKE notes) PARTITION BY LIST (id); CREATE TABLE logs_1 PARTITION OF logs DEFAULT;
          SELECT rbac.protect('logs', 'note', 'org', 'org_id'); {};
          CREATE TABLE plain (LIKE notes); SELECT rbac.protect('plain', 'note', 'org', 'org_id'); {};
-         CREATE TABLE by_hand (LIKE notes); CREATE POLICY own ON by_hand USING (rbac.can_in('note.read', 'org', org_id)); {}",
+         CREATE TABLE not_yet (LIKE notes); {}",
         narrow("logs_1"),
         narrow("plain"),
-        narrow("by_hand")
+        narrow("not_yet")
     ));
     root.run("SET citus.enable_unsafe_triggers = on");
     for call in [
         "create_distributed_table('logs', 'org_id')",
-        "create_distributed_table('by_hand', 'org_id')",
+        "create_distributed_table('not_yet', 'org_id')",
+        "alter_table_set_access_method('not_yet', 'heap2')",
+        "citus_add_local_table_to_metadata('not_yet')",
         "create_reference_table('plain')",
         "alter_table_set_access_method('plain', 'heap2')",
     ] {
         root.run("DROP ACCESS METHOD IF EXISTS heap2; CREATE ACCESS METHOD heap2 TYPE TABLE HANDLER heap_tableam_handler");
         refused(&mut root, &format!("SELECT {call}"));
     }
+    refused(&mut root, "ALTER TABLE not_yet ADD FOREIGN KEY (id) REFERENCES kinds");
     assert_eq!(ids(&mut citus.db.connect("app"), "rbac.act_as('vic')"), "1,2");
 
     let after =
@@ -415,6 +413,9 @@ fn a_restrictive_policy_is_refused_because_citus_would_make_it_permissive() {
         "ALTER EVENT TRIGGER {after} DISABLE; {}; ALTER EVENT TRIGGER {after} ENABLE ALWAYS",
         narrow("notes")
     ));
+    refused(&mut migrator, "SELECT rbac.protect('notes', 'note', 'org', 'org_id')");
+    refused(&mut migrator, "ALTER POLICY narrow ON notes USING (true)");
+    refused(&mut root, "SELECT undistribute_table('notes')");
     let finding = "FROM rbac.doctor() WHERE problem LIKE 'restrictive policy%'";
     let fix = root.value(&format!("SELECT fix {finding}"));
     root.run(&fix);

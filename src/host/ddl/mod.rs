@@ -168,19 +168,17 @@ pub fn after(event: &DdlEvent) -> Result<()> {
         }
         Ddl::ReplaceView(view) => when_in_use(|latest| view_replaced(latest, *view)),
         Ddl::Create => when_in_use(kinship::created),
-        Ddl::CreateTable(name) if distributed::may_be_copy(name) => {
-            when_in_use(|_| distributed::after_copy())
-        }
+        Ddl::CreateTable(name) => distributed::table_created(name),
         Ddl::CreateTrigger { table, name, replaces } => {
             keep_own_table_sound(*table)?;
             if *replaces && !session::is_restoring() { edited(*table, name) } else { Ok(()) }
         }
         Ddl::CreatePolicy { table, name } => {
-            distributed::policy_created(*table)?;
+            distributed::policy_written(*table)?;
             restored_policy(*table, name, install::complete)
         }
         Ddl::RenamePolicy { table, name } => when_in_use(|_| keep_policy_name(*table, name)),
-        Ddl::Edit { table, name } => edited(*table, name),
+        Ddl::Edit { table, name } => distributed::policy_written(*table).and_then(|()| edited(*table, name)),
         Ddl::RenameEnumLabel(of) => when_in_use(|_| columns::label_renamed(*of)),
         Ddl::Refresh(_) => {
             if let Some(Running::Refresh(started)) = end(event) {
@@ -189,7 +187,7 @@ pub fn after(event: &DdlEvent) -> Result<()> {
                 Ok(())
             }
         }
-        Ddl::CreateTable(_) | Ddl::DropTables(_) | Ddl::Other => Ok(()),
+        Ddl::DropTables(_) | Ddl::Other => Ok(()),
     }
 }
 

@@ -8,8 +8,9 @@ use serde::Deserialize;
 use super::{ERROR, Examination};
 use crate::admin::host_table::{HostTable, sql};
 use crate::error::{Result, listing, quoted};
-use crate::host::distributed;
+use crate::host::{distributed, policy};
 use crate::pg::citus;
+use crate::pg::datum::Relation;
 use crate::pg::settings::SHORTEST_SECRET;
 use crate::pg::spi::{identifier, literal};
 
@@ -43,11 +44,10 @@ impl Examination<'_> {
     pub(super) fn workers(&mut self) -> Result<()> {
         const WRITTEN: &str = "
             SELECT CASE WHEN pg_is_in_recovery() THEN '0/0' ELSE pg_current_wal_flush_lsn() END - '0/0'";
-        let tables = if citus::is_worker_node() { Vec::new() } else { distributed::tables_with_checks()? };
-        if tables.is_empty() {
+        if !citus::is_in_use() || citus::is_worker_node() {
             return Ok(());
         }
-        for table in tables {
+        for table in sql(distributed::RESTRICTED, &[])?.iter().map(|row| Relation(row.oid(0))) {
             for policy in distributed::restrictive_policies(table)? {
                 let table = HostTable::get(table)?;
                 let problem =
@@ -59,6 +59,9 @@ impl Examination<'_> {
                     &format!("DROP POLICY {} ON {};", identifier(&policy), table.name),
                 );
             }
+        }
+        if !policy::tables_with_checks()?.iter().any(|table| citus::manages(table.0)) {
+            return Ok(());
         }
         let value =
             |query: &str| Ok(sql(query, &[])?.pop().map(|row| row.text(0).to_owned()).unwrap_or_default());
