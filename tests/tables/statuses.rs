@@ -154,6 +154,12 @@ fn an_invitation_that_is_accepted_while_its_user_is_deleted_leaves_no_role() {
     );
     t.run("ann", INVITE);
     says(t.owner.fails("UPDATE users SET id = 'kit' WHERE id = 'cat'", "22023"), "cannot change");
+    t.migrate("GRANT SELECT, UPDATE ON users TO app");
+    t.fails(
+        "cat",
+        "DELETE FROM members WHERE user_id = 'cat'; UPDATE users SET id = 'kit' WHERE id = 'cat'",
+        "22023",
+    );
     t.app.run(&format!("BEGIN; SELECT rbac.act_as('cat'); {ACCEPT}"));
     std::thread::scope(|threads| {
         threads.spawn(|| t.owner.run("DELETE FROM users WHERE id = 'cat'"));

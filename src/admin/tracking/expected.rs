@@ -48,6 +48,10 @@ pub fn has(table: Relation, id: &str, what: Expected) -> bool {
     EXPECTED.with_borrow(|all| all.contains_key(&(table, id.to_owned(), what)))
 }
 
+pub fn has_anywhere(id: &str, what: Expected) -> bool {
+    EXPECTED.with_borrow(|all| all.keys().any(|(_, other, kind)| (other.as_str(), *kind) == (id, what)))
+}
+
 /// The ids whose insert has not been heard of.
 pub fn inserts(table: Relation) -> Vec<String> {
     let is_wanted = |(of, _, what): &&(Relation, String, Expected)| (*of, *what) == (table, Expected::Insert);

@@ -85,8 +85,11 @@ impl Difference {
 }
 
 impl Change<'_> {
+    /// Whether the user could accept an invitation.
     pub(super) fn has_invited_rows(&self, user: &str) -> Result<bool> {
-        Ok(stored(&prefix_of_user(user))?.iter().any(|it| it.expires_at > self.now()))
+        let earlier = self.latest.before(0, || stored(&prefix_of_user(user)))?;
+        Ok(earlier.iter().any(|it| expected::has_anywhere(&it.id.to_string(), Expected::Acceptance))
+            || stored(&prefix_of_user(user))?.iter().any(|it| it.expires_at > self.now()))
     }
 
     /// Ends a removed user's invitations at or below `top`. The rows stay, as they do for any that has expired.
