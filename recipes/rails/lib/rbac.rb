@@ -36,7 +36,7 @@ module Rbac
 
   # Makes the roles and the tables match config/rbac.yml. Until then, the role app cannot use a new table.
   def self.apply
-    return unless ActiveRecord::Base.connection_db_config.name == 'primary'
+    return unless ActiveRecord::Base.configurations.primary?(ActiveRecord::Base.connection_db_config.name)
 
     run('SELECT rbac.apply(?::text)', Rails.root.join('config/rbac.yml').read)
     connection.execute('GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA public TO app')
