@@ -163,7 +163,7 @@ fn being_replaced() -> Result<Vec<(Relation, Relation)>> {
         SELECT old.oid, new.oid, new.xmin FROM pg_class old JOIN pg_class new USING (relnamespace, relowner, relkind)
         WHERE age(new.xmin) <= 0 AND relkind IN ('r', 'p', 'f')
           AND substring(new.relname FROM '_([0-9]+)$') = (hashname(old.relname) & 4294967295)::text";
-    let found = if citus::is_in_use() { sql(COPIES, &[])? } else { Vec::new() };
+    let found = sql(COPIES, &[])?;
     let own = found.iter().filter(|row| row.is_own_transaction(2));
     Ok(own.map(|row| (Relation(row.oid(0)), Relation(row.oid(1)))).collect())
 }
@@ -191,15 +191,20 @@ pub fn table_created(name: &str) -> Result<()> {
     Latest::run(|_| being_replaced()?.into_iter().try_for_each(|(old, _)| require_replaceable(old)))
 }
 
-/// Gives a table's copy its protection.
-pub fn before_drop(latest: &Latest, table: Relation) -> Result<()> {
-    for (old, new) in being_replaced()?.into_iter().filter(|(old, _)| *old == table) {
-        require_replaceable(old)?;
-        if attachments::set(latest, new, Blueprint::of(&HostTable::get(old)?)?.protection.as_ref())? {
-            OUTDATED.with(|agenda| agenda.add(new));
-        }
+/// Gives a table's copy its protection. A superuser's copy is known only now, once it has its owner.
+pub fn before_drop(table: Relation) -> Result<()> {
+    if !citus::is_in_use() {
+        return Ok(());
     }
-    Ok(())
+    Latest::run(|latest| {
+        for (old, new) in being_replaced()?.into_iter().filter(|(old, _)| *old == table) {
+            require_replaceable(old)?;
+            if attachments::set(latest, new, Blueprint::of(&HostTable::get(old)?)?.protection.as_ref())? {
+                OUTDATED.with(|agenda| agenda.add(new));
+            }
+        }
+        Ok(())
+    })
 }
 
 /// Returns whether that was all there is to do.

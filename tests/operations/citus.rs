@@ -303,12 +303,19 @@ fn a_table_that_citus_makes_anew_keeps_its_rows_and_its_protection() {
         "COMMIT",
         "CREATE TABLE days_5 (LIKE days)",
         "ALTER TABLE days ATTACH PARTITION days_5 FOR VALUES FROM (5) TO (9)",
-        "GRANT SELECT, UPDATE ON days, days_1 TO app",
+        "CREATE TABLE days_9 (LIKE days); INSERT INTO days_9 VALUES (2, 9), (3, 9)",
+        "SELECT rbac.protect('days_9', 'note', 'org', 'org_id')",
+        "BEGIN; SELECT rbac.unprotect('days_9'); ALTER TABLE days_9 DISABLE ROW LEVEL SECURITY",
+        "ALTER TABLE days ATTACH PARTITION days_9 FOR VALUES FROM (9) TO (10)",
+        "COMMIT",
+        "GRANT SELECT, UPDATE ON days, days_1, days_9 TO app",
     ] {
         fresh.run(statement);
     }
     root.run("INSERT INTO days VALUES (5, 5)");
-    holds("days", "1,2");
+    let ids_in_new_partition = IDS.replace("notes", "days_9");
+    assert_eq!(citus.db.connect("app").as_user("vic", |c| c.value(&ids_in_new_partition)), "9");
+    holds("days", "1,2,9");
     holds("days_1", "1,2");
     root.run("SET citus.enable_unsafe_triggers = on");
     for table in ["notes", "logs"] {
@@ -421,6 +428,20 @@ fn a_restrictive_policy_is_refused_because_citus_would_make_it_permissive() {
     root.run(&fix);
     assert_eq!(root.value(&format!("SELECT count(*) {finding}")), "0");
     assert_eq!(ids(&mut citus.db.connect("app"), "rbac.act_as('vic')"), "1,2");
+}
+
+#[test]
+fn a_superusers_copy_cannot_open_a_restrictive_policy_before_anything_is_protected() {
+    let Some(citus) = Citus::start() else { return };
+    let (mut migrator, mut root) = (citus.db.connect("migrator"), citus.db.root());
+    root.run("GRANT CREATE ON SCHEMA public TO migrator");
+    migrator.run("CREATE TABLE docs (id int); CREATE POLICY narrow ON docs AS RESTRICTIVE USING (id > 0)");
+    let copy = "SELECT alter_table_set_access_method('docs', 'heap2')";
+    root.run("CREATE ACCESS METHOD heap2 TYPE TABLE HANDLER heap_tableam_handler");
+    says(root.fails(copy, "55000"), "keep policy \"narrow\"");
+    assert_eq!(root.value("SELECT permissive FROM pg_policies WHERE tablename = 'docs'"), "RESTRICTIVE");
+    migrator.run("DROP POLICY narrow ON docs");
+    root.run(copy);
 }
 
 #[test]

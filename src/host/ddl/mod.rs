@@ -127,11 +127,11 @@ pub fn before(event: &DdlEvent) -> Result<()> {
             };
             begin(event, Running::Alter(if is_owned(*table) { when_in_use(prepare)? } else { Vec::new() }));
         }
-        Ddl::DropTables(tables) => when_in_use(|latest| {
-            tables.iter().filter(|table| is_owned(**table)).try_for_each(|table| {
-                distributed::before_drop(latest, *table).and_then(|()| dropped::before(latest, *table))
-            })
-        })?,
+        Ddl::DropTables(tables) => {
+            let owned = || tables.iter().copied().filter(|table| is_owned(*table));
+            owned().try_for_each(distributed::before_drop)?;
+            when_in_use(|latest| owned().try_for_each(|table| dropped::before(latest, table)))?;
+        }
         Ddl::Refresh(view) => begin(event, Running::Refresh(Latest::run(|_| refresh::start(*view))?)),
         // A parallel restore may have reached the policy first: see `restored_policy`.
         Ddl::CreateTrigger { name, .. } if guards::is_name(name) && session::is_restoring() => {
