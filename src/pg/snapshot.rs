@@ -31,6 +31,9 @@ pub fn clock() -> Instant {
     Instant(unguarded::GetCurrentTimestamp())
 }
 
+/// What `subtransaction` is outside all of them.
+pub const TOP_LEVEL: u32 = 1;
+
 /// Grows with each subtransaction, so one that began later has a higher number.
 #[inline]
 pub fn subtransaction() -> u32 {

@@ -181,3 +181,25 @@ fn removing_someone_else_does_not_stop_an_acceptance() {
     );
     assert_eq!(t.notes("cat"), "10");
 }
+
+#[test]
+fn a_rollback_to_a_savepoint_brings_back_an_acceptance_that_was_under_way() {
+    let mut t = app("");
+    let (decline, accept) =
+        ("DELETE FROM members WHERE user_id = 'cat'", "INSERT INTO members VALUES (1, 'cat', 'editor')");
+    let remove =
+        "SELECT rbac.act_as('ann'); SELECT rbac.remove_member('cat', 'org/1'); SELECT rbac.act_as('cat')";
+    for undone in [accept, remove, &format!("SAVEPOINT t; {accept}; RELEASE t; {decline}")] {
+        t.run("ann", INVITE);
+        let begun = format!("{decline}; SAVEPOINT s; {undone}; ROLLBACK TO s");
+        for refused in
+            [accept.replace("editor", "admin"), format!("SAVEPOINT u; {remove}; RELEASE u; {accept}")]
+        {
+            t.app.fails(&format!("BEGIN; SELECT rbac.act_as('cat'); {begun}; {refused}; COMMIT"), "42501");
+            t.app.run("ROLLBACK");
+        }
+        t.run("cat", &format!("{begun}; {accept}"));
+        assert_eq!([t.notes("cat"), t.problems()], ["10", ""]);
+        t.run("ann", decline);
+    }
+}

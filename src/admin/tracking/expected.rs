@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::FxHashSet;
 
 use crate::pg::datum::Relation;
 use crate::pg::snapshot;
@@ -24,41 +24,74 @@ pub enum Expected {
     Acceptance,
 }
 
+/// A row's table and id.
+type Key = (Relation, String, Expected);
+
 thread_local! {
-    /// Each row's table and id, and the subtransaction that expects it.
-    static EXPECTED: RefCell<FxHashMap<(Relation, String, Expected), u32>> = RefCell::default();
+    static EXPECTED: RefCell<FxHashSet<Key>> = RefCell::default();
+    /// Each key that a subtransaction has added or taken, oldest first.
+    static FLIPPED: RefCell<Vec<(u32, Key)>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Returns whether that is a change.
+fn set(key: Key, is_expected: bool) -> bool {
+    let has_changed =
+        EXPECTED.with_borrow_mut(|all| if is_expected { all.insert(key.clone()) } else { all.remove(&key) });
+    let subtransaction = snapshot::subtransaction();
+    if has_changed && subtransaction > snapshot::TOP_LEVEL {
+        FLIPPED.with_borrow_mut(|all| all.push((subtransaction, key)));
+    }
+    has_changed
+}
+
+fn matching(is_wanted: impl Fn(&Key) -> bool) -> Vec<Key> {
+    EXPECTED.with_borrow(|all| all.iter().filter(|key| is_wanted(key)).cloned().collect())
+}
+
+fn in_any_table(id: &str, what: Expected) -> Vec<Key> {
+    matching(|(_, other, kind)| (other.as_str(), *kind) == (id, what))
 }
 
 pub fn add(table: Relation, id: &str, what: Expected) {
-    EXPECTED.with_borrow_mut(|all| {
-        *all.entry((table, id.to_owned(), what)).or_insert(snapshot::subtransaction())
-    });
+    set((table, id.to_owned(), what), true);
 }
 
 pub fn take(table: Relation, id: &str, what: Expected) -> bool {
-    EXPECTED.with_borrow_mut(|all| all.remove(&(table, id.to_owned(), what))).is_some()
+    set((table, id.to_owned(), what), false)
 }
 
 /// In whichever table.
 pub fn forget(id: &str, what: Expected) {
-    EXPECTED.with_borrow_mut(|all| all.retain(|(_, other, kind), _| (other.as_str(), *kind) != (id, what)));
+    for key in in_any_table(id, what) {
+        set(key, false);
+    }
 }
 
 pub fn has(table: Relation, id: &str, what: Expected) -> bool {
-    EXPECTED.with_borrow(|all| all.contains_key(&(table, id.to_owned(), what)))
+    EXPECTED.with_borrow(|all| all.contains(&(table, id.to_owned(), what)))
 }
 
 pub fn has_anywhere(id: &str, what: Expected) -> bool {
-    EXPECTED.with_borrow(|all| all.keys().any(|(_, other, kind)| (other.as_str(), *kind) == (id, what)))
+    !in_any_table(id, what).is_empty()
 }
 
 /// The ids whose insert has not been heard of.
 pub fn inserts(table: Relation) -> Vec<String> {
-    let is_wanted = |(of, _, what): &&(Relation, String, Expected)| (*of, *what) == (table, Expected::Insert);
-    EXPECTED.with_borrow(|all| all.keys().filter(is_wanted).map(|(_, id, _)| id.clone()).collect())
+    let found = matching(|(of, _, what)| (*of, *what) == (table, Expected::Insert));
+    found.into_iter().map(|(_, id, _)| id).collect()
 }
 
-/// Forgets what was expected in this subtransaction or a later one. Zero is the whole transaction.
-pub fn forget_since(subtransaction: u32) {
-    EXPECTED.with_borrow_mut(|all| all.retain(|_, by| *by < subtransaction));
+/// Undoes what this subtransaction and later ones added or took. Zero is the whole transaction.
+pub fn roll_back(subtransaction: u32) {
+    EXPECTED.with_borrow_mut(|all| {
+        while let Some((_, key)) = FLIPPED.with_borrow_mut(|log| log.pop_if(|(by, _)| *by >= subtransaction))
+        {
+            if !all.remove(&key) {
+                all.insert(key);
+            }
+        }
+        if subtransaction == 0 {
+            all.clear();
+        }
+    });
 }

@@ -317,5 +317,5 @@ pub fn roll_back(subtransaction: u32) {
     [&AT_COMMIT, &TRUNCATING]
         .iter()
         .for_each(|agenda| agenda.with(|agenda| agenda.roll_back(subtransaction)));
-    expected::forget_since(subtransaction);
+    expected::roll_back(subtransaction);
 }
