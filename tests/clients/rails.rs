@@ -67,3 +67,23 @@ fn a_database_from_schema_rb_is_protected_and_no_user_gets_anothers_cached_rows(
     assert_eq!(db.root().rows("SELECT * FROM rbac.doctor()"), [""; 0]);
     assert_eq!(db.connect("app").as_user("vic", |c| c.value("SELECT count(*) FROM incidents")), "0");
 }
+
+#[test]
+fn of_several_databases_only_the_primary_gets_the_roles() {
+    let (db, other, app) = (migrator_db(), migrator_db(), scratch_dir());
+    output(Command::new("cp").args(["-r", "recipes/rails/.", "tests/clients/drive_rails.rb"]).arg(&app));
+    std::fs::create_dir(app.join("db")).unwrap();
+    let has_role =
+        |db: &Db, role: &str| db.root().is(&format!("SELECT '{role}' IN (SELECT role FROM rbac.roles)"));
+    for (role, entries) in
+        [("one", [("cache", &other), ("primary", &db)]), ("two", [("main", &db), ("cache", &other)])]
+    {
+        let entries = entries.map(|(name, db)| format!("{name}: {{url: 'postgresql:///{}'}}", db.name()));
+        std::fs::write(app.join("config/database.yml"), format!("test: {{{}}}", entries.join(", "))).unwrap();
+        let model =
+            format!("{{permissions: {{note: [read]}}, roles: {{{role}: {{permissions: [note.read]}}}}}}");
+        std::fs::write(app.join("config/rbac.yml"), model).unwrap();
+        rails(&db, &app, "migrator", ["rake", "db:migrate"]);
+        assert_eq!([has_role(&db, role), has_role(&other, role)], [true, false], "{role}");
+    }
+}

@@ -36,7 +36,7 @@ module Rbac
 
   # Makes the roles and the tables match config/rbac.yml. Until then, the role app cannot use a new table.
   def self.apply
-    return unless ActiveRecord::Base.configurations.primary?(ActiveRecord::Base.connection_db_config.name)
+    return unless primary?
 
     run('SELECT rbac.apply(?::text)', Rails.root.join('config/rbac.yml').read)
     connection.execute('GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA public TO app')
@@ -50,6 +50,13 @@ module Rbac
 
   def self.after(method, step)
     Module.new { define_method(method) { |*arguments| super(*arguments).tap { Rbac.public_send(step) } } }
+  end
+
+  # Of several databases, the primary is the one of that name, or else the first.
+  private_class_method def self.primary?
+    current = ActiveRecord::Base.connection_db_config
+    names = ActiveRecord::Base.configurations.configs_for(env_name: current.env_name).map(&:name)
+    current.name == 'primary' || (names.exclude?('primary') && current.name == names.first)
   end
 
   private_class_method def self.connection = ActiveRecord::Base.connection
