@@ -1,5 +1,7 @@
 //! Tables that Citus keeps in shards. Their policies run on the workers, which have a copy of the state and no settings.
 
+use std::cell::Cell;
+
 use super::install;
 use super::policy::{self, Blueprint};
 use crate::admin::host_table::{HostTable, sql};
@@ -16,10 +18,13 @@ use pgrx::pg_sys::Oid;
 thread_local! {
     /// The tables whose triggers are to be written afresh at the commit.
     static OUTDATED: Agenda<Relation> = const { Agenda::new() };
+    /// Whether this transaction has made a table that is named like a copy. Looking for copies reads all of pg_class.
+    static MAY_HAVE_COPY: Cell<bool> = const { Cell::new(false) };
 }
 
 pub fn roll_back(subtransaction: u32) {
     OUTDATED.with(|agenda| agenda.roll_back(subtransaction));
+    MAY_HAVE_COPY.set(MAY_HAVE_COPY.get() && subtransaction != 0);
 }
 
 /// Citus sends a statement to the shards after our event triggers have run, so DDL of ours would overtake it.
@@ -188,12 +193,13 @@ pub fn table_created(name: &str) -> Result<()> {
     if name.rsplit_once('_').is_none_or(|(_, hash)| hash.parse::<u32>().is_err()) || !citus::is_in_use() {
         return Ok(());
     }
+    MAY_HAVE_COPY.set(true);
     Latest::run(|_| being_replaced()?.into_iter().try_for_each(|(old, _)| require_replaceable(old)))
 }
 
 /// Gives a table's copy its protection. A superuser's copy is known only now, once it has its owner.
 pub fn before_drop(table: Relation) -> Result<()> {
-    if !citus::is_in_use() {
+    if !MAY_HAVE_COPY.get() {
         return Ok(());
     }
     Latest::run(|latest| {
