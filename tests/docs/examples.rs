@@ -16,6 +16,11 @@ struct Statement {
 
 fn statements(page: &str) -> Vec<Statement> {
     let (mut all, mut open, mut block) = (Vec::<Statement>::new(), Statement::default(), "");
+    // psql takes all that is pasted after such a command for its arguments.
+    assert!(
+        page.split("\\gset\n").skip(1).all(|rest| rest.starts_with("```")),
+        "\\gset has to end its block"
+    );
     for line in page.lines() {
         match (block, line) {
             ("", "```sql") => block = "sql",
