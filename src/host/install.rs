@@ -3,8 +3,8 @@
 use pgrx::pg_sys;
 
 use super::ddl::repair;
-use super::guards;
 use super::keys::Ties;
+use super::move_guards;
 use super::policy::{self, Blueprint, POLICY_NAMES};
 use crate::admin::host_table::{self, HostTable, sql};
 use crate::admin::tracking::Members;
@@ -184,7 +184,7 @@ pub fn complete(top: Relation) -> Result<()> {
         let present = sql("SELECT tgname FROM pg_trigger WHERE tgrelid = $1", &[&table.id.0])?;
         let blueprint = Blueprint::of(table)?;
         let mut missing =
-            if table.is_foreign() { blueprint.triggers() } else { guards::for_moves(&blueprint) };
+            if table.is_foreign() { blueprint.triggers() } else { move_guards::triggers(&blueprint) };
         missing.retain(|trigger| present.iter().all(|row| row.text(0) != trigger.name));
         run(table, &missing.iter().map(|trigger| trigger.sql(table)).collect::<Vec<_>>())?;
     }

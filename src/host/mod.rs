@@ -1,5 +1,6 @@
 //! The app's own tables: their policies, their tracking triggers, and following their migrations.
 
+mod column_guards;
 pub mod ddl;
 pub mod declared;
 pub mod distributed;
@@ -10,6 +11,7 @@ pub mod install;
 pub mod key_guards;
 mod keys;
 mod members;
+mod move_guards;
 mod placement;
 mod places;
 mod pointers;

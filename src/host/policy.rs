@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::keys::Ties;
 use super::placement::Placement;
-use super::{distributed, guards};
+use super::{column_guards, distributed, guards, move_guards};
 use crate::admin::host_table::{self, HostTable};
 use crate::admin::tracking::views;
 use crate::error::Result;
@@ -307,10 +307,10 @@ impl<'a> Blueprint<'a> {
         if self.usable_protection().is_some_and(|it| it.is_pointed_to) {
             triggers.push(Trigger::new(guards::WRITE_NOTE, "BEFORE INSERT OR UPDATE", true, "mark_new_row"));
         }
-        triggers.extend(guards::for_columns(self));
+        triggers.extend(column_guards::triggers(self));
         triggers.extend(self.protection.iter().flat_map(guards::for_pointers));
         triggers.extend(guards::for_keys(self.table, &self.keys));
-        triggers.extend(guards::for_moves(self));
+        triggers.extend(move_guards::triggers(self));
         if self.protection.is_some() && self.table.is_foreign() {
             triggers.extend(guards::for_foreign_rows());
         }
