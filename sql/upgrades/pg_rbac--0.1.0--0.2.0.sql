@@ -267,6 +267,14 @@ FROM (SELECT holder AS user_id, NULL AS group_name, NULL AS group_scope, role, s
              starts_at
       FROM rbac_internal.visible_bindings b LEFT JOIN rbac_internal.groups g ON g.id = holder WHERE is_group) b;
 
+CREATE OR REPLACE VIEW rbac.invitations WITH (security_barrier) AS
+SELECT id, email, role, scope, inviter AS invited_by, expires_at, created_at
+FROM (SELECT * FROM rbac_internal.invitations WHERE (SELECT rbac_internal.sees_everywhere('{invite}'))
+      UNION ALL
+      SELECT * FROM rbac_internal.invitations WHERE NOT (SELECT rbac_internal.sees_everywhere('{invite}'))
+        AND (scope = ANY ((SELECT rbac_internal.visible_scopes('{invite}'))::text[]))) i
+WHERE hash NOT LIKE '% away';
+
 CREATE VIEW rbac.suspensions WITH (security_barrier) AS
 SELECT scope, nullif(user_id, '') AS user_id, reason, created_at
 FROM (SELECT * FROM rbac_internal.restrictions WHERE (SELECT rbac_internal.sees_everywhere('{inspect,suspend}'))

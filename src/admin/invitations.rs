@@ -34,9 +34,7 @@ fn describe(invitation: &Invitation) -> Value {
 
 pub fn by_token(token: &str) -> Result<Invitation> {
     let found = rows::first::<Invitation>(Rel::InvitationsByHash, &[&token::hash(token)])?;
-    found
-        .filter(|invitation| invitation.expires_at > snapshot::statement_start())
-        .ok_or_else(token::rejection)
+    found.filter(|invitation| invitation.is_open(snapshot::statement_start())).ok_or_else(token::rejection)
 }
 
 impl Change<'_> {
@@ -78,8 +76,26 @@ impl Change<'_> {
         self.log(at, Some(&new.id.to_string()), old.map(describe), Some(describe(new)))
     }
 
-    pub(super) fn expire_invitation(&self, at: &Standing, open: &Invitation) -> Result<()> {
-        self.store_invitation(at, Some(open), &Invitation { expires_at: self.now(), ..open.clone() })
+    /// Alters or deletes an invitation, on nobody's authority. The log shows one that is away as not there.
+    pub(super) fn replace_invitation(&self, old: &Invitation, new: Option<&Invitation>) -> Result<()> {
+        let at = self.enter_exempt(&old.scope)?;
+        new.map_or_else(|| rows::delete(self.latest, old), |new| rows::put(self.latest, new))?;
+        match [Some(old), new].map(|it| it.filter(|it| !it.is_away()).map(describe)) {
+            [before, after] if before == after => Ok(()),
+            [before, after] => self.log(&at, Some(&old.id.to_string()), before, after),
+        }
+    }
+
+    /// Puts an invitation out of use, so that it stands in nobody's way. A row's is kept, or the row would pass for a new one.
+    pub(super) fn end_invitation(&self, invitation: &Invitation) -> Result<()> {
+        if !invitation.is_of_row() {
+            return self.replace_invitation(invitation, None);
+        }
+        if !invitation.is_open(self.now()) {
+            return Ok(());
+        }
+        let ended = Invitation { expires_at: self.now(), role_owner: None, ..invitation.clone() };
+        self.replace_invitation(invitation, Some(&ended))
     }
 
     /// Stores an invitation by the actor, in place of `old`, and returns its token.
@@ -107,9 +123,10 @@ impl Change<'_> {
             by_system: false,
             ..self.plain_binding(&at, &holder, &*self.role(&at, &invitation.role)?)?
         };
-        if rows::get::<Invitation>(&[&invitation.id])?.is_some() {
-            self.expire_invitation(&at, invitation)?;
-        }
+        match invitation.is_away() {
+            true => self.replace_invitation(invitation, None),
+            false => self.end_invitation(invitation),
+        }?;
         self.give_offered(&at, &holder, &binding)
     }
 
@@ -122,7 +139,7 @@ impl Change<'_> {
         let at = self
             .enter(&unlocked.scope, Operation::Invite)
             .map_err(|cause| self.conceal(cause, "invitation", id))?;
-        if unlocked.hash.starts_with(Invitation::OF_ROW) {
+        if unlocked.is_of_row() {
             return Err(error!(Invalid, "invitation {id} is a row of a tracked table")
                 .hint("Change or delete that row."));
         }
@@ -145,13 +162,6 @@ impl Change<'_> {
         self.ask(&at, |delegate| delegate.may_take_away(&role, &at.chain))?;
         rows::delete(self.latest, &invitation)?;
         self.log(&at, Some(&invitation.id.to_string()), Some(describe(&invitation)), None).map(|()| true)
-    }
-
-    /// Deletes one that has expired or lost its row, so that it stands in nobody's way.
-    pub(super) fn discard_invitation(&self, expired: &Invitation) -> Result<()> {
-        let at = self.enter_exempt(&expired.scope)?;
-        rows::delete(self.latest, expired)?;
-        self.log(&at, Some(&expired.id.to_string()), Some(describe(expired)), None)
     }
 
     fn enter_as_inviter(&self, invitation: &Invitation) -> Result<Standing> {

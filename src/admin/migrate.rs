@@ -53,7 +53,7 @@ pub fn apply(new: &Model, dry_run: bool) -> Result<Vec<String>> {
         for spent in &spent {
             pg::scratch(|| match spent {
                 Spent::Binding(binding) => change.discard(binding),
-                Spent::Invitation(invitation) => change.discard_invitation(invitation),
+                Spent::Invitation(invitation) => change.end_invitation(invitation),
                 Spent::Key(key) => change.discard_key(key),
             })?;
         }

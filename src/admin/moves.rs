@@ -302,7 +302,7 @@ impl Change<'_> {
         }
         for invitation in tree::records_within::<Invitation>(scope, Rel::InvitationsByScope)? {
             match left(invitation.role_owner.clone())? {
-                Some(_) if invitation.expires_at <= self.now() => self.discard_invitation(&invitation)?,
+                Some(_) if !invitation.is_in_use(self.now()) => self.end_invitation(&invitation)?,
                 Some(owner) => {
                     return Err(uses(format!("an invitation to role \"{}\"", invitation.role), owner));
                 }

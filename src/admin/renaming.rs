@@ -142,7 +142,11 @@ impl Change<'_> {
         tenant_roles::forget_heirs();
         let only = BTreeSet::from([name]);
         for invitation in invitations_to(&only)? {
-            rows::put(self.latest, &Invitation { role: new.clone(), ..invitation })?;
+            match invitation.is_of_row() {
+                // Its row keeps the old name, which is now the operator's role.
+                true => self.end_invitation(&invitation),
+                false => rows::put(self.latest, &Invitation { role: new.clone(), ..invitation }),
+            }?;
         }
         for binding in bindings_of(&only)? {
             let (there, holder) = (self.enter_exempt(&binding.scope)?, Holder::of(&binding)?);

@@ -68,7 +68,7 @@ pub fn require_none(old: &Model, new: &Model) -> Result<Vec<Spent>> {
         let user = format!("the invitation of {} at {}", offer.email, offer.scope);
         // A tenant may have altered its role so that the invitation cannot be accepted as it is.
         let fits = |role: Rc<Role>| role.bindable_at(offer.scope.type_name());
-        let is_live = offer.expires_at > now
+        let is_live = offer.is_in_use(now)
             && (change.is_none() || fits(roles::stored(old, &offer.role, offer.role_owner.as_ref())?));
         survey.note(change, is_live, || Ok(user), || Spent::Invitation(offer))
     })?;

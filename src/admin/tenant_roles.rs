@@ -334,10 +334,10 @@ impl Change<'_> {
             }
         }
         for invitation in invitations_to(&only)? {
-            if invitation.expires_at <= self.now() {
-                self.discard_invitation(&invitation)?;
-            } else {
+            if invitation.is_in_use(self.now()) {
                 uses.push(format!("an invitation at {} offers it", invitation.scope));
+            } else {
+                self.end_invitation(&invitation)?;
             }
         }
         if !uses.is_empty() {

@@ -106,6 +106,15 @@ impl<'a> Trigger<'a> {
             .map(|_| unsafe { pg_sys::HeapTupleHeaderGetCmax((*self.data.tg_trigtuple).t_data) })
     }
 
+    /// Whether a deleted row has only been taken to another partition, by an update.
+    pub fn has_changed_partition(&self) -> bool {
+        let is_after_delete = self.event() == Event::Delete && !self.is_before() && self.old().is_some();
+        // SAFETY: an AFTER trigger's old row is the stored one.
+        is_after_delete
+            && unsafe { (*(*self.data.tg_trigtuple).t_data).t_ctid.ip_posid }
+                == pg_sys::MovedPartitionsOffsetNumber as u16
+    }
+
     /// Whether the new row is still as it was written. An earlier trigger may have changed or deleted it.
     pub fn is_new_row_current(&self) -> bool {
         let Some(mut address) = self.new_row().map(|row| row.address().0) else { return false };

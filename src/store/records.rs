@@ -241,6 +241,31 @@ record! {
 impl Invitation {
     /// Starts the `hash` of one that stands for a membership row. Its `email` is then the user's id.
     pub const OF_ROW: &str = "row ";
+    /// Ends the `hash` of one whose row has left the table, and may come back. The view `invitations` leaves those out.
+    const AWAY: &str = " away";
+
+    pub fn is_of_row(&self) -> bool {
+        self.hash.starts_with(Self::OF_ROW)
+    }
+
+    pub fn is_away(&self) -> bool {
+        self.hash.ends_with(Self::AWAY)
+    }
+
+    pub fn away(&self, is_away: bool) -> Self {
+        let hash = self.hash.trim_end_matches(Self::AWAY).to_owned() + if is_away { Self::AWAY } else { "" };
+        Self { hash, ..self.clone() }
+    }
+
+    /// A row's has no expiry until it is ended. That may have been after `now`, while the statement waited for a lock.
+    pub fn is_open(&self, now: Instant) -> bool {
+        if self.is_of_row() { self.expires_at == Instant::NEVER } else { self.expires_at > now }
+    }
+
+    /// Whether it keeps its role from being dropped.
+    pub fn is_in_use(&self, now: Instant) -> bool {
+        self.is_open(now) && !self.is_away()
+    }
 }
 
 record! {

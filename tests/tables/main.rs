@@ -18,6 +18,7 @@ mod deferred;
 mod emptiness;
 mod engine;
 mod fixture;
+mod invited;
 mod moves;
 mod open;
 mod partitions;

@@ -267,3 +267,23 @@ fn a_protected_partition_can_be_attached_again_and_is_guarded_there() {
     t.fails("ed", "UPDATE rest SET pinned = true", "42501");
     assert_eq!(t.root.rows("SELECT problem FROM rbac.doctor() WHERE problem ~ 'trigger|policy'"), [""; 0]);
 }
+
+#[test]
+fn an_id_cannot_change_by_way_of_another_partition() {
+    let mut t = App::with_tables(
+        "CREATE TABLE orgs (id bigint PRIMARY KEY) PARTITION BY LIST (id);
+         CREATE TABLE orgs_1 PARTITION OF orgs FOR VALUES IN (1); CREATE TABLE more_orgs PARTITION OF orgs DEFAULT",
+        "CREATE TABLE members (org_id bigint, user_id text, role text)",
+    );
+    t.migrate(
+        "CREATE TABLE users (id text PRIMARY KEY) PARTITION BY RANGE (id);
+         CREATE TABLE early PARTITION OF users FOR VALUES FROM ('a') TO ('n'); CREATE TABLE late PARTITION OF users DEFAULT;
+         INSERT INTO users VALUES ('ann'), ('bob'), ('zoe'), ('cat'); SELECT rbac.track_users('users')"
+    );
+    says(t.owner.fails("UPDATE users SET id = 'rob' WHERE id = 'bob'", "22023"), "cannot change");
+    says(t.owner.fails("UPDATE orgs SET id = 3 WHERE id = 1", "22023"), "cannot change");
+    t.migrate("UPDATE users SET id = 'tom' WHERE id = 'cat'");
+    t.both_say(EVERYONE);
+    t.migrate("DELETE FROM users WHERE id = 'bob'; DELETE FROM orgs WHERE id = 2");
+    t.both_say("1:ann:admin");
+}

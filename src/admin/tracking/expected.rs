@@ -22,6 +22,8 @@ pub enum Expected {
     Creator,
     /// A user has taken away their own `invited` row, and may yet write the active one.
     Acceptance,
+    /// An invitation has been accepted, and the trigger of its active row is still to fire.
+    ActiveRow,
 }
 
 /// A row's table and id.
@@ -48,10 +50,6 @@ fn matching(is_wanted: impl Fn(&Key) -> bool) -> Vec<Key> {
     EXPECTED.with_borrow(|all| all.iter().filter(|key| is_wanted(key)).cloned().collect())
 }
 
-fn in_any_table(id: &str, what: Expected) -> Vec<Key> {
-    matching(|(_, other, kind)| (other.as_str(), *kind) == (id, what))
-}
-
 pub fn add(table: Relation, id: &str, what: Expected) {
     set((table, id.to_owned(), what), true);
 }
@@ -60,19 +58,13 @@ pub fn take(table: Relation, id: &str, what: Expected) -> bool {
     set((table, id.to_owned(), what), false)
 }
 
-/// In whichever table.
-pub fn forget(id: &str, what: Expected) {
-    for key in in_any_table(id, what) {
-        set(key, false);
-    }
-}
-
 pub fn has(table: Relation, id: &str, what: Expected) -> bool {
     EXPECTED.with_borrow(|all| all.contains(&(table, id.to_owned(), what)))
 }
 
+/// In whichever table.
 pub fn has_anywhere(id: &str, what: Expected) -> bool {
-    !in_any_table(id, what).is_empty()
+    !matching(|(_, other, kind)| (other.as_str(), *kind) == (id, what)).is_empty()
 }
 
 /// The ids whose insert has not been heard of.

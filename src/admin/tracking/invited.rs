@@ -1,13 +1,15 @@
 //! Membership rows whose status is `invited`.
 //!
-//! Each has an invitation stored beside it, which no token opens, to remember whose authority it carries. One that has
-//! been accepted stays as expired for as long as its row does, so that it cannot be accepted twice.
+//! Each has an invitation stored beside it, which no token opens, to remember whose authority it carries and whether it
+//! has ended. A row that had none would be taken for a new invitation, by whoever came upon it. So one that has ended
+//! stays for as long as its row does. If the row leaves and may come back, as a detached partition's does, its invitation
+//! is marked as away.
 
 use std::collections::BTreeMap;
 
 use super::Members;
 use super::expected::{self, Expected};
-use super::members::{ACTION, Member, Roles, Status};
+use super::members::{ACTION, Member, Roles, Status, bound};
 use crate::admin::{self, Change, Standing};
 use crate::cache::tree;
 use crate::error::Result;
@@ -17,6 +19,7 @@ use crate::model::names::fold;
 use crate::model::scope::Scope;
 use crate::model::settings::Operation;
 use crate::pg;
+use crate::pg::snapshot::Latest;
 use crate::pg::table::Bound;
 use crate::store::catalog::Rel;
 use crate::store::locks::{self, Mode};
@@ -55,57 +58,58 @@ fn is_own(member: &Member, writer: &Identity) -> Result<bool> {
 /// How a member's stored invitations differ from their rows.
 #[derive(Default)]
 pub struct Difference {
+    /// The roles of the rows that have none.
     new: Vec<String>,
-    stale: Vec<Invitation>,
+    /// Those whose rows have gone.
+    left: Vec<Invitation>,
+    /// Those that are away, and have a row.
+    back: Vec<Invitation>,
 }
 
 impl Difference {
     fn between(mut invited: Roles, mut stored: Vec<Invitation>) -> Self {
-        stored.retain(|invitation| invited.remove(fold(&invitation.role).as_ref()).is_none());
-        Self {
-            new: invited.into_values().filter_map(|spellings| spellings.into_iter().next()).collect(),
-            stale: stored,
+        let mut found = Self::default();
+        stored.sort_by_key(Invitation::is_away);
+        for invitation in stored {
+            match (invitation.is_away(), invited.remove(fold(&invitation.role).as_ref()).is_some()) {
+                (false, false) => found.left.push(invitation),
+                (true, true) => found.back.push(invitation),
+                _ => {}
+            }
         }
+        found.new = invited.into_values().filter_map(|spellings| spellings.into_iter().next()).collect();
+        found
     }
 
     pub fn is_empty(&self) -> bool {
-        self.new.is_empty() && self.stale.is_empty()
-    }
-
-    /// Taking an invitation back needs nobody's rights: the table's own policies say who may delete its row.
-    fn settle(
-        &self,
-        change: &Change<'_>,
-        member: &Member,
-        enter: impl Fn() -> Result<Standing>,
-    ) -> Result<()> {
-        self.stale.iter().try_for_each(|invitation| change.discard_invitation(invitation))?;
-        self.new.iter().try_for_each(|role| change.invite_by_row(&enter()?, &member.1, role, &prefix(member)))
+        self.new.is_empty() && self.left.is_empty() && self.back.is_empty()
     }
 }
 
 impl Change<'_> {
     /// Whether the user could accept an invitation.
     pub(super) fn has_invited_rows(&self, user: &str) -> Result<bool> {
-        let earlier = self.latest.before(0, || stored(&prefix_of_user(user)))?;
-        Ok(earlier.iter().any(|it| expected::has_anywhere(&it.id.to_string(), Expected::Acceptance))
-            || stored(&prefix_of_user(user))?.iter().any(|it| it.expires_at > self.now()))
+        let is_under_way = |it: &Invitation| expected::has_anywhere(&it.id.to_string(), Expected::Acceptance);
+        let all = stored(&prefix_of_user(user))?;
+        Ok(all.iter().any(|it| it.is_open(self.now()) && (!it.is_away() || is_under_way(it))))
     }
 
-    /// Ends a removed user's invitations at or below `top`. The rows stay, as they do for any that has expired.
+    /// Whether anything names the user by their id. Under a new id, a row whose invitation has ended would be a new one.
+    pub(super) fn names(&self, user: &str) -> Result<bool> {
+        Ok(self.knows(user)? || stored(&prefix_of_user(user))?.iter().any(|it| !it.is_away()))
+    }
+
+    /// Ends a removed user's invitations at or below `top`. The rows stay.
     pub fn expire_invited_rows(&self, user: &str, top: &Scope) -> Result<bool> {
         let mut has_changed = false;
         for seen in stored(&prefix_of_user(user))? {
             if tree::is_within(&seen.scope, top)? {
-                let at = self.enter_exempt(&seen.scope)?;
-                let open = rows::get::<Invitation>(&[&seen.id])?.filter(|it| it.expires_at > self.now());
-                open.iter().try_for_each(|open| self.expire_invitation(&at, open))?;
-                has_changed |= open.is_some();
-            }
-        }
-        for earlier in self.latest.before(0, || stored(&prefix_of_user(user)))? {
-            if tree::is_within(&earlier.scope, top)? {
-                expected::forget(&earlier.id.to_string(), Expected::Acceptance);
+                self.enter_exempt(&seen.scope)?;
+                // While that waited for the lock, the row may have been written anew.
+                for invitation in stored(&prefix(&(seen.scope, user.to_owned())))? {
+                    has_changed |= invitation.is_in_use(self.now());
+                    self.end_invitation(&invitation)?;
+                }
             }
         }
         Ok(has_changed)
@@ -123,57 +127,89 @@ impl Members {
         ))
     }
 
-    /// The invitations that the member's own write has accepted. Their rows may have gone earlier in this transaction.
-    fn accepted(&self, change: &Change<'_>, member: &Member, writer: &Identity) -> Result<Vec<Invitation>> {
-        if !is_own(member, writer)? {
-            return Ok(Vec::new());
+    /// The invitations that the member's own write has accepted. They may have deleted its row earlier in this transaction.
+    fn accepted(&self, change: &Change<'_>, member: &Member) -> Result<Vec<Invitation>> {
+        let (mut active, mut all) = (self.roles(&member.0, &member.1)?, stored(&prefix(member))?);
+        for held in bound(member)? {
+            active.remove(fold(&held.role).as_ref());
         }
-        let (mut earlier, mut known) =
-            (change.latest.before(0, || stored(&prefix(member)))?, BTreeMap::new());
-        earlier.retain(|invitation| {
-            expected::has(self.table.id, &invitation.id.to_string(), Expected::Acceptance)
+        all.retain(|it| {
+            it.is_open(change.now())
+                && (!it.is_away() || expected::has(self.table.id, &it.id.to_string(), Expected::Acceptance))
+                && active.remove(fold(&it.role).as_ref()).is_some()
         });
-        known.extend(
-            earlier.into_iter().chain(stored(&prefix(member))?).map(|it| (fold(&it.role).into_owned(), it)),
-        );
-        let (active, bound) = (self.roles(&member.0, &member.1)?, super::members::bound(member)?);
-        known.retain(|role, invitation| {
-            invitation.expires_at > change.now()
-                && active.contains_key(role)
-                && bound.iter().all(|held| fold(&held.role) != *role)
-        });
-        Ok(known.into_values().collect())
+        Ok(all)
     }
 
-    /// Accepts, withdraws and issues a member's invitations as their rows say. Returns whether they accepted any.
-    pub(super) fn follow_invitations(&self, member: &Member, writer: &Identity) -> Result<bool> {
+    /// Accepts, withdraws and issues a member's invitations as their rows say. Returns whether the row that is being
+    /// followed is an acceptance. With `is_granting`, that row gives a role.
+    pub(super) fn follow_invitations(
+        &self,
+        member: &Member,
+        writer: &Identity,
+        is_granting: bool,
+    ) -> Result<bool> {
         if self.tracking.status_column.is_none() {
             return Ok(false);
         }
-        let (accepted, is_in_step) = admin::run_as(ACTION, Identity::System, Mode::Shared, |change| {
+        let active_row = |role: &str| format!("{}{role}", prefix(member));
+        let look = |change: &Change<'_>| {
             match tree::chain(&member.0)? {
                 Some(chain) => locks::tenant(change.latest, chain.tenant())?,
-                None if tree::was_dropped(&member.0)? => return Ok((Vec::new(), true)),
+                None if tree::was_dropped(&member.0)? => return Ok(None),
                 None => {}
             }
-            Ok((self.accepted(change, member, writer)?, self.invitations_difference(member)?.is_empty()))
-        })?;
+            let is_own = is_own(member, writer)?;
+            // Someone else's write to this member overrules an acceptance that is under way.
+            for invitation in if is_own { Vec::new() } else { stored(&prefix(member))? } {
+                expected::take(self.table.id, &invitation.id.to_string(), Expected::Acceptance);
+            }
+            let accepted = if is_own { self.accepted(change, member)? } else { Vec::new() };
+            Ok(Some((is_own, accepted, self.invitations_difference(member)?.is_empty())))
+        };
+        let Some((is_own, accepted, is_in_step)) =
+            admin::run_as(ACTION, Identity::System, Mode::Shared, look)?
+        else {
+            return Ok(false);
+        };
         if !accepted.is_empty() || !is_in_step {
             admin::run_by(ACTION, writer, |change| {
                 super::scopes::ensure(change, &member.0, 0)?;
                 for invitation in &accepted {
-                    expected::take(self.table.id, &invitation.id.to_string(), Expected::Acceptance);
                     change.accept_by_row(invitation)?;
+                    expected::add(self.table.id, &active_row(&invitation.role), Expected::ActiveRow);
                 }
-                let (difference, is_own) = (self.invitations_difference(member)?, is_own(member, writer)?);
-                for invitation in difference.stale.iter().filter(|it| is_own && it.expires_at > change.now())
-                {
-                    expected::add(self.table.id, &invitation.id.to_string(), Expected::Acceptance);
-                }
-                difference.settle(change, member, || change.enter(&member.0, Operation::Invite))
+                self.follow_difference(change, member, is_own)
             })?;
         }
-        Ok(!accepted.is_empty())
+        if !is_own || !is_granting {
+            return Ok(!accepted.is_empty());
+        }
+        // Another row's trigger may have come first, as the delete does where a row changes partition.
+        let held = Latest::run(|_| bound(member))?;
+        Ok(held.iter().any(|it| expected::take(self.table.id, &active_row(&it.role), Expected::ActiveRow)))
+    }
+
+    /// A row that is written is a new invitation, whatever one like it was before. Taking one back needs nobody's rights:
+    /// the table's own policies say who may delete its row.
+    fn follow_difference(&self, change: &Change<'_>, member: &Member, is_own: bool) -> Result<()> {
+        let Difference { new, left, back } = self.invitations_difference(member)?;
+        for invitation in &left {
+            let may_follow = is_own && invitation.is_open(change.now());
+            if may_follow {
+                expected::add(self.table.id, &invitation.id.to_string(), Expected::Acceptance);
+            }
+            change.replace_invitation(invitation, may_follow.then(|| invitation.away(true)).as_ref())?;
+        }
+        back.iter().try_for_each(|invitation| change.replace_invitation(invitation, None))?;
+        new.iter().chain(back.iter().map(|it| &it.role)).try_for_each(|role| {
+            change.invite_by_row(
+                &change.enter(&member.0, Operation::Invite)?,
+                &member.1,
+                role,
+                &prefix(member),
+            )
+        })
     }
 
     /// Each member whose rows and invitations differ.
@@ -202,12 +238,16 @@ impl Members {
         Ok(differing)
     }
 
-    /// As the system, under the exclusive model lock.
+    /// For rows that have come or gone without a trigger. As the system, under the exclusive model lock.
     pub fn settle_invitations(&self, change: &Change<'_>, differing: &[(Member, Difference)]) -> Result<()> {
         let change = Change { action: ACTION, ..change.clone() };
-        differing.iter().try_for_each(|(member, difference)| {
+        differing.iter().try_for_each(|(member, Difference { new, left, back })| {
             pg::scratch(|| {
-                difference.settle(&change, member, || tree::existing(&member.0).map(Standing::of_system))
+                for invitation in left.iter().chain(back) {
+                    change.replace_invitation(invitation, Some(&invitation.away(!invitation.is_away())))?;
+                }
+                let at = Standing::of_system(tree::existing(&member.0)?);
+                new.iter().try_for_each(|role| change.invite_by_row(&at, &member.1, role, &prefix(member)))
             })
         })
     }

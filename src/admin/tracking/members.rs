@@ -259,7 +259,7 @@ impl Members {
     /// to grant even if nothing differs, because a second row for the same role would outlive the first.
     pub(super) fn reconcile(&self, member: &Member, writer: &Identity, is_granting: bool) -> Result<()> {
         let (scope, user) = member;
-        let has_accepted = self.follow_invitations(member, writer)?;
+        let has_accepted = self.follow_invitations(member, writer, is_granting)?;
         let is_creator = writer.user() == Some(user) && self.is_creator(scope, user);
         let is_granting = is_granting && !has_accepted && !is_creator;
         if !is_granting && !self.is_behind(member)? {

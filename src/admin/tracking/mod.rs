@@ -45,6 +45,8 @@ pub struct Written {
     new: Option<Values>,
     /// Whether `new` is still what the table says.
     is_current: bool,
+    /// Whether it is the delete with which an update takes a row to another partition.
+    has_changed_partition: bool,
     /// Whom the change is judged as.
     writer: Identity,
 }
@@ -106,6 +108,7 @@ impl<S: Settings> Tracked<S> {
             old,
             new,
             is_current: trigger.is_new_row_current(),
+            has_changed_partition: trigger.has_changed_partition(),
             writer: write_through::writer()?,
         })
     }

@@ -174,10 +174,10 @@ impl Users {
         Ok(ids.iter().filter(|user| !present.contains(*user)).cloned().collect())
     }
 
-    /// As [`Scopes::refuse_new_ids`], for those who hold something.
+    /// As [`Scopes::refuse_new_ids`], for those whom anything names.
     pub fn refuse_new_ids(&self, changed: &[String]) -> Result<()> {
         admin::run_as("track_users", Identity::System, Mode::Shared, |change| {
-            changed.iter().try_for_each(|user| match pg::scratch(|| change.knows(user))? {
+            changed.iter().try_for_each(|user| match pg::scratch(|| change.names(user))? {
                 true => Err(self.id_changed(user)),
                 false => Ok(()),
             })

@@ -221,6 +221,9 @@ impl Scopes {
             }
             return Ok(());
         }
+        if row.has_changed_partition {
+            return Err(self.id_changed(scope.as_str()));
+        }
         admin::run_by("drop_scope", &row.writer, |change| {
             let below: Vec<Scope> =
                 tree::descendants(scope)?.into_iter().map(|stored| stored.scope).collect();

@@ -161,13 +161,14 @@ impl Follow for Users {
         let is_known =
             |user: &str| admin::run_as(ACTION, Identity::System, Mode::Shared, |change| change.knows(user));
         match (id(&row.old), id(&row.new)) {
-            (Some(old), Some(_)) if is_known(&old)? => Err(self.id_changed(&old)),
+            (Some(old), Some(_)) => self.refuse_new_ids(&[old]),
             (Some(old), None)
                 if (table.has_children || !self.are_ids_unique()?) && table.has_row(column, &old)? =>
             {
                 expected::add(table.id, &old, Expected::Insert);
                 Ok(())
             }
+            (Some(old), None) if row.has_changed_partition => self.refuse_new_ids(&[old]),
             (Some(old), None) if is_known(&old)? => {
                 expected::take(table.id, &old, Expected::Insert);
                 admin::run_by(ACTION, &row.writer, |change| change.after_deletion().remove_everywhere(&old))
