@@ -41,8 +41,14 @@ impl Trust {
         }
         let (name, level) = (session::role_name(role), self.name());
         let argument = spi::literal(&spi::identifier(&name));
+        let advice = match self {
+            Self::App => "A migration can trust it",
+            Self::Admin => {
+                "Do this as your migrations' role. Only if this is that role, and serves no requests"
+            }
+        };
         Err(error!(Denied, "permission denied for rbac.{function}")
             .detail(format!("Database role \"{name}\" is not trusted as {level}."))
-            .hint(format!("A migration can trust it: SELECT rbac.trust({argument}, '{level}');")))
+            .hint(format!("{advice}: SELECT rbac.trust({argument}, '{level}');")))
     }
 }
