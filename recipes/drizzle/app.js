@@ -23,7 +23,13 @@ export async function asUser(pool, userId, work) {
   let isOpen = true;
   const query = async (/** @type {QueryConfig} */ config, /** @type {unknown[]} */ values) => {
     // Drizzle's own `tx` keeps its connection, so a late query would run as whoever has that next.
-    if (!isOpen) throw new Error("this transaction has ended");
+    if (!isOpen) {
+      // Drizzle rolls back after a commit that has failed, and would report this in place of the cause.
+      if (config.text === "rollback") return { rows: [] };
+      throw new Error("this transaction has ended");
+    }
+    // One that was queued behind these would run outside any transaction, and commit.
+    isOpen = config.text !== "commit" && config.text !== "rollback";
     const result = await client.query(config, values);
     // After an error that `work` has swallowed, a commit loses its writes in silence.
     if (config.text === "commit" && result.command !== "COMMIT")

@@ -78,5 +78,5 @@ fn an_apps_own_tests_get_a_database_fixtures_and_a_flush() {
     let result =
         manage(&db, "tester", "test incidents").env("TEST_TEMPLATE", template.name()).output().unwrap();
     let printed = String::from_utf8_lossy(&result.stderr);
-    assert!(result.status.success() && printed.contains("Ran 7 tests"), "{printed}");
+    assert!(result.status.success() && printed.contains("Ran 8 tests"), "{printed}");
 }

@@ -15,5 +15,14 @@ await assert.rejects(listIncidents(await asUser(db, "vic", async (tx) => tx)));
 await assert.rejects(asUser(db, "vic", (tx) => tx.execute("SELECT 1 / 0").catch(() => null)));
 await assert.rejects(asUser(db, "vic", async (tx) => void tx.execute("SELECT 1 / 0").catch(() => null)));
 await assert.rejects(asUser(db, "vic", (tx) => tx.execute("SELECT pg_terminate_backend(pg_backend_pid())")));
+/** @type {Promise<unknown> | undefined} */
+let late;
+const racing = asUser(db, "vic", (tx) => {
+  const refused = renameIncident(tx, 1, "x");
+  late = listIncidents(tx).then(() => tx.execute("SELECT 1"));
+  return Promise.all([refused, late]);
+});
+await assert.rejects(racing, { status: 403 });
+await assert.rejects(async () => await late);
 assert.equal((await asUser(db, "user2", (tx) => tx.query.incidents.findMany())).length, 1);
 await db.end();

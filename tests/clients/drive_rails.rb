@@ -20,6 +20,10 @@ App.initialize!
 
 if ARGV[0] == 'rake'
   App.load_tasks
+  Rake::Task.define_task(:as_a_test_does) { ActiveRecord::Base && ActiveRecord::Migration.maintain_test_schema! }
+  Rake::Task.define_task(:as_a_parallel_test_does) do
+    ActiveRecord::Tasks::DatabaseTasks.reconstruct_from_schema(ActiveRecord::Base.connection_db_config)
+  end
   Rake::Task[ARGV[1]].invoke
   exit
 end
@@ -34,6 +38,7 @@ class IncidentsController < ActionController::API
 
   def current_user_id = request.headers['X-User']
   def index = render(json: Incident.order(:id).pluck(:title))
+  def new = ActionController::Base.render(inline: "<% Incident.create!(org_id: 1, title: 'new') %>")
   def create = Incident.create!(org_id: 1, title: 'new')
   def update = Incident.find(params[:id]).update!(title: 'renamed')
   def destroy = Incident.find(params[:id]).destroy!
@@ -42,7 +47,7 @@ end
 App.routes.draw { resources :incidents }
 answers = JSON.parse(ARGV[1]).map do |user, method, path|
   response = Rack::MockRequest.new(App).request(method, path, 'HTTP_X_USER' => user)
-  method == 'GET' ? JSON.parse(response.body) : response.status
+  response.status == 200 ? JSON.parse(response.body) : response.status
 end
 # A job has one query cache for all the users that it acts as.
 titles = -> { Incident.order(:id).pluck(:title) }

@@ -33,6 +33,7 @@ fn a_database_from_schema_rb_is_protected_and_no_user_gets_anothers_cached_rows(
     add_tenants_and_a_viewer(&db);
     let (requests, expected): (Vec<_>, Vec<_>) = [
         (json!(["vic", "POST", "/incidents"]), json!(403)),
+        (json!(["vic", "GET", "/incidents/new"]), json!(403)),
         (json!(["vic", "PATCH", "/incidents/1"]), json!(403)),
         (json!(["vic", "DELETE", "/incidents/1"]), json!(403)),
         (json!(["user1", "PATCH", "/incidents/1"]), json!(204)),
@@ -54,6 +55,15 @@ fn a_database_from_schema_rb_is_protected_and_no_user_gets_anothers_cached_rows(
             []
         ])
     );
+
+    let file = app.join("config/rbac.yml");
+    for task in ["as_a_test_does", "as_a_parallel_test_does"] {
+        let model =
+            std::fs::read_to_string(&file).unwrap().replace("roles:", &format!("roles:\n  {task}: {{}}"));
+        std::fs::write(&file, model).unwrap();
+        rails(&db, &app, "migrator", ["rake", task]);
+        assert!(db.root().is(&format!("SELECT '{task}' IN (SELECT role FROM rbac.roles)")));
+    }
 
     // A migration that makes the table anew.
     std::fs::create_dir(app.join("db/migrate")).unwrap();

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, cast
 
-from django.core.exceptions import PermissionDenied
+from django.core.exceptions import ImproperlyConfigured, PermissionDenied
 from django.db import DatabaseError, connection, models, transaction
 from django.http import HttpRequest, HttpResponse, HttpResponseBase, StreamingHttpResponse
 
@@ -56,6 +56,9 @@ class ActingUserMiddleware:
     TemplateResponse is rendered."""
 
     def __init__(self, get_response: Callable[[HttpRequest], HttpResponseBase]) -> None:
+        # Its savepoint around the view would undo a view that has swallowed an error, in silence.
+        if connection.settings_dict["ATOMIC_REQUESTS"]:
+            raise ImproperlyConfigured("Turn ATOMIC_REQUESTS off: ActingUserMiddleware takes its place.")
         self.get_response = get_response
 
     def __call__(self, request: HttpRequest) -> HttpResponseBase:

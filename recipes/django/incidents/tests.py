@@ -1,8 +1,10 @@
 """An app's own tests. They run as the role migrator, which the policies bind once a request has set a user."""
 
 from contextlib import suppress
+from unittest.mock import patch
 
 from django.contrib.auth.models import User
+from django.core.exceptions import ImproperlyConfigured
 from django.db import Error, IntegrityError, connection
 from django.test import Client, TestCase, TransactionTestCase
 
@@ -23,6 +25,13 @@ class InOneTransaction(TestCase):
         self.assertEqual(client_of("vic").get("/incidents").content, b"disk full;")
         self.assertEqual(client_of("zoe").get("/incidents").content, b"slow login;")
         self.assertEqual(Incident.objects.count(), 2)
+
+    def test_atomic_requests_is_refused(self):
+        with (
+            patch.dict(connection.settings_dict, ATOMIC_REQUESTS=True),
+            self.assertRaises(ImproperlyConfigured),
+        ):
+            client_of("vic").get("/incidents")
 
     def test_a_user_acts_only_inside_the_block(self):
         with acting_as("3"):

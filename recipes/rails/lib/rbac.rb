@@ -75,8 +75,9 @@ module Rbac
     included do
       around_action do |_controller, action|
         Rbac.acting_as(current_user_id, &action)
-      rescue ActiveRecord::StatementInvalid => e
-        raise e.cause.is_a?(PG::InsufficientPrivilege) ? Forbidden : e
+      rescue StandardError => e
+        # A template wraps the database's error once more.
+        raise [e.cause, e.cause&.cause].any?(PG::InsufficientPrivilege) ? Forbidden : e
       end
       rescue_from(Forbidden) { head :forbidden }
     end
