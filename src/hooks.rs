@@ -242,6 +242,7 @@ unsafe extern "C-unwind" fn paths_made(
                 joins::correct_paths(table);
                 search::add_paths(table);
                 parents::keep_policies_first(table);
+                table.keep_sorts_here();
             }
             Ok(())
         });
@@ -260,7 +261,8 @@ unsafe extern "C-unwind" fn table_met(
             hook(root, id, has_members, info);
         }
         boundary(|| {
-            Table::new(root, info).filter(|_| !running::is_planning_for_shards()).map_or(Ok(()), |table| {
+            let table = Table::new(root, info).inspect(|table| table.guard_other_server());
+            table.filter(|_| !running::is_planning_for_shards()).map_or(Ok(()), |table| {
                 restrict::restrict(table).and_then(|()| audit_log::plan::restrict(table))
             })
         });

@@ -121,7 +121,7 @@ fn join_each_table_once(chain: Query) {
 /// A policy with a subquery is dear, so PostgreSQL runs cheap conditions first. One that can fail would then confirm a guess
 /// at a hidden value.
 pub fn keep_policies_first(table: Table) {
-    if table.lineage().any(|table| !table.policies().is_empty()) {
+    if table.is_under_policies() {
         let all = table.requirements().into_iter().chain(table.join_requirements());
         all.filter(|condition| condition.can_fail_early()).for_each(Restriction::keep_behind_policies);
     }

@@ -147,16 +147,19 @@ impl Work {
             .labels
             .iter()
             .filter_map(|(key, value)| Some((key.clone(), self.column(*value, label_kind)?)));
+        let pruning = self.pruning(check.id);
         Some(Site {
             permission,
             scope_type: scope_type?,
             id,
             has_labels: check.has_labels,
             labels: labels.collect(),
-            is_scope_named: table.column_number(check.id).is_some_and(|column| self.named.contains(&column)),
+            // It may name another tenant, whose shard is not to be asked.
+            is_scope_named: pruning != Pruning::Remotely
+                && table.column_number(check.id).is_some_and(|column| self.named.contains(&column)),
             may_omit: is_required && table.level.only_reads(),
             tracked_table: None,
-            pruning: self.pruning(check.id),
+            pruning,
             is_coarse: self.is_coarse,
         })
     }

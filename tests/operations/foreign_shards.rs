@@ -1,6 +1,6 @@
 //! A protected table whose partitions are postgres_fdw tables on two other servers.
 
-use crate::support::{Cluster, Db};
+use crate::support::{Cluster, Db, says};
 
 const MODEL: &str = r#"{
     "scopes": {"org": {"id": "bigint"}}, "permissions": {"note": ["read", "create", "update", "delete"]},
@@ -62,7 +62,8 @@ fn a_members_query_touches_only_their_shard_and_tells_it_their_scopes() {
         ("ann", "2", [true, false]),
         ("nobody", "NULL", [false, false]),
     ];
-    for query in [IDS, "EXECUTE ids"] {
+    let naming_all = format!("{IDS} WHERE org_id IN (1, 2, 3, 4, 5, 6, 7, 8)");
+    for query in [IDS, "EXECUTE ids", &naming_all] {
         for (user, expected, touched) in cases {
             let before = shards.each_ref().map(|(_, server)| server.log().len());
             assert_eq!(app.as_user(user, |c| c.value(query)), expected, "{user}");
@@ -78,6 +79,9 @@ fn a_members_query_touches_only_their_shard_and_tells_it_their_scopes() {
         }
         assert_eq!(app.as_user("staff", |c| c.value(query)), "1,2,3,4,5,6,7,8");
     }
+    let before = shards[1].1.log().len();
+    assert_eq!(app.as_user("ed", |c| c.value(&format!("{IDS} WHERE org_id = 7"))), "NULL");
+    assert_eq!(shards[1].1.log()[before..], *"");
     assert_eq!(db.connect("migrator").rows("SELECT problem FROM rbac.doctor()"), [""; 0]);
 }
 
@@ -124,4 +128,61 @@ fn writes_to_a_foreign_shard_are_judged() {
         shards.each_ref().map(|(shard, _)| shard.root().value(rows)),
         ["1:1fay 2:2fay 3:3 4:4 11:2fay", "5:5 7:7 8:8"]
     );
+}
+
+#[test]
+fn a_shard_works_nothing_out_from_a_hidden_row() {
+    let (db, shards) = sharded();
+    // Ann's orgs have notes 1 and 2, and she sees only the second. Each of these would fail on note 1, or on note 7.
+    let queries = [
+        "SELECT id FROM notes WHERE 6 / (id - 1) > 0",
+        "SELECT id FROM notes WHERE id = 2 OR 6 / (id - 1) > 0",
+        "SELECT id FROM notes WHERE org_id IN (2, 7) AND 6 / (id - 7) < 0",
+        "SELECT id FROM notes WHERE CASE WHEN id = 1 THEN 1 / (SELECT 0) > 0 ELSE true END",
+        "SELECT id FROM notes ORDER BY 6 / (id - 1)",
+        "SELECT 12 / n FROM (SELECT 6 / (id - 1) AS n FROM notes UNION ALL SELECT id FROM notes WHERE id > 8) n ORDER BY n",
+        "SELECT id FROM notes JOIN wanted ON 6 / (id - 1) = n",
+        "SELECT id FROM wanted, LATERAL (SELECT id FROM notes WHERE 6 / (id - 1) = n OFFSET 0) notes",
+        "SELECT max(id) FROM notes GROUP BY org_id HAVING 6 / (org_id - 1) > 0",
+    ];
+    db.root().run(
+        "CREATE TABLE wanted AS SELECT 6 AS n; GRANT SELECT ON wanted TO app; ANALYZE wanted;
+         ALTER SERVER shard_1 OPTIONS (fdw_tuple_cost '100')",
+    );
+    shards[0].0.root().run("INSERT INTO notes SELECT 1, n FROM generate_series(100, 3000) n; ANALYZE notes");
+    for remote_estimates in ["ADD use_remote_estimate 'false'", "SET use_remote_estimate 'true'"] {
+        db.root().run(&format!("ALTER SERVER shard_1 OPTIONS ({remote_estimates})"));
+        let mut app = db.connect("app");
+        app.run("SET enable_sort = off; SET enable_partitionwise_aggregate = on");
+        for query in queries {
+            assert_eq!(app.as_user("ann", |c| c.rows(query)), ["2"], "{query}");
+            assert_eq!(app.rows(query), [""; 0], "{query}");
+        }
+        app.as_user("ed", |c| c.fails(queries[0], "22012"));
+        let plan = app
+            .as_user("ed", |c| c.rows("EXPLAIN VERBOSE SELECT * FROM notes WHERE id > 0 ORDER BY id"))
+            .concat();
+        assert!(plan.contains("((id > 0))") && plan.contains("ORDER BY id"), "{plan}");
+    }
+}
+
+#[test]
+fn a_write_is_refused_where_it_could_hit_a_row_of_another_remote_partition() {
+    let (db, shards) = sharded();
+    let mut remote = shards[0].0.root();
+    remote.run(
+        r#"CREATE TABLE "it's split" (LIKE notes) PARTITION BY LIST (id); GRANT ALL ON "it's split" TO app;
+           CREATE TABLE "it's one" PARTITION OF "it's split" FOR VALUES IN (1); GRANT ALL ON "it's one" TO app;
+           CREATE TABLE rest PARTITION OF "it's split" DEFAULT; INSERT INTO "it's split" VALUES (1, 1), (3, 3)"#,
+    );
+    let point_at =
+        |name: &str| db.root().run(&format!("ALTER FOREIGN TABLE notes_1 OPTIONS (SET table_name '{name}')"));
+    let mut app = db.connect("app");
+    point_at("it''s split");
+    for write in ["UPDATE notes SET author = 'ed'", "DELETE FROM notes", "DELETE FROM notes RETURNING id"] {
+        says(app.as_user("ed", |c| c.fails(write, "22P02")), "remote table that has partitions");
+    }
+    point_at("it''s one");
+    app.as_user("ed", |c| c.run("UPDATE notes SET author = 'ed'"));
+    assert_eq!(remote.rows(r#"SELECT concat(id, author) FROM "it's split" ORDER BY id"#), ["1ed", "3"]);
 }

@@ -5,6 +5,7 @@
 
 mod costs;
 pub mod expr;
+mod foreign;
 pub mod index;
 pub mod join;
 pub mod keys;

@@ -134,6 +134,11 @@ impl Table {
             .collect()
     }
 
+    /// Whether it has policies, or is read as a part of a table that has.
+    pub fn is_under_policies(self) -> bool {
+        self.lineage().any(|table| !table.policies().is_empty())
+    }
+
     /// The WHERE and ON clauses of its level. They can be changed until the planner has taken them apart.
     pub fn clauses(self) -> Vec<Conditions> {
         let mut found = Vec::new();
