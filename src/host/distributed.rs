@@ -67,7 +67,7 @@ pub(super) fn cannot_track(name: &str) -> Error {
 
 fn cannot_take_over(name: &str) -> Error {
     error!(State, "Citus cannot take over local table {name} while pg_rbac uses it")
-        .hint("Leave out the foreign key between it and a reference table.")
+        .hint("Leave out any foreign key between it and a reference table. To distribute it, use create_distributed_table, and not its concurrent form.")
 }
 
 /// The tables that have shards and a restrictive policy, each with the transaction that distributed it.
@@ -173,6 +173,16 @@ fn being_replaced() -> Result<Vec<(Relation, Relation)>> {
     Ok(own.map(|row| (Relation(row.oid(0)), Relation(row.oid(1)))).collect())
 }
 
+/// The restrictive policies of other tables that read `$1`, also through views. Citus drops it with CASCADE.
+const READ_BY_RESTRICTIVE: &str = "
+    WITH RECURSIVE dropped(id) AS (
+        SELECT $1::oid UNION SELECT ev_class FROM dropped
+        JOIN pg_depend ON (classid, refclassid, refobjid) = ('pg_rewrite'::regclass, 'pg_class'::regclass, id)
+        JOIN pg_rewrite r ON r.oid = objid AND ev_type = '1')
+    SELECT polname, polrelid::regclass FROM dropped
+    JOIN pg_depend ON (classid, refclassid, refobjid) = ('pg_policy'::regclass, 'pg_class'::regclass, id)
+    JOIN pg_policy p ON p.oid = objid WHERE NOT polpermissive AND polrelid <> $1";
+
 fn require_replaceable(old: Relation) -> Result<()> {
     let table = HostTable::get(old)?;
     let (blueprint, refusal) =
@@ -184,6 +194,15 @@ fn require_replaceable(old: Relation) -> Result<()> {
     }
     if blueprint.is_tracked() || blueprint.has_ties() {
         return Err(refusal.detail("It is tracked, or takes part in via or referenced_by."));
+    }
+    if let Some(row) = sql(READ_BY_RESTRICTIVE, &[&old.0])?.pop() {
+        return Err(refusal
+            .detail(format!(
+                "It would drop restrictive policy {} of table {}, which reads it.",
+                quoted(row.text(0)),
+                row.text(1)
+            ))
+            .hint("Drop that policy yourself, and create it again in the same transaction."));
     }
     require_permissive(old)
 }

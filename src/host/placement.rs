@@ -7,8 +7,8 @@ use crate::error::Result;
 use crate::model::Model;
 use crate::model::scope::Scope;
 use crate::pg::datum::{Relation, ToSql, id_kind};
-use crate::pg::lookup;
 use crate::pg::spi::{Sees, identifier, literal};
+use crate::pg::{citus, lookup};
 use crate::store::attachments::{Place, Protection, SYSTEM_ONLY};
 use crate::store::catalog;
 use pgrx::pg_sys::Oid;
@@ -25,6 +25,8 @@ pub struct Placement {
     parents: Vec<Link>,
     /// The tables that point at it.
     pub pointing: Vec<Link>,
+    /// Whether Citus has its rows, or is about to. It allows no subquery in a policy, not even to make a check only once.
+    is_sharded: bool,
 }
 
 #[derive(Clone)]
@@ -117,7 +119,8 @@ impl Placement {
             }
             pointing.sort_by_key(|link| (link.other.table.name.clone(), link.key.pairs[0].own.clone()));
         }
-        Ok(Some(Self { table, protection, parents, pointing }))
+        let is_sharded = citus::manages(table.id.0) || citus::manages(governor.0);
+        Ok(Some(Self { table, protection, parents, pointing, is_sharded }))
     }
 
     /// Whether a parent gives it a label that is under `protect_column` there.
@@ -192,6 +195,7 @@ impl Placement {
             protection,
             parents: strip(&self.parents),
             pointing: strip(&self.pointing),
+            is_sharded: self.is_sharded,
         }
     }
 
@@ -207,7 +211,7 @@ impl Placement {
     pub fn check(&self, permission: &str, row: &str) -> String {
         let is_system = "rbac.whoami() ->> 'kind' = 'system'";
         match (permission, row) {
-            (SYSTEM_ONLY, "") => format!("(SELECT {is_system} AS can)"),
+            (SYSTEM_ONLY, "") if !self.is_sharded => format!("(SELECT {is_system} AS can)"),
             (SYSTEM_ONLY, _) => format!("({is_system})"),
             (_, "") if self.has_subqueries() => {
                 format!(
@@ -233,7 +237,7 @@ impl Placement {
                     format!("rbac.can_in({name}, {}, {}{labels})", literal(scope_type), self.id(row, column))
                 }
                 (_, _, Some(labels)) => format!("rbac.can_globally({name}, {labels})"),
-                _ if row.is_empty() || self.has_subqueries() || depth > 1 => {
+                _ if row.is_empty() && !self.is_sharded || self.has_subqueries() || depth > 1 => {
                     format!("(SELECT rbac.can({name}) AS can)")
                 }
                 _ => format!("rbac.can({name})"),

@@ -30,11 +30,17 @@ pub fn check(statement: Execution) -> Result<()> {
         return Ok(());
     }
     let checked = policy::tables_with_checks()?;
-    let Some(table) = tables.into_iter().find(|table| checked.contains(table)) else { return Ok(()) };
+    // Citus moves a shard by reading it, and one with no policy at all would arrive empty.
+    let closed = if citus::is_serving() { policy::closed_tables()? } else { Vec::new() };
+    let Some(table) = tables.into_iter().find(|table| checked.contains(table) || closed.contains(table))
+    else {
+        return Ok(());
+    };
     let refusal = error!(Denied, "permission denied for table {}", HostTable::get(table)?.name);
     if citus::is_serving() {
         return Err(refusal.detail("No identity has reached this worker of Citus.").hint(
-            "Call rbac.act_as in the same transaction. If you did, run rbac.doctor() on the coordinator.",
+            "Call rbac.act_as in the same transaction. If you did, run rbac.doctor() on the coordinator. \
+             Only a superuser can move or split this table's shards.",
         ));
     }
     Err(Identity::None

@@ -481,6 +481,118 @@ fn doctor_finds_a_worker_that_lacks_the_state_or_the_trust_or_the_secret_or_lags
 }
 
 #[test]
+fn doctor_finds_a_worker_that_has_missed_a_change_and_its_fix_mends_that() {
+    let Some(citus) = start() else { return };
+    let (mut app, mut migrator, mut root) =
+        (citus.db.connect("app"), citus.db.connect("migrator"), citus.db.root());
+    migrator.run("BEGIN; SELECT rbac.grant_role('new', 'viewer', 'org/1')");
+    assert_eq!(migrator.rows(FINDINGS), [""; 0]);
+    migrator.run("COMMIT");
+    root.run("ALTER PUBLICATION pg_rbac SET (publish = 'insert, update')");
+    migrator.run("SELECT rbac.revoke_role('vic', 'viewer', 'org/2')");
+    citus.catch_up();
+    root.run("ALTER PUBLICATION pg_rbac SET (publish = 'insert, update, delete')");
+    assert_eq!(ids(&mut app, "rbac.act_as('vic')"), "1,2");
+    let missed = "its copy of rbac_internal.bindings is not the coordinator's, so it has missed changes";
+    assert_eq!(migrator.rows(FINDINGS), [missed; 2]);
+    let fix = migrator.value("SELECT DISTINCT fix FROM rbac.doctor()");
+    for number in [1, 2] {
+        let mut worker = citus.worker(number);
+        for step in fix.split(';').take(3) {
+            let step = step.replace("<name>", &format!("pg_rbac_{number}"));
+            worker.run(&step.replace("'<coordinator>'", &crate::support::literal(&citus.db.conninfo())));
+        }
+    }
+    crate::support::wait_until("the state is copied", || migrator.rows(FINDINGS).is_empty());
+    assert_eq!(ids(&mut app, "rbac.act_as('vic')"), "1");
+}
+
+#[test]
+fn global_rows_and_commands_for_the_system_work_on_shards() {
+    let Some(citus) = start() else { return };
+    let (mut app, mut migrator) = (citus.db.connect("app"), citus.db.connect("migrator"));
+    migrator.run(
+        "CREATE TABLE kinds AS SELECT 1 AS id; SELECT create_reference_table('kinds');
+         SELECT rbac.protect('kinds', 'note'), rbac.grant_role('staff', 'owner', 'global')",
+    );
+    migrator.run(
+        "CREATE TABLE logs (id int, org_id bigint) PARTITION BY RANGE (id); CREATE INDEX ON logs (org_id);
+         SELECT create_distributed_table('logs', 'id'); GRANT SELECT, INSERT, DELETE ON kinds, logs TO app",
+    );
+    migrator.run(
+        r#"SELECT rbac.protect('logs', 'note', 'org', 'org_id', null_scope => 'global', actions => '{"delete": "system"}')"#,
+    );
+    migrator.run("CREATE TABLE logs_1 PARTITION OF logs FOR VALUES FROM (1) TO (9)");
+    migrator.run("SELECT rbac.act_as_system(); INSERT INTO logs VALUES (1, 1), (2, NULL), (3, 3)");
+    citus.catch_up();
+    for (user, kinds, logs) in [("olga", "NULL", "1"), ("staff", "1", "1,2,3")] {
+        let seen =
+            ["kinds", "logs"].map(|table| app.as_user(user, |c| c.value(&IDS.replace("notes", table))));
+        assert_eq!(seen, [kinds, logs], "{user}");
+    }
+    app.as_user("olga", |c| c.fails("INSERT INTO kinds VALUES (2)", "42501"));
+    let delete = "DELETE FROM logs WHERE id < 3 RETURNING id";
+    assert_eq!(app.as_user("staff", |c| c.rows(delete)), [""; 0]);
+    migrator.run("BEGIN; SELECT rbac.act_as_system()");
+    assert_eq!(migrator.rows(delete).len(), 2);
+    migrator.run("COMMIT");
+    assert_eq!(migrator.rows(FINDINGS), [""; 0]);
+}
+
+#[test]
+fn an_owner_moves_no_shard_whose_rows_it_cannot_see() {
+    let Some(citus) = start() else { return };
+    let (mut migrator, mut root) = (citus.db.connect("migrator"), citus.db.root());
+    let moves = [
+        "SELECT citus_move_shard_placement(shardid, p.nodename, 5432, n.nodename, 5432, 'block_writes')
+         FROM pg_dist_shard_placement p JOIN pg_dist_node n ON n.nodename <> p.nodename AND groupid > 0
+         WHERE shardid = get_shard_id_for_distribution_column('notes', 1)",
+        "SELECT isolate_tenant_to_new_shard('notes', 2::bigint, shard_transfer_mode => 'block_writes')",
+    ];
+    for change in ["SELECT", "SELECT rbac.unprotect('notes')"] {
+        migrator.run(change);
+        moves.iter().for_each(|each| says(migrator.fails(each, "42501"), "Only a superuser can move"));
+    }
+    migrator.run("SELECT"); // An error is sent before its transaction's locks are released.
+    moves.iter().for_each(|each| root.run(each));
+    // A column that a policy reads can be retyped while the table is closed.
+    let protect = "SELECT rbac.protect('notes', 'note', 'org', 'org_id', label_columns => '{body}')";
+    migrator.run(protect);
+    for step in [
+        "BEGIN",
+        "SELECT rbac.unprotect('notes')",
+        "ALTER TABLE notes ALTER body TYPE varchar(99)",
+        protect,
+        "COMMIT",
+    ] {
+        migrator.run(step);
+    }
+    assert_eq!(ids(&mut migrator, "rbac.act_as_system()"), "1,2,3,4,5,6,7,8");
+    let scoped = "WITH mine AS MATERIALIZED (SELECT scope FROM rbac.bindings) SELECT id FROM notes JOIN mine ON scope = 'org/' || org_id";
+    assert_eq!(citus.db.connect("app").as_user("zoe", |c| c.rows(scoped)), ["3"]);
+}
+
+#[test]
+fn a_copy_does_not_drop_the_restrictive_policy_of_a_table_that_reads_it() {
+    let Some(citus) = start() else { return };
+    let (mut migrator, mut root) = (citus.db.connect("migrator"), citus.db.root());
+    root.run("CREATE ACCESS METHOD heap2 TYPE TABLE HANDLER heap_tableam_handler");
+    migrator.run(
+        "CREATE TABLE blocked (id int); CREATE VIEW listed AS TABLE blocked; CREATE TABLE docs (id int)",
+    );
+    let copy = "SELECT alter_table_set_access_method('blocked', 'heap2')";
+    for source in ["blocked", "listed"] {
+        migrator
+            .run(&format!("CREATE POLICY hide ON docs AS RESTRICTIVE USING (id NOT IN (TABLE {source}))"));
+        for conn in [&mut migrator, &mut root] {
+            says(conn.fails(copy, "55000"), "restrictive policy \"hide\" of table public.docs");
+        }
+        migrator.run("DROP POLICY hide ON docs");
+    }
+    migrator.run(copy);
+}
+
+#[test]
 fn the_documented_publication_is_the_one_that_is_tested() {
     let page = std::fs::read_to_string("docs/sharding.md").unwrap();
     assert!(page.split_whitespace().collect::<Vec<_>>().join(" ").contains(STATE_FOR_WORKERS));

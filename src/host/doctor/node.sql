@@ -17,5 +17,6 @@ SELECT pg_catalog.json_build_object(
               FROM pg_catalog.pg_type, pg_catalog.aclexplode(typacl) JOIN pg_catalog.pg_roles r ON r.oid = grantee
               WHERE typnamespace = 'rbac_internal'::pg_catalog.regnamespace
                 AND typname IN ('trusted_as_app', 'trusted_as_admin') AND grantee <> typowner),
+    'needed', ARRAY(SELECT relname FROM needed ORDER BY 1),
     'unsubscribed', ARRAY(SELECT relname FROM needed WHERE oid NOT IN (SELECT srrelid FROM feeds) ORDER BY 1),
     'applied', (SELECT CASE WHEN pg_catalog.bool_and(applied IS NOT NULL) THEN pg_catalog.min(applied) - '0/0' END FROM feeds))

@@ -1,18 +1,20 @@
 //! Findings about the nodes of a Citus cluster.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
 use super::{ERROR, Examination};
 use crate::admin::host_table::{HostTable, sql};
-use crate::error::{Result, listing, quoted};
+use crate::error::{Result, error, listing, quoted};
 use crate::host::{distributed, policy};
 use crate::pg::citus;
 use crate::pg::datum::Relation;
 use crate::pg::settings::SHORTEST_SECRET;
 use crate::pg::spi::{identifier, literal};
+use crate::store::changes;
 
 /// How long a worker has to confirm what the coordinator had written when the doctor began.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -24,26 +26,102 @@ struct Node {
     fingerprint: Option<String>,
     shown_length: usize,
     trust: BTreeMap<String, String>,
-    /// The tables that checks read, and that no subscription keeps up.
+    /// The tables that checks read.
+    needed: Vec<String>,
+    /// Those of them that no subscription keeps up.
     unsubscribed: Vec<String>,
     /// How much of the coordinator's log it has applied. `None` while a subscription is not running.
     applied: Option<u64>,
 }
 
-fn read(report: &str) -> std::result::Result<Node, String> {
-    serde_json::from_str(report).map_err(|_| report.to_owned())
+/// A node's answer, or what went wrong.
+type Answer<T> = std::result::Result<T, String>;
+
+fn read<T: DeserializeOwned>(json: &str) -> Answer<T> {
+    serde_json::from_str(json).map_err(|_| json.to_owned())
 }
 
-/// Each worker's name, with its report or what went wrong.
-fn ask_workers() -> Result<Vec<(String, std::result::Result<Node, String>)>> {
-    let rows = sql("SELECT nodename || ':' || nodeport, result FROM run_command_on_workers($1)", &[&REPORT])?;
+fn ask_here<T: DeserializeOwned>(query: &str) -> Result<T> {
+    let json = sql(query, &[])?.pop().map(|row| row.text(0).to_owned()).unwrap_or_default();
+    read(&json).map_err(|text| error!(State, "cannot read {text}"))
+}
+
+/// By each worker's name.
+fn ask_workers<T: DeserializeOwned>(query: &str) -> Result<BTreeMap<String, Answer<T>>> {
+    let rows = sql("SELECT nodename || ':' || nodeport, result FROM run_command_on_workers($1)", &[&query])?;
     Ok(rows.iter().map(|row| (row.text(0).to_owned(), read(row.text(1)))).collect())
+}
+
+/// The workers' reports, once they have applied what is written now or the time is up. Also how much is written.
+fn await_workers() -> Result<(BTreeMap<String, Answer<Node>>, u64)> {
+    const WRITTEN: &str =
+        "SELECT CASE WHEN pg_is_in_recovery() THEN '0/0' ELSE pg_current_wal_flush_lsn() END - '0/0'";
+    let (written, started) = (ask_here(WRITTEN)?, Instant::now());
+    loop {
+        let workers = ask_workers::<Node>(REPORT)?;
+        let is_any_behind =
+            workers.values().flatten().any(|node| node.applied.is_some_and(|applied| applied < written));
+        if !is_any_behind || started.elapsed() >= PATIENCE {
+            return Ok((workers, written));
+        }
+        sql("SELECT pg_sleep(0.05)", &[])?;
+    }
+}
+
+/// Each worker and table whose rows are not the coordinator's. A subscription can run and still have missed changes.
+/// A table counts only if it stood still here meanwhile, and differs every time.
+fn differing(tables: &[String]) -> Result<BTreeSet<(String, String)>> {
+    type Digests = BTreeMap<String, Option<String>>;
+    let digest = |table: &String| {
+        format!(
+            "{}, (SELECT sum(hash_record_extended(t, 0))::text FROM rbac_internal.{} t)",
+            literal(table),
+            identifier(table)
+        )
+    };
+    let query = format!("SELECT json_build_object({})", Vec::from_iter(tables.iter().map(digest)).join(", "));
+    let compare = || {
+        let before: Digests = ask_here(&query)?;
+        let (reports, written) = await_workers()?;
+        let (workers, after, mut found) =
+            (ask_workers::<Digests>(&query)?, ask_here::<Digests>(&query)?, BTreeSet::new());
+        for (name, theirs) in workers {
+            let is_in_step = reports
+                .get(&name)
+                .is_some_and(|it| it.as_ref().is_ok_and(|node| node.applied >= Some(written)));
+            let differs = |(table, digest): &(String, Option<String>)| {
+                is_in_step && before.get(table) == after.get(table) && before.get(table) != Some(digest)
+            };
+            found
+                .extend(theirs.into_iter().flatten().filter(differs).map(|(table, _)| (name.clone(), table)));
+        }
+        Ok(found)
+    };
+    // The workers cannot have what this transaction has written.
+    let mut found = if changes::has_own(|_| true) { BTreeSet::new() } else { compare()? };
+    for _ in 0..2 {
+        if !found.is_empty() {
+            // An asynchronous commit takes a moment to be sent.
+            sql("SELECT pg_sleep(0.4)", &[])?;
+            found = &found & &compare()?;
+        }
+    }
+    Ok(found)
+}
+
+/// The initial copy of a subscription fails on any row that is there already.
+fn copy_afresh(own: &Node) -> String {
+    let tables =
+        Vec::from_iter(own.needed.iter().map(|table| format!("rbac_internal.{}", identifier(table))));
+    format!(
+        "DROP SUBSCRIPTION IF EXISTS <name>; TRUNCATE {}; CREATE SUBSCRIPTION <name> CONNECTION '<coordinator>' PUBLICATION pg_rbac; \
+         -- on that worker, with the app stopped until this finding is gone",
+        tables.join(", ")
+    )
 }
 
 impl Examination<'_> {
     pub(super) fn workers(&mut self) -> Result<()> {
-        const WRITTEN: &str = "
-            SELECT CASE WHEN pg_is_in_recovery() THEN '0/0' ELSE pg_current_wal_flush_lsn() END - '0/0'";
         if !citus::is_in_use() || citus::is_worker_node() {
             return Ok(());
         }
@@ -63,9 +141,7 @@ impl Examination<'_> {
         if !policy::tables_with_checks()?.iter().any(|table| citus::manages(table.0)) {
             return Ok(());
         }
-        let value =
-            |query: &str| Ok(sql(query, &[])?.pop().map(|row| row.text(0).to_owned()).unwrap_or_default());
-        let own = read(&value(REPORT)?).map_err(|text| crate::error::error!(State, "cannot read {text}"))?;
+        let own: Node = ask_here(REPORT)?;
         if own.fingerprint.is_none() {
             let fix = format!(
                 "-- in postgresql.conf on every node, add pg_rbac to shared_preload_libraries, set rbac.cluster_secret to {SHORTEST_SECRET} or more new random characters, and restart"
@@ -76,15 +152,7 @@ impl Examination<'_> {
                 &fix,
             );
         }
-        let (written, started) = (value(WRITTEN)?.parse().unwrap_or(0), Instant::now());
-        let is_behind = |node: &Node| node.applied.is_some_and(|applied| applied < written);
-        let mut workers = ask_workers()?;
-        while workers.iter().any(|(_, node)| node.as_ref().is_ok_and(is_behind))
-            && started.elapsed() < PATIENCE
-        {
-            sql("SELECT pg_sleep(0.05)", &[])?;
-            workers = ask_workers()?;
-        }
+        let (workers, written) = await_workers()?;
         for (name, node) in workers {
             let object = format!("worker {name}");
             match node {
@@ -95,6 +163,13 @@ impl Examination<'_> {
                     "SELECT * FROM citus_check_cluster_node_health();",
                 ),
             }
+        }
+        for (name, table) in if self.findings.is_empty() { differing(&own.needed)? } else { BTreeSet::new() }
+        {
+            let problem = format!(
+                "its copy of rbac_internal.{table} is not the coordinator's, so it has missed changes"
+            );
+            self.note(&format!("worker {name}"), problem, &copy_afresh(&own));
         }
         Ok(())
     }
@@ -126,8 +201,7 @@ impl Examination<'_> {
             _ if !node.unsubscribed.is_empty() => {
                 let problem =
                     format!("it lacks the state: no subscription has copied {}", listing(&node.unsubscribed));
-                let fix = "CREATE SUBSCRIPTION <name> CONNECTION '<coordinator>' PUBLICATION pg_rbac; -- on that worker";
-                self.note(object, problem, fix);
+                self.note(object, problem, &copy_afresh(own));
             }
             None => self.note(
                 object,
