@@ -848,7 +848,8 @@ SELECT id, email, role, scope, inviter AS invited_by, expires_at, created_at
 FROM (SELECT * FROM rbac_internal.invitations WHERE (SELECT rbac_internal.sees_everywhere('{invite}'))
       UNION ALL
       SELECT * FROM rbac_internal.invitations WHERE NOT (SELECT rbac_internal.sees_everywhere('{invite}'))
-        AND (scope = ANY ((SELECT rbac_internal.visible_scopes('{invite}'))::text[]))) i;
+        AND (scope = ANY ((SELECT rbac_internal.visible_scopes('{invite}'))::text[]))) i
+WHERE hash NOT LIKE '% away';
 COMMENT ON VIEW rbac.invitations IS 'The open invitations in the scopes where the caller may invite. Expired ones too.';
 CREATE VIEW rbac.api_keys WITH (security_barrier) AS
 SELECT id, name, user_id, scope, permissions, nullif(expires_at, 'infinity') AS expires_at, created_at
