@@ -183,10 +183,10 @@ fn minimum(change: &Change<'_>, scope: &Scope, role: &str) -> Result<()> {
     if tree::chain(scope)?.is_none() || count_lasting_holders(&users, scope, role, least)? >= least {
         return Ok(());
     }
-    let who = if users.is_empty() { "" } else { " of users who have a row" };
+    let who = if users.is_empty() { "" } else { " has a row in the table of users, and" };
     Err(error!(Invariant, "role \"{role}\" would have too few holders at {scope}")
         .detail(format!(
-            "Its min_holders is {least}. Only direct, unnarrowed, unexpiring bindings{who} count, and none that is suspended or has not started."
+            "Its min_holders is {least}. A user counts who{who} is sure to keep the role: it is their own and not a group's, has started, has no expiry, selector or resource, and is not suspended."
         ))
         .hint("Give the role to someone else first, or use rbac.transfer_role. To delete a scope's members before it, set the rule deferred."))
 }
