@@ -75,9 +75,10 @@ module Rbac
     included do
       around_action do |_controller, action|
         Rbac.acting_as(current_user_id, &action)
-      rescue StandardError => e
-        # A template wraps the database's error once more.
-        raise [e.cause, e.cause&.cause].any?(PG::InsufficientPrivilege) ? Forbidden : e
+      rescue ActiveRecord::StatementInvalid => e
+        raise e.cause.is_a?(PG::InsufficientPrivilege) ? Forbidden : e
+      rescue ActionView::Template::Error => e
+        raise e.cause&.cause.is_a?(PG::InsufficientPrivilege) ? Forbidden : e
       end
       rescue_from(Forbidden) { head :forbidden }
     end
