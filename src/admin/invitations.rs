@@ -28,7 +28,7 @@ fn describe(invitation: &Invitation) -> Value {
         "email": invitation.email,
         "role": invitation.role,
         "inviter": invitation.inviter,
-        "expires_at": invitation.expires_at.to_string(),
+        "expires_at": invitation.expires_at.finite().map(|end| end.to_string()),
     })
 }
 
@@ -88,14 +88,11 @@ impl Change<'_> {
 
     /// Puts an invitation out of use, so that it stands in nobody's way. A row's is kept, or the row would pass for a new one.
     pub(super) fn end_invitation(&self, invitation: &Invitation) -> Result<()> {
-        if !invitation.is_of_row() {
-            return self.replace_invitation(invitation, None);
+        match invitation.is_of_row() {
+            true if !invitation.is_open(self.now()) => Ok(()),
+            true => self.replace_invitation(invitation, Some(&invitation.ended(self.now()))),
+            false => self.replace_invitation(invitation, None),
         }
-        if !invitation.is_open(self.now()) {
-            return Ok(());
-        }
-        let ended = Invitation { expires_at: self.now(), role_owner: None, ..invitation.clone() };
-        self.replace_invitation(invitation, Some(&ended))
     }
 
     /// Stores an invitation by the actor, in place of `old`, and returns its token.
@@ -106,14 +103,22 @@ impl Change<'_> {
         self.store_invitation(at, old, &Invitation { id, created_at, ..new }).map(|()| token)
     }
 
-    /// It lasts as long as its row.
-    pub(super) fn invite_by_row(&self, at: &Standing, user: &str, role: &str, prefix: &str) -> Result<()> {
-        let new = self.offer(at, user, role, String::new())?;
-        self.store_invitation(
-            at,
-            None,
-            &Invitation { hash: format!("{prefix} {}", new.id), expires_at: Instant::NEVER, ..new },
-        )
+    /// It lasts as long as its row. With `earlier`, it has that one's inviter, and has ended if that has.
+    pub(super) fn invite_by_row(
+        &self,
+        at: &Standing,
+        (user, role): (&str, &str),
+        prefix: &str,
+        earlier: Option<&Invitation>,
+    ) -> Result<()> {
+        let mut new = match earlier.filter(|earlier| !earlier.is_open(self.now())) {
+            Some(ended) => Invitation { id: Uuid::random()?, role: role.to_owned(), ..ended.clone() },
+            None => Invitation { expires_at: Instant::NEVER, ..self.offer(at, user, role, String::new())? },
+        };
+        if let Some(earlier) = earlier {
+            (new.inviter, new.inviter_key) = (earlier.inviter.clone(), earlier.inviter_key);
+        }
+        self.store_invitation(at, None, &Invitation { hash: format!("{prefix} {}", new.id), ..new })
     }
 
     pub(super) fn accept_by_row(&self, invitation: &Invitation) -> Result<()> {
@@ -123,10 +128,7 @@ impl Change<'_> {
             by_system: false,
             ..self.plain_binding(&at, &holder, &*self.role(&at, &invitation.role)?)?
         };
-        match invitation.is_away() {
-            true => self.replace_invitation(invitation, None),
-            false => self.end_invitation(invitation),
-        }?;
+        self.end_invitation(invitation)?;
         self.give_offered(&at, &holder, &binding)
     }
 

@@ -241,7 +241,7 @@ record! {
 impl Invitation {
     /// Starts the `hash` of one that stands for a membership row. Its `email` is then the user's id.
     pub const OF_ROW: &str = "row ";
-    /// Ends the `hash` of one whose row has left the table, and may come back. The view `invitations` leaves those out.
+    /// Ends the `hash` of one whose row is not in the table, though it may come back. The view `invitations` leaves those out.
     const AWAY: &str = " away";
 
     pub fn is_of_row(&self) -> bool {
@@ -255,6 +255,12 @@ impl Invitation {
     pub fn away(&self, is_away: bool) -> Self {
         let hash = self.hash.trim_end_matches(Self::AWAY).to_owned() + if is_away { Self::AWAY } else { "" };
         Self { hash, ..self.clone() }
+    }
+
+    /// For a row's. It no longer belongs to a tenant's role, so it outlasts that.
+    pub fn ended(&self, now: Instant) -> Self {
+        let expires_at = if self.is_open(now) { now } else { self.expires_at };
+        Self { expires_at, role_owner: None, ..self.clone() }
     }
 
     /// A row's has no expiry until it is ended. That may have been after `now`, while the statement waited for a lock.

@@ -1,6 +1,6 @@
 //! An invited row whose invitation has ended stays so, in a race and through migrations.
 
-use crate::fixture::{App, IS_WAITED_FOR, MODEL, ORGS};
+use crate::fixture::{App, IS_WAITED_FOR, MODEL, ORGS, TRACK_ORGS};
 use crate::support::{literal, says, wait_until};
 
 const INVITE: &str = "INSERT INTO members VALUES (1, 'cat', 'editor', 'invited')";
@@ -155,4 +155,124 @@ fn a_user_keeps_their_id_while_a_row_that_has_ended_names_them() {
     says(t.owner.fails(rename, "22023"), "cannot change");
     t.run("ann", DELETE);
     t.migrate(rename);
+}
+
+/// The members are a view over `members` and `seats`, of the users who are on.
+fn app_with_a_view() -> App {
+    let mut t = app();
+    t.migrate(&format!(
+        "SELECT rbac.untrack('members'); ALTER TABLE users ADD is_on bool DEFAULT true;
+         CREATE TABLE seats (org_id bigint, user_id text, roles text[], status text); {};
+         SELECT rbac.track_members('everyone', 'user_id', 'role', 'org', 'org_id', 'status')",
+        view("true")
+    ));
+    t
+}
+
+fn view(has_seats: &str) -> String {
+    format!(
+        "CREATE OR REPLACE VIEW everyone WITH (security_invoker) AS
+             SELECT members.* FROM members JOIN users ON id = user_id WHERE is_on
+             UNION ALL SELECT org_id, user_id, unnest(roles), status FROM seats WHERE {has_seats}"
+    )
+}
+
+#[test]
+fn a_row_that_leaves_a_view_comes_back_as_it_was() {
+    let [off, on] = ["false", "true"].map(|to| format!("UPDATE users SET is_on = {to} WHERE id = 'cat'"));
+    let anew = ["DELETE FROM users WHERE id = 'cat'", "INSERT INTO users VALUES ('cat')"];
+    for (steps, seen) in
+        [(&[REMOVE, &off, &on][..], ""), (&[&off, REMOVE, &on], ""), (&anew, ""), (&[&off, &on], "10")]
+    {
+        let mut t = app_with_a_view();
+        t.run("ann", INVITE);
+        steps.iter().for_each(|step| t.migrate(step));
+        let is_refused = t.app.try_run(&format!("SELECT rbac.act_as('cat'); {ACCEPT}")).is_err();
+        assert_eq!((is_refused, &*t.notes("cat")), (seen.is_empty(), seen), "{steps:?}");
+    }
+    let mut t = app_with_a_view();
+    let (seat, accept) =
+        ("INSERT INTO seats VALUES (1, 'cat', '{editor}', 'invited')", ACCEPT.replace("members", "seats"));
+    t.run("ann", &format!("{seat}; {REMOVE}"));
+    for has_seats in ["false", "true"] {
+        t.migrate(&format!("{}; INSERT INTO members VALUES (1, 'cat', 'viewer', 'off')", view(has_seats)));
+    }
+    t.fails("cat", &accept, "42501");
+    t.migrate(&format!("DELETE FROM seats; {seat}"));
+    t.run("cat", &accept);
+    assert_eq!([t.notes("cat"), t.problems()], ["10", ""]);
+}
+
+#[test]
+fn accepting_several_roles_allows_no_further_row() {
+    let mut t = app_with_a_view();
+    t.run("ann", "INSERT INTO seats VALUES (1, 'cat', '{viewer,editor}', 'invited')");
+    let accept = ACCEPT.replace("members", "seats");
+    for role in ["viewer", "editor"] {
+        t.cannot_commit("cat", &format!("{accept}; {}", INSERT.replace("editor", role)), "42501");
+    }
+    t.run("cat", &accept);
+    assert_eq!(t.notes("cat"), "10");
+}
+
+#[test]
+fn a_backfill_of_roles_keeps_each_inviter_and_each_end() {
+    let backfill = "UPDATE members SET role = 'viewer' WHERE role = 'editor'";
+    let mut t = app();
+    t.run("ann", &format!("{INVITE}; {}; {REMOVE}", INVITE.replace("cat", "dan")));
+    t.migrate(backfill);
+    t.fails("cat", ACCEPT, "42501");
+    assert_eq!(
+        t.value("ann", "SELECT role, invited_by FROM rbac.invitations WHERE email = 'dan'"),
+        "viewer|ann"
+    );
+    t.run("dan", ACCEPT);
+    t.migrate(&format!(
+        "{DETACH}; INSERT INTO pending VALUES (1, 'cat', 'admin', 'invited'), (1, 'eve', 'viewer', 'invited')"
+    ));
+    t.migrate(ATTACH);
+    t.was_warned("invited row of \"cat\" at org/1 cannot be accepted");
+    t.fails("cat", &format!("{ACCEPT} AND role = 'admin'"), "42501");
+    t.run("eve", ACCEPT);
+    for status in ["off", "invited"] {
+        t.migrate(&format!(
+            "UPDATE members SET status = '{status}' WHERE user_id = 'cat' AND role = 'viewer'"
+        ));
+    }
+    t.run("cat", &format!("{ACCEPT} AND role = 'viewer'"));
+    assert_eq!([t.notes("cat"), t.notes("dan"), t.notes("eve"), t.problems()], ["10", "10", "10", ""]);
+}
+
+#[test]
+fn a_scope_that_comes_back_inherits_no_invitation() {
+    let mut t = app();
+    t.run("ann", &format!("{INVITE}; {REMOVE}"));
+    t.migrate(&format!("SELECT rbac.untrack('orgs'); DELETE FROM orgs WHERE id = 1; {TRACK_ORGS}"));
+    t.migrate("INSERT INTO orgs VALUES (1)");
+    assert_eq!(t.notes("ann"), "10");
+    t.fails("cat", ACCEPT, "42501");
+}
+
+#[test]
+fn a_write_through_changes_the_role_of_active_rows_only_however_that_is_spelled() {
+    let mut t = app();
+    t.run("ann", INVITE);
+    t.run("cat", "INSERT INTO members VALUES (1, 'cat', 'editor', 'ACTIVE')");
+    t.run("ann", "SELECT rbac.set_role('cat', 'admin', 'org/1')");
+    t.run("ann", &format!("{DELETE} AND status = 'ACTIVE'"));
+    t.fails("cat", ACCEPT, "42501");
+    t.run("ann", "INSERT INTO members VALUES (1, 'dan', 'editor', 'Active'); SELECT rbac.grant_role('dan', 'viewer', 'org/1')");
+    assert_eq!(
+        t.root.rows("SELECT role FROM rbac.bindings WHERE user_id = 'dan' ORDER BY 1"),
+        ["editor", "viewer"]
+    );
+}
+
+#[test]
+fn an_open_invitation_outlasts_an_ended_one_whose_name_its_role_takes() {
+    let mut t = app();
+    t.migrate("SELECT rbac.create_role('temp', 'org/1', '[]')");
+    t.run("ann", &format!("{}; {REMOVE}; {INVITE}", INVITE.replace("editor", "temp")));
+    t.migrate("SELECT rbac.drop_role('temp', 'org/1'), rbac.rename_role('editor', 'temp')");
+    assert_eq!(t.value("ann", "SELECT role, expires_at FROM rbac.invitations"), "temp|infinity");
 }

@@ -287,3 +287,14 @@ fn an_id_cannot_change_by_way_of_another_partition() {
     t.migrate("DELETE FROM users WHERE id = 'bob'; DELETE FROM orgs WHERE id = 2");
     t.both_say("1:ann:admin");
 }
+
+#[test]
+fn a_row_that_moves_out_of_a_tracked_partition_is_gone() {
+    let mut t = App::with_tables(
+        "CREATE TABLE all_orgs (id bigint, is_live bool DEFAULT true) PARTITION BY LIST (is_live);
+         CREATE TABLE orgs PARTITION OF all_orgs FOR VALUES IN (true); CREATE TABLE closed PARTITION OF all_orgs DEFAULT",
+        "CREATE TABLE members (org_id bigint, user_id text, role text)",
+    );
+    t.migrate("UPDATE all_orgs SET is_live = false WHERE id = 2");
+    t.both_say("1:ann:admin 1:bob:viewer");
+}

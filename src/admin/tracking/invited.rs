@@ -1,26 +1,28 @@
 //! Membership rows whose status is `invited`.
 //!
 //! Each has an invitation stored beside it, which no token opens, to remember whose authority it carries and whether it
-//! has ended. A row that had none would be taken for a new invitation, by whoever came upon it. So one that has ended
-//! stays for as long as its row does. If the row leaves and may come back, as a detached partition's does, its invitation
-//! is marked as away.
+//! has ended. When the row goes its invitation is kept, marked as away, because rows come back in many ways: with a
+//! partition, by a view's join, or under another name for their role.
+//!
+//! A row that a user brings about is judged as their invitation. The system is judged by nothing, so a row is its invitation
+//! only if it set out to write one, or the member has never had any. Any other carries on from an earlier invitation.
 
 use std::collections::BTreeMap;
 
 use super::Members;
 use super::expected::{self, Expected};
-use super::members::{ACTION, Member, Roles, Status, bound};
+use super::members::{ACTION, Member, Roles, Status, Wrote, bound};
 use crate::admin::{self, Change, Standing};
 use crate::cache::tree;
-use crate::error::Result;
+use crate::error::{Result, error, quoted};
 use crate::identity::Identity;
 use crate::model::Model;
 use crate::model::names::fold;
 use crate::model::scope::Scope;
 use crate::model::settings::Operation;
-use crate::pg;
-use crate::pg::snapshot::Latest;
+use crate::model::time::Instant;
 use crate::pg::table::Bound;
+use crate::pg::{self, report, snapshot};
 use crate::store::catalog::Rel;
 use crate::store::locks::{self, Mode};
 use crate::store::records::{Invitation, Record};
@@ -58,31 +60,75 @@ fn is_own(member: &Member, writer: &Identity) -> Result<bool> {
 /// How a member's stored invitations differ from their rows.
 #[derive(Default)]
 pub struct Difference {
-    /// The roles of the rows that have none.
-    new: Vec<String>,
+    /// The roles of the rows that have none in place, each with the one of that role that is away.
+    arrived: Vec<(String, Option<Invitation>)>,
     /// Those whose rows have gone.
     left: Vec<Invitation>,
-    /// Those that are away, and have a row.
-    back: Vec<Invitation>,
+    /// The one that a row of another role carries on from: one that has just lost its row, or else any. An ended one comes first.
+    earlier: Option<Invitation>,
 }
 
 impl Difference {
-    fn between(mut invited: Roles, mut stored: Vec<Invitation>) -> Self {
+    fn between(mut invited: Roles, mut stored: Vec<Invitation>, now: Instant) -> Self {
         let mut found = Self::default();
-        stored.sort_by_key(Invitation::is_away);
-        for invitation in stored {
-            match (invitation.is_away(), invited.remove(fold(&invitation.role).as_ref()).is_some()) {
-                (false, false) => found.left.push(invitation),
-                (true, true) => found.back.push(invitation),
+        // A role that is renamed can meet an ended invitation to an old role of that name.
+        stored.sort_by_key(|it| (it.is_away(), !it.is_open(now)));
+        for invitation in &stored {
+            match (invitation.is_away(), invited.remove(fold(&invitation.role).as_ref())) {
+                (false, None) => found.left.push(invitation.clone()),
+                (true, Some(_)) => found.arrived.push((invitation.role.clone(), Some(invitation.clone()))),
                 _ => {}
             }
         }
-        found.new = invited.into_values().filter_map(|spellings| spellings.into_iter().next()).collect();
+        found
+            .arrived
+            .extend(invited.into_values().filter_map(|names| Some((names.into_iter().next()?, None))));
+        let candidates = if found.left.is_empty() { &stored } else { &found.left };
+        found.earlier = candidates.iter().min_by_key(|it| it.is_open(now)).cloned();
         found
     }
 
     pub fn is_empty(&self) -> bool {
-        self.new.is_empty() && self.left.is_empty() && self.back.is_empty()
+        self.arrived.is_empty() && self.left.is_empty()
+    }
+
+    /// As a change by the writer. Taking an invitation back needs nobody's rights: the table's own policies say who may
+    /// delete its row. `may_follow` is whether a row's user has taken it away, and so may yet write the active one.
+    fn settle(
+        &self,
+        change: &Change<'_>,
+        (member, wrote): (&Member, &Wrote),
+        may_follow: bool,
+        enter: impl Fn() -> Result<Standing>,
+    ) -> Result<()> {
+        for invitation in &self.left {
+            let away = invitation.away(true);
+            let away = if may_follow || change.is_system() { away } else { away.ended(change.now()) };
+            change.replace_invitation(invitation, Some(&away))?;
+        }
+        for (role, away) in &self.arrived {
+            let invite =
+                |earlier| change.invite_by_row(&enter()?, (&member.1, role), &prefix(member), earlier);
+            if !change.is_system() || wrote.invites.iter().any(|meant| *meant == fold(role)) {
+                away.iter().try_for_each(|away| change.replace_invitation(away, None))?;
+                invite(None)?;
+            } else if wrote.leaves_others {
+                continue;
+            } else if let Some(away) = away {
+                change.replace_invitation(away, Some(&away.away(false)))?;
+            } else {
+                if self.left.is_empty() && self.earlier.as_ref().is_some_and(|it| !it.is_open(change.now())) {
+                    let (user, scope) = (quoted(&member.1), &member.0);
+                    let warning = error!(
+                        State,
+                        "the invited row of {user} at {scope} cannot be accepted, because an earlier invitation of theirs has ended"
+                    );
+                    report::warn(&warning.hint("To invite them again, delete the row and insert it again."));
+                }
+                invite(self.earlier.as_ref())?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -124,6 +170,7 @@ impl Members {
         Ok(Difference::between(
             self.roles_with(Status::Invited, &member.0, &member.1)?,
             stored(&prefix(member))?,
+            snapshot::statement_start(),
         ))
     }
 
@@ -141,18 +188,18 @@ impl Members {
         Ok(all)
     }
 
-    /// Accepts, withdraws and issues a member's invitations as their rows say. Returns whether the row that is being
-    /// followed is an acceptance. With `is_granting`, that row gives a role.
+    /// Accepts, withdraws and issues a member's invitations as their rows say. Returns whether the write is an acceptance,
+    /// and gives no other role.
     pub(super) fn follow_invitations(
         &self,
         member: &Member,
         writer: &Identity,
-        is_granting: bool,
+        wrote: &Wrote,
     ) -> Result<bool> {
         if self.tracking.status_column.is_none() {
             return Ok(false);
         }
-        let active_row = |role: &str| format!("{}{role}", prefix(member));
+        let active_row = |role: &str| format!("{}{}", prefix(member), fold(role));
         let look = |change: &Change<'_>| {
             match tree::chain(&member.0)? {
                 Some(chain) => locks::tenant(change.latest, chain.tenant())?,
@@ -179,36 +226,21 @@ impl Members {
                     change.accept_by_row(invitation)?;
                     expected::add(self.table.id, &active_row(&invitation.role), Expected::ActiveRow);
                 }
-                self.follow_difference(change, member, is_own)
+                let difference = self.invitations_difference(member)?;
+                for invitation in difference.left.iter().filter(|_| is_own) {
+                    expected::add(self.table.id, &invitation.id.to_string(), Expected::Acceptance);
+                }
+                difference
+                    .settle(change, (member, wrote), is_own, || change.enter(&member.0, Operation::Invite))
             })?;
         }
-        if !is_own || !is_granting {
-            return Ok(!accepted.is_empty());
-        }
-        // Another row's trigger may have come first, as the delete does where a row changes partition.
-        let held = Latest::run(|_| bound(member))?;
-        Ok(held.iter().any(|it| expected::take(self.table.id, &active_row(&it.role), Expected::ActiveRow)))
-    }
-
-    /// A row that is written is a new invitation, whatever one like it was before. Taking one back needs nobody's rights:
-    /// the table's own policies say who may delete its row.
-    fn follow_difference(&self, change: &Change<'_>, member: &Member, is_own: bool) -> Result<()> {
-        let Difference { new, left, back } = self.invitations_difference(member)?;
-        for invitation in &left {
-            let may_follow = is_own && invitation.is_open(change.now());
-            if may_follow {
-                expected::add(self.table.id, &invitation.id.to_string(), Expected::Acceptance);
-            }
-            change.replace_invitation(invitation, may_follow.then(|| invitation.away(true)).as_ref())?;
-        }
-        back.iter().try_for_each(|invitation| change.replace_invitation(invitation, None))?;
-        new.iter().chain(back.iter().map(|it| &it.role)).try_for_each(|role| {
-            change.invite_by_row(
-                &change.enter(&member.0, Operation::Invite)?,
-                &member.1,
-                role,
-                &prefix(member),
-            )
+        // Another row's trigger may have accepted it, as the delete does where a row changes partition.
+        let is_accepted =
+            |role: &String| expected::take(self.table.id, &active_row(role), Expected::ActiveRow);
+        Ok(if wrote.gives.is_empty() {
+            !accepted.is_empty()
+        } else {
+            is_own && wrote.gives.iter().all(is_accepted)
         })
     }
 
@@ -230,7 +262,7 @@ impl Members {
         }
         let mut differing = Vec::new();
         for (member, (invited, stored)) in all {
-            let difference = Difference::between(invited, stored);
+            let difference = Difference::between(invited, stored, snapshot::statement_start());
             if !difference.is_empty() && pg::scratch(|| tree::chain(&member.0))?.is_some() {
                 differing.push((member, difference));
             }
@@ -241,14 +273,9 @@ impl Members {
     /// For rows that have come or gone without a trigger. As the system, under the exclusive model lock.
     pub fn settle_invitations(&self, change: &Change<'_>, differing: &[(Member, Difference)]) -> Result<()> {
         let change = Change { action: ACTION, ..change.clone() };
-        differing.iter().try_for_each(|(member, Difference { new, left, back })| {
-            pg::scratch(|| {
-                for invitation in left.iter().chain(back) {
-                    change.replace_invitation(invitation, Some(&invitation.away(!invitation.is_away())))?;
-                }
-                let at = Standing::of_system(tree::existing(&member.0)?);
-                new.iter().try_for_each(|role| change.invite_by_row(&at, &member.1, role, &prefix(member)))
-            })
+        differing.iter().try_for_each(|(member, difference)| {
+            let enter = || tree::existing(&member.0).map(Standing::of_system);
+            pg::scratch(|| difference.settle(&change, (member, &Wrote::default()), false, enter))
         })
     }
 }

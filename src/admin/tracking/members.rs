@@ -42,9 +42,32 @@ pub(super) enum Status {
 /// What one row says: the member, the folded name of the role, and the status.
 pub(super) type Seat = (Member, String, Status);
 
-/// Whether a row that gives nothing has got another role. Whoever makes it active again may not look at that.
-pub(super) fn is_recast(old: &Seat, new: &Seat) -> bool {
-    new.2 == Status::Other && old.1 != new.1
+/// What the write of one row has done to one member. Roles are by their folded names.
+#[derive(Default)]
+pub(super) struct Wrote {
+    /// The roles that it gives. They need the right to grant even if nothing differs, because a second row for the same
+    /// role would outlive the first. So does another role in a row that gives nothing: whoever makes that row active again
+    /// may not look at it.
+    pub gives: Vec<String>,
+    /// The roles that it sets out to invite them to: by a new row, or by changing a row's status.
+    pub invites: Vec<String>,
+    /// Whether any other invited row is left to its own trigger or rescan, which is still to come.
+    pub leaves_others: bool,
+}
+
+impl Wrote {
+    /// The write has made the seat `new`, in place of `old`. `adds_row` is whether it is a new row.
+    pub fn note(&mut self, old: Option<&Seat>, (_, role, status): &Seat, adds_row: bool) {
+        let list = match status {
+            Status::Active => &mut self.gives,
+            Status::Other if old.is_some_and(|old| old.1 != *role) => &mut self.gives,
+            Status::Invited if adds_row || old.is_some_and(|old| old.2 != Status::Invited) => {
+                &mut self.invites
+            }
+            _ => return,
+        };
+        list.push(role.clone());
+    }
 }
 
 pub(super) fn bound((scope, user): &Member) -> Result<Vec<Binding>> {
@@ -255,13 +278,12 @@ impl Members {
         Ok(!is_dropped && !agree(&self.roles(&member.0, &member.1)?, &bound(member)?))
     }
 
-    /// Makes a member's bindings equal to their rows, as a change by `writer`. With `is_granting` they need the right
-    /// to grant even if nothing differs, because a second row for the same role would outlive the first.
-    pub(super) fn reconcile(&self, member: &Member, writer: &Identity, is_granting: bool) -> Result<()> {
+    /// Makes a member's bindings equal to their rows, as a change by `writer`.
+    pub(super) fn reconcile(&self, member: &Member, writer: &Identity, wrote: &Wrote) -> Result<()> {
         let (scope, user) = member;
-        let has_accepted = self.follow_invitations(member, writer, is_granting)?;
+        let has_accepted = self.follow_invitations(member, writer, wrote)?;
         let is_creator = writer.user() == Some(user) && self.is_creator(scope, user);
-        let is_granting = is_granting && !has_accepted && !is_creator;
+        let is_granting = !wrote.gives.is_empty() && !has_accepted && !is_creator;
         if !is_granting && !self.is_behind(member)? {
             return Ok(());
         }
@@ -294,24 +316,29 @@ impl Follow for Members {
                 .map(|(member, role, status)| (member, fold(role).into_owned(), status)))
         };
         let (old, new) = (member(&row.old)?, member(&row.new)?);
-        let is_recast = old.as_ref().zip(new.as_ref()).is_some_and(|(old, new)| is_recast(old, new));
-        let old =
-            old.map(|(member, ..)| member).filter(|old| new.as_ref().is_none_or(|(new, ..)| new != old));
-        let new = match new {
+        let mut wrote = Wrote { leaves_others: row.old.is_none(), ..Wrote::default() };
+        if let Some(seat @ (member, role, status)) = &new {
             // A later version of the row may give the same role, and its trigger then sees no change.
-            Some((member, role, Status::Active)) => {
-                let stands = row.is_current
-                    || Latest::run(|_| self.written_roles(&member.0, &member.1))?.contains_key(&role);
-                if stands {
-                    self.give_again(&member.0, &member.1, &role);
-                }
-                Some((member, stands))
+            let stands = *status != Status::Active
+                || row.is_current
+                || Latest::run(|_| self.written_roles(&member.0, &member.1))?.contains_key(role);
+            if stands {
+                wrote.note(old.as_ref(), seat, row.old.is_none());
             }
-            other => other.map(|(member, ..)| (member, is_recast)),
-        };
-        for (member, is_granting) in new.into_iter().chain(old.map(|old| (old, false))) {
+            if stands && *status == Status::Active {
+                self.give_again(&member.0, &member.1, role);
+            }
+        }
+        // A row that becomes invited by changing partition is heard of again, as an insert.
+        let leaves_others =
+            row.has_changed_partition && old.as_ref().is_some_and(|old| old.2 != Status::Invited);
+        let [old, new] = [old, new].map(|seat| seat.map(|(member, ..)| member));
+        let left = old
+            .filter(|old| new.as_ref() != Some(old))
+            .map(|old| (old, Wrote { leaves_others, ..Wrote::default() }));
+        for (member, wrote) in new.map(|new| (new, wrote)).into_iter().chain(left) {
             if !write_through::hold_echo(&member, &row.writer) {
-                self.reconcile(&member, &row.writer, is_granting)?;
+                self.reconcile(&member, &row.writer, &wrote)?;
             }
         }
         Ok(())

@@ -108,7 +108,8 @@ impl<S: Settings> Tracked<S> {
             old,
             new,
             is_current: trigger.is_new_row_current(),
-            has_changed_partition: trigger.has_changed_partition(),
+            // A tracked table that is itself a partition may just have lost the row.
+            has_changed_partition: trigger.has_changed_partition() && !self.table.is_partition,
             writer: write_through::writer()?,
         })
     }

@@ -4,6 +4,7 @@ use rustc_hash::FxHashMap;
 use serde_json::json;
 
 use super::expected::{self, Expected};
+use super::members::Wrote;
 use super::{Follow, Members, Scopes, Values, Written, pointers, rescan};
 use crate::admin::{self, Change};
 use crate::cache::{self, tree};
@@ -351,7 +352,12 @@ pub fn reclaim(change: &Change<'_>, scope: &Scope, was_moved: bool) -> Result<()
     {
         for (user, is_own) in members.users_at(scope)? {
             require_fresh(&members.table.name, is_own)?;
-            members.reconcile(&(scope.clone(), user), &change.actor, false)?;
+            members.reconcile(&(scope.clone(), user.clone()), &change.actor, &Wrote::default())?;
+            // What had become of its invitations went with the scope.
+            if !is_own {
+                change.latest.renew();
+                change.expire_invited_rows(&user, scope)?;
+            }
         }
         change.latest.renew();
     }

@@ -10,8 +10,8 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::members::{Member, Seat, Status, is_recast};
-use super::{Members, rescan, write_through};
+use super::members::{Member, Seat, Wrote};
+use super::{Members, Scopes, Users, rescan, write_through};
 use crate::admin::host_table::{Column, HostTable, sql};
 use crate::cache;
 use crate::error::{Result, error, quoted};
@@ -63,6 +63,8 @@ struct Over {
     /// That table, or those that it is a part of.
     bases: Vec<Relation>,
     columns: Vec<String>,
+    /// Whether a new row can be an invitation. That of a user or a scope only brings other rows into the view.
+    can_invite: bool,
 }
 
 fn over(table: Relation) -> Result<Vec<Over>> {
@@ -77,6 +79,9 @@ fn over(table: Relation) -> Result<Vec<Over>> {
         {
             let columns = BTreeSet::from_iter(own.iter().filter_map(|row| row.get(2)).map(str::to_owned));
             found.push(Over {
+                can_invite: members.tracking.status_column.is_some()
+                    && Users::governing(table)?.is_none()
+                    && Scopes::governing(table)?.is_none(),
                 members,
                 bases: own.iter().map(|row| Relation(row.oid(1))).collect(),
                 columns: Vec::from_iter(columns),
@@ -182,7 +187,7 @@ pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
         return views.iter().try_for_each(|(_, view)| rescan::truncated(&view.members));
     }
     let [old_place, new_place] = trigger.places();
-    for (parts, Over { members, columns, .. }) in views.iter() {
+    for (parts, Over { members, columns, can_invite, .. }) in views.iter() {
         let note = |change: &mut dyn FnMut(&mut Written)| {
             WRITTEN.with_borrow_mut(|all| change(all.entry(members.table.id).or_default()))
         };
@@ -205,13 +210,18 @@ pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
                 seats.extend(members.seats_in(part, sees, &vec![place])?);
             }
         }
-        let ([old, new], mut affected) = (seats, BTreeMap::<Member, bool>::new());
+        let ([old, new], mut affected) = (seats, BTreeMap::<Member, Wrote>::new());
         let earlier: BTreeMap<_, _> = old.difference(&new).map(|seat| (&seat.0, seat)).collect();
-        affected.extend(old.union(&new).map(|seat| (seat.0.clone(), false)));
+        let is_insert = trigger.event() == Event::Insert;
+        affected.extend(
+            old.union(&new)
+                .map(|seat| (seat.0.clone(), Wrote { leaves_others: is_insert, ..Wrote::default() })),
+        );
         for seat in new.difference(&old) {
-            let is_granting =
-                seat.2 == Status::Active || earlier.get(&seat.0).is_some_and(|old| is_recast(old, seat));
-            affected.entry(seat.0.clone()).and_modify(|known| *known |= is_granting);
+            let earlier = earlier.get(&seat.0).copied();
+            affected
+                .entry(seat.0.clone())
+                .and_modify(|wrote| wrote.note(earlier, seat, is_insert && *can_invite));
         }
         note(&mut |written| {
             written.has_changed = true;
@@ -220,10 +230,10 @@ pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
             }
             written.reconciled.extend(affected.keys().cloned());
         });
-        for (member, is_granting) in
+        for (member, wrote) in
             affected.iter().filter(|(member, _)| !write_through::hold_echo(member, &writer))
         {
-            pg::scratch(|| members.reconcile(member, &writer, *is_granting))?;
+            pg::scratch(|| members.reconcile(member, &writer, wrote))?;
         }
     }
     Ok(())
@@ -283,7 +293,7 @@ pub fn before_commit(tries: usize) -> Result<bool> {
     WRITTEN.set(all);
     behind
         .iter()
-        .try_for_each(|member| pg::scratch(|| members.reconcile(member, &writer, false)))
+        .try_for_each(|member| pg::scratch(|| members.reconcile(member, &writer, &Wrote::default())))
         .map(|()| true)
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use pgrx::pg_sys::BOOLOID;
 
-use super::members::{Member, Status};
+use super::members::{Member, Status, Wrote};
 use super::{Members, Scopes, Users};
 use crate::admin::Change;
 use crate::admin::host_table::sql;
@@ -66,7 +66,9 @@ pub fn holding_echoes<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
             if table.as_ref().is_none_or(|table| table.tracking.scope_type != scope_type) {
                 table = Latest::run(|_| Members::of_type(scope_type))?;
             }
-            pg::scratch(|| table.iter().try_for_each(|table| table.reconcile(&member, &writer, false)))?;
+            pg::scratch(|| {
+                table.iter().try_for_each(|table| table.reconcile(&member, &writer, &Wrote::default()))
+            })?;
         }
     }
     Ok(result)
@@ -185,20 +187,19 @@ impl Members {
         let set_role = |at: usize, more: &str, rows: &str| {
             format!("UPDATE {name} SET {} = {}{more} WHERE {rows}", role.sql(), role.parameter(at))
         };
+        let is_active = self.is_active()?;
+        let active_with_role = format!("{with_role} AND {is_active}");
         for old in lost.iter().filter_map(|role| present.get(fold(role).as_ref())).flatten() {
             match missing.next() {
                 Some(new) => {
-                    self.write(change, &set_role(4, "", &with_role), &[&scope.id(), &user, old, new])?
+                    self.write(change, &set_role(4, "", &active_with_role), &[&scope.id(), &user, old, new])?
                 }
                 None => self.withdraw(change, &with_role, &[&scope.id(), &user, old])?,
             }
         }
         // A row that gives nothing is used again, and best one that has the role already.
-        let is_idle = active
-            .as_ref()
-            .map_or(String::new(), |(column, active)| format!(" OR {column} IS DISTINCT FROM {active}"));
         let spare = format!(
-            "{of_member} AND ({0} IS NULL{is_idle}) ORDER BY {0}::pg_catalog.text IS DISTINCT FROM $3 LIMIT 1",
+            "{of_member} AND ({0} IS NULL OR {is_active} IS NOT TRUE) ORDER BY {0}::pg_catalog.text IS DISTINCT FROM $3 LIMIT 1",
             role.sql()
         );
         for new in missing {
@@ -222,6 +223,15 @@ impl Members {
         }
         Err(error!(Invalid, "table {name} did not take the change to {} at {scope}", quoted(user))
             .hint("Spell the user id as that table prints it, and check that no trigger alters the row."))
+    }
+
+    /// The condition that a row's status lets it give its role.
+    fn is_active(&self) -> Result<String> {
+        let column = self.tracking.status_column.as_ref().map(|name| self.table.column(name)).transpose()?;
+        Ok(column.map_or("true".to_owned(), |column| match column.base_type {
+            BOOLOID => column.sql(),
+            _ => format!("(pg_catalog.lower({}::pg_catalog.text COLLATE pg_catalog.\"C\") OPERATOR(pg_catalog.=) 'active')", column.sql()),
+        }))
     }
 
     /// The status column, and the value there that makes a row active, both as SQL.
