@@ -155,7 +155,7 @@ fn refuse_takeover(table: Oid) -> Result<()> {
         let Some(table) = HostTable::find(Relation(table))? else { return Ok(()) };
         let blueprint = Blueprint::of(&table)?;
         if blueprint.protection.is_none() && !blueprint.is_tracked() {
-            return require_permissive(table.id);
+            return require_permissive(table.id).and_then(|()| require_unread(&table));
         }
         Err(cannot_take_over(&table.name))
     })
@@ -173,15 +173,24 @@ fn being_replaced() -> Result<Vec<(Relation, Relation)>> {
     Ok(own.map(|row| (Relation(row.oid(0)), Relation(row.oid(1)))).collect())
 }
 
-/// The restrictive policies of other tables that read `$1`, also through views. Citus drops it with CASCADE.
-const READ_BY_RESTRICTIVE: &str = "
-    WITH RECURSIVE dropped(id) AS (
-        SELECT $1::oid UNION SELECT ev_class FROM dropped
-        JOIN pg_depend ON (classid, refclassid, refobjid) = ('pg_rewrite'::regclass, 'pg_class'::regclass, id)
-        JOIN pg_rewrite r ON r.oid = objid AND ev_type = '1')
-    SELECT polname, polrelid::regclass FROM dropped
-    JOIN pg_depend ON (classid, refclassid, refobjid) = ('pg_policy'::regclass, 'pg_class'::regclass, id)
-    JOIN pg_policy p ON p.oid = objid WHERE NOT polpermissive AND polrelid <> $1";
+/// Citus drops a table that it replaces with CASCADE, and so every policy that reads it, also by a view or a function.
+fn require_unread(table: &HostTable) -> Result<()> {
+    const POLICIES: &str = "
+        WITH RECURSIVE dropped(class, id) AS (
+            SELECT 'pg_class'::regclass::oid, $1::oid
+            UNION SELECT next.* FROM dropped, LATERAL (
+                SELECT classid, objid FROM pg_depend WHERE (refclassid, refobjid) = (class, id)
+                UNION ALL SELECT refclassid, refobjid FROM pg_depend WHERE (classid, objid, deptype) = (class, id, 'i')) next)
+        SELECT polname, polrelid::regclass FROM dropped JOIN pg_policy p ON (p.tableoid, p.oid) = (class, id)
+        WHERE NOT polpermissive";
+    let Some(row) = sql(POLICIES, &[&table.id.0])?.pop() else { return Ok(()) };
+    let (policy, other) = (quoted(row.text(0)), row.text(1));
+    Err(error!(
+        State,
+        "Citus would drop restrictive policy {policy} of table {other}, which reads table {}", table.name
+    )
+    .hint("Drop that policy yourself, and create it again in the same transaction."))
+}
 
 fn require_replaceable(old: Relation) -> Result<()> {
     let table = HostTable::get(old)?;
@@ -195,16 +204,7 @@ fn require_replaceable(old: Relation) -> Result<()> {
     if blueprint.is_tracked() || blueprint.has_ties() {
         return Err(refusal.detail("It is tracked, or takes part in via or referenced_by."));
     }
-    if let Some(row) = sql(READ_BY_RESTRICTIVE, &[&old.0])?.pop() {
-        return Err(refusal
-            .detail(format!(
-                "It would drop restrictive policy {} of table {}, which reads it.",
-                quoted(row.text(0)),
-                row.text(1)
-            ))
-            .hint("Drop that policy yourself, and create it again in the same transaction."));
-    }
-    require_permissive(old)
+    require_permissive(old).and_then(|()| require_unread(&table))
 }
 
 /// Refuses a copy before it is filled, which could fail with a less helpful error.

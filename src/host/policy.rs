@@ -43,13 +43,6 @@ pub fn tables_with_checks() -> Result<Vec<Relation>> {
     Ok(host_table::sql(TABLES, &[])?.iter().map(|row| Relation(row.oid(0))).collect())
 }
 
-/// The tables that have row-level security and no policy, as after `unprotect`.
-pub fn closed_tables() -> Result<Vec<Relation>> {
-    const TABLES: &str = "SELECT oid FROM pg_class c WHERE relrowsecurity AND NOT EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid)";
-    let found = citus::showing_shards(|| host_table::sql(TABLES, &[]))?;
-    Ok(found.iter().map(|row| Relation(row.oid(0))).collect())
-}
-
 pub struct Trigger {
     pub name: String,
     /// Such as `AFTER INSERT`.

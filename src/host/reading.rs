@@ -19,6 +19,11 @@ pub fn check(statement: Execution) -> Result<()> {
     if let Some(refresh) = source.refresh() {
         return refresh::check(refresh, statement);
     }
+    if citus::is_copying_shard() && !statement.tables_under_policies().is_empty() && catalog::is_installed() {
+        return Err(error!(Denied, "permission denied to copy a shard that has row-level security")
+            .detail("The copy would have only the rows that you can see.")
+            .hint("Only a superuser can move or split this table's shards."));
+    }
     if source::no_identity() == NoIdentity::Empty || source.is_asserted() {
         return Ok(());
     }
@@ -30,17 +35,11 @@ pub fn check(statement: Execution) -> Result<()> {
         return Ok(());
     }
     let checked = policy::tables_with_checks()?;
-    // Citus moves a shard by reading it, and one with no policy at all would arrive empty.
-    let closed = if citus::is_serving() { policy::closed_tables()? } else { Vec::new() };
-    let Some(table) = tables.into_iter().find(|table| checked.contains(table) || closed.contains(table))
-    else {
-        return Ok(());
-    };
+    let Some(table) = tables.into_iter().find(|table| checked.contains(table)) else { return Ok(()) };
     let refusal = error!(Denied, "permission denied for table {}", HostTable::get(table)?.name);
     if citus::is_serving() {
         return Err(refusal.detail("No identity has reached this worker of Citus.").hint(
-            "Call rbac.act_as in the same transaction. If you did, run rbac.doctor() on the coordinator. \
-             Only a superuser can move or split this table's shards.",
+            "Call rbac.act_as in the same transaction. If you did, run rbac.doctor() on the coordinator.",
         ));
     }
     Err(Identity::None

@@ -33,6 +33,16 @@ pub fn is_serving() -> bool {
         && name().is_some_and(|name| unsafe { CStr::from_ptr(name) }.to_bytes().starts_with(b"citus_"))
 }
 
+/// Whether this connection is reading a shard in order to move or split it.
+#[inline]
+pub fn is_copying_shard() -> bool {
+    const CALLS: [&str; 2] = ["pg_catalog.worker_copy_table_to_node(", "pg_catalog.worker_split_copy("];
+    // SAFETY: it is null, or the text that the client has sent.
+    let text =
+        || unsafe { pg_sys::debug_query_string.as_ref().map(|text| CStr::from_ptr(text).to_string_lossy()) };
+    is_serving() && text().is_some_and(|text| CALLS.iter().any(|call| text.contains(call)))
+}
+
 fn catalog(name: &CStr) -> Option<Oid> {
     // SAFETY: a plain variable. The launchers of background work run transactions in no database.
     let is_in_database = unsafe { pg_sys::MyDatabaseId } != Oid::INVALID;

@@ -494,7 +494,21 @@ fn doctor_finds_a_worker_that_has_missed_a_change_and_its_fix_mends_that() {
     root.run("ALTER PUBLICATION pg_rbac SET (publish = 'insert, update, delete')");
     assert_eq!(ids(&mut app, "rbac.act_as('vic')"), "1,2");
     let missed = "its copy of rbac_internal.bindings is not the coordinator's, so it has missed changes";
-    assert_eq!(migrator.rows(FINDINGS), [missed; 2]);
+    let is_done = std::sync::atomic::AtomicBool::new(false);
+    let found = std::thread::scope(|threads| {
+        threads.spawn(|| {
+            for number in (0..2000).take_while(|_| !is_done.load(std::sync::atomic::Ordering::Relaxed)) {
+                root.run(&format!(
+                    "SELECT rbac.grant_role('user{number}', 'viewer', 'org/4'), pg_sleep(0.05)"
+                ));
+            }
+        });
+        // A part that one of those grants falls into is passed over, in that run.
+        let found = (0..5).map(|_| migrator.rows(FINDINGS)).find(|found| !found.is_empty());
+        is_done.store(true, std::sync::atomic::Ordering::Relaxed);
+        found
+    });
+    assert_eq!(found.unwrap(), [missed; 2]);
     let fix = migrator.value("SELECT DISTINCT fix FROM rbac.doctor()");
     for number in [1, 2] {
         let mut worker = citus.worker(number);
@@ -549,12 +563,13 @@ fn an_owner_moves_no_shard_whose_rows_it_cannot_see() {
          WHERE shardid = get_shard_id_for_distribution_column('notes', 1)",
         "SELECT isolate_tenant_to_new_shard('notes', 2::bigint, shard_transfer_mode => 'block_writes')",
     ];
-    for change in ["SELECT", "SELECT rbac.unprotect('notes')"] {
+    for change in ["SELECT", "SELECT rbac.unprotect('notes')", "CREATE POLICY own ON notes USING (pinned)"] {
         migrator.run(change);
         moves.iter().for_each(|each| says(migrator.fails(each, "42501"), "Only a superuser can move"));
     }
     migrator.run("SELECT"); // An error is sent before its transaction's locks are released.
     moves.iter().for_each(|each| root.run(each));
+    migrator.run("DROP POLICY own ON notes");
     // A column that a policy reads can be retyped while the table is closed.
     let protect = "SELECT rbac.protect('notes', 'note', 'org', 'org_id', label_columns => '{body}')";
     migrator.run(protect);
@@ -580,12 +595,17 @@ fn a_copy_does_not_drop_the_restrictive_policy_of_a_table_that_reads_it() {
     migrator.run(
         "CREATE TABLE blocked (id int); CREATE VIEW listed AS TABLE blocked; CREATE TABLE docs (id int)",
     );
+    migrator.run(
+        "CREATE FUNCTION is_listed(int) RETURNS bool STABLE RETURN $1 IN (TABLE listed);
+         CREATE TABLE kinds (id int PRIMARY KEY); SELECT create_reference_table('kinds')",
+    );
     let copy = "SELECT alter_table_set_access_method('blocked', 'heap2')";
-    for source in ["blocked", "listed"] {
-        migrator
-            .run(&format!("CREATE POLICY hide ON docs AS RESTRICTIVE USING (id NOT IN (TABLE {source}))"));
+    for hidden in ["id IN (TABLE blocked)", "id IN (TABLE listed)", "is_listed(id)"] {
+        migrator.run(&format!("CREATE POLICY hide ON docs AS RESTRICTIVE USING (NOT {hidden})"));
         for conn in [&mut migrator, &mut root] {
-            says(conn.fails(copy, "55000"), "restrictive policy \"hide\" of table public.docs");
+            for change in [copy, "ALTER TABLE blocked ADD FOREIGN KEY (id) REFERENCES kinds"] {
+                says(conn.fails(change, "55000"), "restrictive policy \"hide\" of table public.docs");
+            }
         }
         migrator.run("DROP POLICY hide ON docs");
     }

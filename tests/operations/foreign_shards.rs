@@ -186,3 +186,28 @@ fn a_write_is_refused_where_it_could_hit_a_row_of_another_remote_partition() {
     app.as_user("ed", |c| c.run("UPDATE notes SET author = 'ed'"));
     assert_eq!(remote.rows(r#"SELECT concat(id, author) FROM "it's split" ORDER BY id"#), ["1ed", "3"]);
 }
+
+#[test]
+fn beside_another_policy_the_scopes_are_still_sent_and_no_join_is() {
+    let (db, shards) = sharded();
+    let (mut app, mut migrator) = (db.connect("app"), db.connect("migrator"));
+    let is_sent_scopes = |app: &mut crate::support::Conn| {
+        let before = shards[0].1.log().len();
+        assert_eq!(app.as_user("ed", |c| c.value(IDS)), "1,2");
+        shards[0].1.log()[before..].contains("org_id = ANY ('{1,2}'")
+    };
+    migrator.run("SELECT rbac.protect('notes', 'note', 'org', 'org_id', null_scope => 'global')");
+    assert!(is_sent_scopes(&mut app));
+    migrator.run(
+        "SELECT rbac.protect('notes', 'note', 'org', 'org_id');
+         CREATE POLICY open ON notes FOR SELECT USING (id::int8 % 10 = 9 OR id % 11 = 9 OR id % 12 = 9 OR id % 13 = 9)",
+    );
+    assert!(is_sent_scopes(&mut app));
+    shards[0].0.root().run("INSERT INTO notes VALUES (4, 9)");
+    assert_eq!(app.as_user("ed", |c| c.value(IDS)), "1,2,9");
+    app.run("SET enable_partitionwise_join = on; SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_nestloop = off");
+    let join = "SELECT a.id FROM notes a JOIN notes b ON a.org_id = b.org_id AND 72 / (a.id - 1) = b.id";
+    let (rows, plan) =
+        app.as_user("nobody", |c| (c.rows(join), c.rows(&format!("EXPLAIN VERBOSE {join}")).concat()));
+    assert!(rows == ["9"] && !plan.contains("INNER JOIN"), "{rows:?} {plan}");
+}

@@ -69,31 +69,37 @@ fn await_workers() -> Result<(BTreeMap<String, Answer<Node>>, u64)> {
 }
 
 /// Each worker and table whose rows are not the coordinator's. A subscription can run and still have missed changes.
-/// A table counts only if it stood still here meanwhile, and differs every time.
+/// Rows are compared in many parts. One counts only if it stood still here meanwhile, and differs every time.
 fn differing(tables: &[String]) -> Result<BTreeSet<(String, String)>> {
-    type Digests = BTreeMap<String, Option<String>>;
-    let digest = |table: &String| {
+    type Digests = BTreeMap<String, String>;
+    let digests = |table: &String| {
         format!(
-            "{}, (SELECT sum(hash_record_extended(t, 0))::text FROM rbac_internal.{} t)",
+            "SELECT {} || ' ' || (row_hash & 4095), sum(row_hash)::text FROM rbac_internal.{} t, hash_record_extended(t, 0) row_hash GROUP BY 1",
             literal(table),
             identifier(table)
         )
     };
-    let query = format!("SELECT json_build_object({})", Vec::from_iter(tables.iter().map(digest)).join(", "));
+    let all = Vec::from_iter(tables.iter().map(digests)).join(" UNION ALL ");
+    let query =
+        format!("SELECT COALESCE(json_object_agg(part, digest), '{{}}') FROM ({all}) parts(part, digest)");
     let compare = || {
         let before: Digests = ask_here(&query)?;
         let (reports, written) = await_workers()?;
         let (workers, after, mut found) =
             (ask_workers::<Digests>(&query)?, ask_here::<Digests>(&query)?, BTreeSet::new());
         for (name, theirs) in workers {
-            let is_in_step = reports
-                .get(&name)
-                .is_some_and(|it| it.as_ref().is_ok_and(|node| node.applied >= Some(written)));
-            let differs = |(table, digest): &(String, Option<String>)| {
-                is_in_step && before.get(table) == after.get(table) && before.get(table) != Some(digest)
+            let report = reports.get(&name).and_then(|report| report.as_ref().ok());
+            let Some(theirs) =
+                theirs.ok().filter(|_| report.is_some_and(|node| node.applied >= Some(written)))
+            else {
+                continue;
             };
-            found
-                .extend(theirs.into_iter().flatten().filter(differs).map(|(table, _)| (name.clone(), table)));
+            let differs = |part: &&String| {
+                before.get(*part) == after.get(*part) && before.get(*part) != theirs.get(*part)
+            };
+            found.extend(
+                before.keys().chain(theirs.keys()).filter(differs).map(|part| (name.clone(), part.clone())),
+            );
         }
         Ok(found)
     };
@@ -106,7 +112,10 @@ fn differing(tables: &[String]) -> Result<BTreeSet<(String, String)>> {
             found = &found & &compare()?;
         }
     }
-    Ok(found)
+    Ok(found
+        .into_iter()
+        .filter_map(|(name, part)| Some((name, part.rsplit_once(' ')?.0.to_owned())))
+        .collect())
 }
 
 /// The initial copy of a subscription fails on any row that is there already.

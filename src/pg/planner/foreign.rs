@@ -7,7 +7,7 @@ use std::ffi::{CStr, c_int};
 
 use pgrx::pg_sys::{self, FdwRoutine, List, NodeTag, Oid, PlannerInfo, RelOptInfo};
 
-use super::expr::{Expr, all_in};
+use super::expr::{Expr, all_in, list_of};
 use super::table::{Restriction, Table};
 use crate::error::{Result, error};
 use crate::pg::report::boundary;
@@ -62,23 +62,71 @@ impl Table {
     /// # Safety
     /// `conditions` is a list of this table's RestrictInfos.
     unsafe fn keeping_here(self, conditions: *mut List) -> *mut List {
-        // SAFETY: the caller's promise. A join's condition is shared with other relations, so it is copied.
-        node::list(unsafe { all_in(conditions) }.into_iter().map(|Expr(info)| unsafe {
+        // SAFETY: the caller's promise.
+        node::list(unsafe { all_in(conditions) }.into_iter().map(|Expr(info)| {
             let condition = Restriction { table: self, info: info.cast() };
             if !condition.is_held_back() && !condition.can_fail_early()
                 || condition.condition().view::<pg_sys::BooleanTest>(NodeTag::T_BooleanTest).is_some()
             {
                 return info;
             }
-            let test = node::allocate(pg_sys::BooleanTest {
-                xpr: pg_sys::Expr { type_: NodeTag::T_BooleanTest },
-                arg: (*condition.info).clause,
-                booltesttype: pg_sys::BoolTestType::IS_TRUE,
-                location: -1,
-            });
-            let orclause = std::ptr::null_mut();
-            node::allocate(pg_sys::RestrictInfo { clause: test.cast(), orclause, ..*condition.info }).cast()
+            like(condition, is_true(condition.condition())).0
         }))
+    }
+
+    /// Conditions that change no row, for the sake of what the other server is sent.
+    fn more_conditions(self) -> Vec<Expr> {
+        let all = self.requirements();
+        let early = all
+            .iter()
+            .filter(|it| !it.is_held_back() && !it.can_fail_early() && has_local_part(it.condition()));
+        let sent = early.map(|it| (it, sendable(it.condition()))).filter(|(_, part)| !part.is_constant());
+        // One that stays here keeps joins and aggregates here too, whose conditions could run before a policy.
+        let anchor = all.first().filter(|_| !all.iter().any(|it| has_local_part(it.condition())));
+        let more = sent.chain(anchor.map(|first| (first, is_true(Expr::boolean(true)))));
+        let uncounted = |(original, condition): (&Restriction, Expr)| {
+            let copy = like(*original, condition);
+            let info = copy.0.cast::<pg_sys::RestrictInfo>();
+            // SAFETY: plain fields of the copy.
+            unsafe { ((*info).pseudoconstant, (*info).norm_selec) = (false, 1.0) };
+            copy
+        };
+        more.map(uncounted).collect()
+    }
+}
+
+fn is_true(condition: Expr) -> Expr {
+    let test = pg_sys::BooleanTest {
+        xpr: pg_sys::Expr { type_: NodeTag::T_BooleanTest },
+        arg: condition.0.cast(),
+        booltesttype: pg_sys::BoolTestType::IS_TRUE,
+        location: -1,
+    };
+    Expr(node::allocate(test).cast())
+}
+
+/// A RestrictInfo for another condition, which runs in the same turn as the original. That may be shared with other relations.
+fn like(original: Restriction, condition: Expr) -> Expr {
+    let (clause, orclause) = (condition.0.cast(), std::ptr::null_mut());
+    // SAFETY: the copy shares only what the planner never changes.
+    Expr(node::allocate(pg_sys::RestrictInfo { clause, orclause, ..unsafe { *original.info } }).cast())
+}
+
+/// Whether it calls a function that no wrapper may send, as a check is.
+fn has_local_part(condition: Expr) -> bool {
+    // SAFETY: this is an expression.
+    unsafe { pg_sys::contain_mutable_functions(condition.0) }
+}
+
+/// What follows from a condition without those parts. From a check in an OR, that leaves the list of scopes beside it.
+fn sendable(condition: Expr) -> Expr {
+    match condition.junction() {
+        Some((by, parts)) => Expr::join(by, parts.into_iter().map(sendable).collect::<Vec<_>>()),
+        // SAFETY: this is an expression.
+        None if has_local_part(condition) || unsafe { pg_sys::contain_subplans(condition.0) } => {
+            Expr::boolean(true)
+        }
+        None => condition.copy(),
     }
 }
 
@@ -97,7 +145,9 @@ unsafe extern "C-unwind" fn measure(root: *mut PlannerInfo, relation: *mut RelOp
     unsafe {
         let next = boundary(|| {
             if let Some(table) = Table::new(root, relation) {
-                (*relation).baserestrictinfo = table.keeping_here((*relation).baserestrictinfo);
+                let more = list_of(table.more_conditions());
+                (*relation).baserestrictinfo =
+                    pg_sys::list_concat(table.keeping_here((*relation).baserestrictinfo), more);
             }
             own(relation, |steps| steps.GetForeignRelSize)
         });
