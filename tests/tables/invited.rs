@@ -276,3 +276,67 @@ fn an_open_invitation_outlasts_an_ended_one_whose_name_its_role_takes() {
     t.migrate("SELECT rbac.drop_role('temp', 'org/1'), rbac.rename_role('editor', 'temp')");
     assert_eq!(t.value("ann", "SELECT role, expires_at FROM rbac.invitations"), "temp|infinity");
 }
+
+#[test]
+fn under_a_view_the_system_invites_only_by_the_table_that_has_the_membership() {
+    let reseed = "DELETE FROM kinds; INSERT INTO kinds VALUES ('editor'); DELETE FROM users WHERE id = 'cat'; INSERT INTO users VALUES ('cat')";
+    for status in ["offers.status", "'invited'"] {
+        let mut t = app();
+        t.migrate(&format!(
+            "SELECT rbac.untrack('members'); CREATE TABLE kinds AS SELECT 'editor' AS name;
+             CREATE TABLE offers (LIKE members);
+             CREATE VIEW everyone WITH (security_invoker) AS TABLE members UNION ALL
+                 SELECT org_id, users.id, name, {status} FROM offers JOIN kinds ON name = role JOIN users ON id = user_id
+                 WHERE offers.status = 'invited';
+             SELECT rbac.track_members('everyone', 'user_id', 'role', 'org', 'org_id', 'status')"
+        ));
+        t.run("ann", &format!("{}; {REMOVE}", INVITE.replace("members", "offers")));
+        t.migrate(reseed);
+        t.fails("cat", INSERT, "42501");
+        t.migrate(&format!(
+            "{reseed}; SELECT rbac.act_as('ann'); UPDATE members SET role = 'editor' WHERE user_id = 'bob'"
+        ));
+        t.fails("cat", INSERT, "42501");
+        t.migrate("UPDATE offers SET status = 'revoked'; UPDATE offers SET status = 'invited'");
+        t.run("cat", INSERT);
+        // An invitation that waits for its user's sign-up.
+        t.migrate(&INVITE.replace("members", "offers").replace("cat", "dan"));
+        t.migrate(&format!(
+            "INSERT INTO users VALUES ('dan'); SELECT rbac.act_as('dan'); {}",
+            INSERT.replace("cat", "dan")
+        ));
+        assert_eq!([t.notes("cat"), t.notes("dan"), t.problems()], ["10", "10", ""], "{status}");
+    }
+}
+
+#[test]
+fn a_row_whose_role_changes_goes_by_its_own_invitation_and_not_by_an_old_one() {
+    let mut t = app();
+    t.migrate(INVITE);
+    t.run("cat", DELETE);
+    t.run("ann", &format!("{}; {REMOVE}", INVITE.replace("editor", "viewer")));
+    t.migrate("UPDATE members SET role = 'editor' WHERE user_id = 'cat'");
+    t.fails("cat", ACCEPT, "42501");
+    t.run("ann", &format!("{DELETE}; {}", INVITE.replace("editor", "viewer")));
+    t.migrate("UPDATE members SET role = 'editor' WHERE user_id = 'cat'");
+    t.run("cat", ACCEPT);
+    t.migrate(&format!(
+        "{DELETE}; INSERT INTO members VALUES (1, 'cat', 'editor', 'off'), (1, 'cat', 'viewer', 'off')"
+    ));
+    t.migrate("UPDATE members SET status = 'invited' WHERE user_id = 'cat'");
+    t.run("cat", ACCEPT);
+    assert_eq!(
+        t.root.rows("SELECT role FROM rbac.bindings WHERE user_id = 'cat' ORDER BY 1"),
+        ["editor", "viewer"]
+    );
+}
+
+#[test]
+fn a_write_under_a_view_is_not_confused_with_a_row_of_another_partition() {
+    let mut t = app_with_a_view();
+    // It gets the place that ann's row has in the other partition.
+    t.run("zoe", "INSERT INTO members VALUES (2, 'cat', 'viewer', 'invited')");
+    t.fails("zoe", INVITE, "42501");
+    t.run("cat", ACCEPT);
+    assert_eq!([t.notes("cat"), t.problems()], ["20", ""]);
+}

@@ -14,7 +14,7 @@ use super::expected::{self, Expected};
 use super::members::{ACTION, Member, Roles, Status, Wrote, bound};
 use crate::admin::{self, Change, Standing};
 use crate::cache::tree;
-use crate::error::{Result, error, quoted};
+use crate::error::{Error, Result, error, quoted};
 use crate::identity::Identity;
 use crate::model::Model;
 use crate::model::names::fold;
@@ -55,6 +55,12 @@ fn is_own(member: &Member, writer: &Identity) -> Result<bool> {
         }
         _ => false,
     })
+}
+
+fn already_ended((scope, user): &Member) -> Error {
+    error!(State, "the invited row of {} at {scope} cannot be accepted", quoted(user))
+        .detail("It carries on from an earlier invitation of theirs, which has ended.")
+        .hint("To invite them again, delete the row and insert it again.")
 }
 
 /// How a member's stored invitations differ from their rows.
@@ -107,26 +113,26 @@ impl Difference {
             change.replace_invitation(invitation, Some(&away))?;
         }
         for (role, away) in &self.arrived {
-            let invite =
-                |earlier| change.invite_by_row(&enter()?, (&member.1, role), &prefix(member), earlier);
-            if !change.is_system() || wrote.invites.iter().any(|meant| *meant == fold(role)) {
-                away.iter().try_for_each(|away| change.replace_invitation(away, None))?;
-                invite(None)?;
-            } else if wrote.leaves_others {
-                continue;
-            } else if let Some(away) = away {
+            let is_meant = match &wrote.invites {
+                _ if !change.is_system() => true,
+                Some(roles) => match roles.get(fold(role).as_ref()) {
+                    Some(is_meant) => *is_meant,
+                    None => continue,
+                },
+                None => false,
+            };
+            // A row that has only changed its role goes by the invitation that it had.
+            let is_recast = !self.left.is_empty();
+            if let Some(away) = away.as_ref().filter(|_| !is_meant && !is_recast) {
                 change.replace_invitation(away, Some(&away.away(false)))?;
-            } else {
-                if self.left.is_empty() && self.earlier.as_ref().is_some_and(|it| !it.is_open(change.now())) {
-                    let (user, scope) = (quoted(&member.1), &member.0);
-                    let warning = error!(
-                        State,
-                        "the invited row of {user} at {scope} cannot be accepted, because an earlier invitation of theirs has ended"
-                    );
-                    report::warn(&warning.hint("To invite them again, delete the row and insert it again."));
-                }
-                invite(self.earlier.as_ref())?;
+                continue;
             }
+            let earlier = self.earlier.as_ref().filter(|_| !is_meant);
+            if !is_recast && earlier.is_some_and(|it| !it.is_open(change.now())) {
+                report::warn(&already_ended(member));
+            }
+            away.iter().try_for_each(|away| change.replace_invitation(away, None))?;
+            change.invite_by_row(&enter()?, (&member.1, role), &prefix(member), earlier)?;
         }
         Ok(())
     }

@@ -49,24 +49,23 @@ pub(super) struct Wrote {
     /// role would outlive the first. So does another role in a row that gives nothing: whoever makes that row active again
     /// may not look at it.
     pub gives: Vec<String>,
-    /// The roles that it sets out to invite them to: by a new row, or by changing a row's status.
-    pub invites: Vec<String>,
-    /// Whether any other invited row is left to its own trigger or rescan, which is still to come.
-    pub leaves_others: bool,
+    /// The roles that it has made invited, each with whether it set out to: by writing a row that was not invited before.
+    /// Any other is left to its own row's trigger. `None` where there is no such trigger to come.
+    pub invites: Option<BTreeMap<String, bool>>,
 }
 
 impl Wrote {
-    /// The write has made the seat `new`, in place of `old`. `adds_row` is whether it is a new row.
-    pub fn note(&mut self, old: Option<&Seat>, (_, role, status): &Seat, adds_row: bool) {
-        let list = match status {
-            Status::Active => &mut self.gives,
-            Status::Other if old.is_some_and(|old| old.1 != *role) => &mut self.gives,
-            Status::Invited if adds_row || old.is_some_and(|old| old.2 != Status::Invited) => {
-                &mut self.invites
-            }
-            _ => return,
-        };
-        list.push(role.clone());
+    pub fn row() -> Self {
+        Self { gives: Vec::new(), invites: Some(BTreeMap::new()) }
+    }
+
+    /// The write has made the seat `new`, in place of `old`.
+    pub fn note(&mut self, old: Option<&Seat>, (_, role, status): &Seat, is_meant: bool) {
+        match status {
+            Status::Invited => self.invites.get_or_insert_default().extend([(role.clone(), is_meant)]),
+            Status::Other if old.is_none_or(|old| old.1 == *role) => {}
+            Status::Active | Status::Other => self.gives.push(role.clone()),
+        }
     }
 }
 
@@ -316,26 +315,24 @@ impl Follow for Members {
                 .map(|(member, role, status)| (member, fold(role).into_owned(), status)))
         };
         let (old, new) = (member(&row.old)?, member(&row.new)?);
-        let mut wrote = Wrote { leaves_others: row.old.is_none(), ..Wrote::default() };
+        let (mut wrote, was_invited) =
+            (Wrote::row(), old.as_ref().is_some_and(|old| old.2 == Status::Invited));
         if let Some(seat @ (member, role, status)) = &new {
             // A later version of the row may give the same role, and its trigger then sees no change.
             let stands = *status != Status::Active
                 || row.is_current
                 || Latest::run(|_| self.written_roles(&member.0, &member.1))?.contains_key(role);
             if stands {
-                wrote.note(old.as_ref(), seat, row.old.is_none());
+                wrote.note(old.as_ref(), seat, !was_invited);
             }
             if stands && *status == Status::Active {
                 self.give_again(&member.0, &member.1, role);
             }
         }
-        // A row that becomes invited by changing partition is heard of again, as an insert.
-        let leaves_others =
-            row.has_changed_partition && old.as_ref().is_some_and(|old| old.2 != Status::Invited);
+        // The insert that follows would take an invited row that has changed partition for a new one.
+        let to_old = if row.has_changed_partition && was_invited { Wrote::default() } else { Wrote::row() };
         let [old, new] = [old, new].map(|seat| seat.map(|(member, ..)| member));
-        let left = old
-            .filter(|old| new.as_ref() != Some(old))
-            .map(|old| (old, Wrote { leaves_others, ..Wrote::default() }));
+        let left = old.filter(|old| new.as_ref() != Some(old)).map(|old| (old, to_old));
         for (member, wrote) in new.map(|new| (new, wrote)).into_iter().chain(left) {
             if !write_through::hold_echo(&member, &row.writer) {
                 self.reconcile(&member, &row.writer, &wrote)?;

@@ -10,7 +10,7 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::members::{Member, Seat, Wrote};
+use super::members::{Member, Seat, Status, Wrote};
 use super::{Members, Scopes, Users, rescan, write_through};
 use crate::admin::host_table::{Column, HostTable, sql};
 use crate::cache;
@@ -33,8 +33,8 @@ const MOST_TRIES: usize = 100;
 /// What a transaction has done to the tables under one view. A rollback to a savepoint leaves it, which only costs time.
 #[derive(Default)]
 struct Written {
-    /// The old and the new place of each row, by the table as the view names it.
-    places: FxHashMap<Relation, Vec<Tid>>,
+    /// The old and the new place of each row, by the table as the view names it, and the partition that it is in.
+    places: FxHashMap<(Relation, Relation), Vec<Tid>>,
     /// Whether it has changed a column that the view reads.
     has_changed: bool,
     /// Those who have, but for the system.
@@ -63,8 +63,6 @@ struct Over {
     /// That table, or those that it is a part of.
     bases: Vec<Relation>,
     columns: Vec<String>,
-    /// Whether a new row can be an invitation. That of a user or a scope only brings other rows into the view.
-    can_invite: bool,
 }
 
 fn over(table: Relation) -> Result<Vec<Over>> {
@@ -79,9 +77,6 @@ fn over(table: Relation) -> Result<Vec<Over>> {
         {
             let columns = BTreeSet::from_iter(own.iter().filter_map(|row| row.get(2)).map(str::to_owned));
             found.push(Over {
-                can_invite: members.tracking.status_column.is_some()
-                    && Users::governing(table)?.is_none()
-                    && Scopes::governing(table)?.is_none(),
                 members,
                 bases: own.iter().map(|row| Relation(row.oid(1))).collect(),
                 columns: Vec::from_iter(columns),
@@ -96,9 +91,34 @@ pub fn reading(table: Relation) -> Result<Vec<Members>> {
     Ok(over(table)?.into_iter().map(|view| view.members).collect())
 }
 
+/// One use of a table in a view.
+struct Part {
+    table: Relation,
+    /// For the view's rows that some rows of it are a part of: see [`view::part`].
+    query: String,
+    /// Whether writing its row is writing the membership. Another table's only brings that into the view.
+    is_seat: bool,
+}
+
 impl Members {
-    /// For each use of a table that `counts`, that table and the query for the rows that those at `$1` are a part of.
-    fn parts(&self, counts: impl Fn(Relation) -> bool) -> Result<Vec<(Relation, String)>> {
+    /// The table that has the status. Where that is a constant, one that has the user or the scope, and is not their own table.
+    fn is_seat(&self, number: usize, table: Relation) -> Result<bool> {
+        let MemberTracking { status_column: Some(status), user_column, scope_column, .. } = &self.tracking
+        else {
+            return Ok(false);
+        };
+        let sources = |column: &String| self.table.as_view(|id| view::sources(id, number, column));
+        let mut tables = sources(status)?;
+        if tables.is_empty() && Users::governing(table)?.is_none() && Scopes::governing(table)?.is_none() {
+            for column in scope_column.iter().chain([user_column]) {
+                tables.extend(sources(column)?);
+            }
+        }
+        Ok(tables.contains(&table.0))
+    }
+
+    /// The uses of the tables that `counts`.
+    fn parts(&self, counts: impl Fn(Relation) -> bool) -> Result<Vec<Part>> {
         let columns = self
             .tracking
             .columns()
@@ -108,7 +128,8 @@ impl Members {
         let uses = self.table.as_view(view::tables)?.into_iter().map(Relation).enumerate();
         let part = |(number, table)| {
             let rows = self.table.in_its_place(&self.table.as_view(|id| view::part(id, number))?);
-            Ok((table, format!("SELECT {} FROM {rows}", columns.join(", "))))
+            let query = format!("SELECT {} FROM {rows}", columns.join(", "));
+            Ok(Part { table, query, is_seat: self.is_seat(number, table)? })
         };
         uses.filter(|(_, table)| counts(*table)).map(part).collect()
     }
@@ -146,8 +167,16 @@ impl Members {
         Ok(())
     }
 
-    fn seats_in(&self, part: &str, sees: Sees, places: &Vec<Tid>) -> Result<Vec<Seat>> {
-        let (model, rows) = (Latest::run(|_| cache::model())?, self.table.run_seeing(sees, part, &[places])?);
+    fn seats_in(
+        &self,
+        part: &Part,
+        sees: Sees,
+        (within, places): (Relation, &Vec<Tid>),
+    ) -> Result<Vec<Seat>> {
+        let (model, rows) = (
+            Latest::run(|_| cache::model())?,
+            self.table.run_seeing(sees, &part.query, &[places, &within.0])?,
+        );
         let read = rows.iter().filter_map(|row| self.read(&model, |at| row.get(at)).transpose());
         read.map(|read| read.map(|(member, role, status)| (member, fold(role).into_owned(), status)))
             .collect()
@@ -157,7 +186,7 @@ impl Members {
     pub fn try_parts(&self) -> Result<()> {
         self.parts(|_| true)?
             .iter()
-            .try_for_each(|(_, part)| self.seats_in(part, Sees::Latest, &Vec::new()).map(drop))
+            .try_for_each(|part| self.seats_in(part, Sees::Latest, (part.table, &Vec::new())).map(drop))
     }
 }
 
@@ -187,13 +216,17 @@ pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
         return views.iter().try_for_each(|(_, view)| rescan::truncated(&view.members));
     }
     let [old_place, new_place] = trigger.places();
-    for (parts, Over { members, columns, can_invite, .. }) in views.iter() {
+    for (parts, Over { members, columns, .. }) in views.iter() {
         let note = |change: &mut dyn FnMut(&mut Written)| {
             WRITTEN.with_borrow_mut(|all| change(all.entry(members.table.id).or_default()))
         };
         note(&mut |written| {
-            parts.iter().for_each(|(table, _)| {
-                written.places.entry(*table).or_default().extend(old_place.iter().chain(&new_place))
+            parts.iter().for_each(|part| {
+                written
+                    .places
+                    .entry((part.table, trigger.table()))
+                    .or_default()
+                    .extend(old_place.iter().chain(&new_place))
             })
         });
         if matches!(trigger.values(columns)?, [old, new] if old == new) {
@@ -201,27 +234,25 @@ pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
         }
         rescan::finish_truncation()?;
         let (writer, mut seats) = (write_through::writer()?, [BTreeSet::new(), BTreeSet::new()]);
+        let mut own = BTreeSet::new();
         let versions =
             [old_place.zip(trigger.ending_command().map(Sees::Before)), new_place.zip(Some(Sees::Latest))];
         for (seats, (place, sees)) in
             seats.iter_mut().zip(versions).filter_map(|(seats, version)| Some((seats, version?)))
         {
-            for (_, part) in parts {
-                seats.extend(members.seats_in(part, sees, &vec![place])?);
+            for part in parts {
+                let found = members.seats_in(part, sees, (trigger.table(), &vec![place]))?;
+                own.extend(found.iter().filter(|_| part.is_seat).cloned());
+                seats.extend(found);
             }
         }
         let ([old, new], mut affected) = (seats, BTreeMap::<Member, Wrote>::new());
         let earlier: BTreeMap<_, _> = old.difference(&new).map(|seat| (&seat.0, seat)).collect();
-        let is_insert = trigger.event() == Event::Insert;
-        affected.extend(
-            old.union(&new)
-                .map(|seat| (seat.0.clone(), Wrote { leaves_others: is_insert, ..Wrote::default() })),
-        );
+        affected.extend(old.union(&new).map(|seat| (seat.0.clone(), Wrote::row())));
+        let was_invited = old.difference(&new).any(|seat| seat.2 == Status::Invited);
         for seat in new.difference(&old) {
-            let earlier = earlier.get(&seat.0).copied();
-            affected
-                .entry(seat.0.clone())
-                .and_modify(|wrote| wrote.note(earlier, seat, is_insert && *can_invite));
+            let (earlier, is_meant) = (earlier.get(&seat.0).copied(), own.contains(seat) && !was_invited);
+            affected.entry(seat.0.clone()).and_modify(|wrote| wrote.note(earlier, seat, is_meant));
         }
         note(&mut |written| {
             written.has_changed = true;
@@ -243,14 +274,12 @@ pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
 fn behind(view: Relation, written: &Written) -> Result<Option<(Members, Vec<Member>)>> {
     let Some(members) = Members::governing(view)? else { return Ok(None) };
     let (mut affected, mut behind) = (written.reconciled.clone(), Vec::new());
-    for (table, part) in members.parts(|table| written.places.contains_key(&table))? {
-        for sees in [Sees::OTHERS, Sees::Latest] {
-            affected.extend(
-                members
-                    .seats_in(&part, sees, &written.places[&table])?
-                    .into_iter()
-                    .map(|(member, ..)| member),
-            );
+    for part in members.parts(|table| written.places.keys().any(|(named, _)| *named == table))? {
+        for ((_, within), places) in written.places.iter().filter(|((named, _), _)| *named == part.table) {
+            for sees in [Sees::OTHERS, Sees::Latest] {
+                let seats = members.seats_in(&part, sees, (*within, places))?;
+                affected.extend(seats.into_iter().map(|(member, ..)| member));
+            }
         }
     }
     for member in affected {
