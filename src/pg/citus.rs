@@ -36,11 +36,12 @@ pub fn is_serving() -> bool {
 /// Whether this connection is reading a shard in order to move or split it.
 #[inline]
 pub fn is_copying_shard() -> bool {
-    const CALLS: [&str; 2] = ["pg_catalog.worker_copy_table_to_node(", "pg_catalog.worker_split_copy("];
+    const CALLS: [&str; 2] =
+        ["SELECT pg_catalog.worker_copy_table_to_node(", "SELECT pg_catalog.worker_split_copy("];
     // SAFETY: it is null, or the text that the client has sent.
     let text =
         || unsafe { pg_sys::debug_query_string.as_ref().map(|text| CStr::from_ptr(text).to_string_lossy()) };
-    is_serving() && text().is_some_and(|text| CALLS.iter().any(|call| text.contains(call)))
+    is_serving() && text().is_some_and(|text| CALLS.iter().any(|call| text.starts_with(call)))
 }
 
 fn catalog(name: &CStr) -> Option<Oid> {

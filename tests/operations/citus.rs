@@ -563,6 +563,8 @@ fn an_owner_moves_no_shard_whose_rows_it_cannot_see() {
          WHERE shardid = get_shard_id_for_distribution_column('notes', 1)",
         "SELECT isolate_tenant_to_new_shard('notes', 2::bigint, shard_transfer_mode => 'block_writes')",
     ];
+    let quoting = "UPDATE notes SET body = 'SELECT pg_catalog.worker_split_copy(' WHERE org_id = 1";
+    citus.db.connect("app").as_user("olga", |c| c.run(quoting));
     for change in ["SELECT", "SELECT rbac.unprotect('notes')", "CREATE POLICY own ON notes USING (pinned)"] {
         migrator.run(change);
         moves.iter().for_each(|each| says(migrator.fails(each, "42501"), "Only a superuser can move"));

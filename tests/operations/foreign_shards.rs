@@ -200,11 +200,14 @@ fn beside_another_policy_the_scopes_are_still_sent_and_no_join_is() {
     assert!(is_sent_scopes(&mut app));
     migrator.run(
         "SELECT rbac.protect('notes', 'note', 'org', 'org_id');
-         CREATE POLICY open ON notes FOR SELECT USING (id::int8 % 10 = 9 OR id % 11 = 9 OR id % 12 = 9 OR id % 13 = 9)",
+         CREATE POLICY open ON notes FOR SELECT USING (id = 9)",
     );
     assert!(is_sent_scopes(&mut app));
     shards[0].0.root().run("INSERT INTO notes VALUES (4, 9)");
     assert_eq!(app.as_user("ed", |c| c.value(IDS)), "1,2,9");
+    migrator.run("CREATE POLICY guarded ON notes FOR SELECT USING (author IS NOT DISTINCT FROM rbac.current_user_id() AND 6 / (id - 3) > 0)");
+    assert_eq!(app.as_user("ed", |c| c.value(IDS)), "1,2,9");
+    migrator.run("DROP POLICY guarded ON notes");
     app.run("SET enable_partitionwise_join = on; SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_nestloop = off");
     let join = "SELECT a.id FROM notes a JOIN notes b ON a.org_id = b.org_id AND 72 / (a.id - 1) = b.id";
     let (rows, plan) =

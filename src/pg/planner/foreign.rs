@@ -122,8 +122,11 @@ fn has_local_part(condition: Expr) -> bool {
 fn sendable(condition: Expr) -> Expr {
     match condition.junction() {
         Some((by, parts)) => Expr::join(by, parts.into_iter().map(sendable).collect::<Vec<_>>()),
-        // SAFETY: this is an expression.
-        None if has_local_part(condition) || unsafe { pg_sys::contain_subplans(condition.0) } => {
+        // SAFETY: this is an expression. One that can fail may count on a part that stays here to run first.
+        None if has_local_part(condition)
+            || !condition.is_repeatable()
+            || unsafe { pg_sys::contain_leaked_vars(condition.0) } =>
+        {
             Expr::boolean(true)
         }
         None => condition.copy(),
