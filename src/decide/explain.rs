@@ -159,7 +159,6 @@ impl Question<'_> {
             Some(attempt) => &format!("via {}", attempt.binding),
             None if allowed => "via a binding in a scope that you cannot inspect",
             None if restricted.is_some() => restricted.unwrap_or_default(),
-            None if is_missed("limit") => "it is outside the limits of this identity",
             None if !attempts.is_empty() => "no selector matches this row",
             None if is_missed("requires") => "a required role has lapsed",
             None if is_missed("removed") => "the user was removed",

@@ -80,11 +80,7 @@ fn it_heads_off_a_missing_identity_a_superuser_and_a_keys_limits() {
     t.app.run(&format!("BEGIN; SELECT rbac.act_as_key('{token}')"));
     tells(
         t.app.rows(question),
-        &[
-            "API key \"ci\" is limited to note.read",
-            "is limited to project/11",
-            "DENY (it is outside the limits",
-        ],
+        &["API key \"ci\" is limited to note.read", "is limited to project/11", "DENY"],
     );
 }
 
