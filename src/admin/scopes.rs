@@ -188,7 +188,7 @@ impl Change<'_> {
             tracking::reclaim(self, scope, was_moved)?;
         }
         if !self.is_system() {
-            tracking::views::require_no_waiting_rows(scope)?;
+            tracking::joins::require_no_waiting_rows(scope)?;
         }
         Ok(true)
     }

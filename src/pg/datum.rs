@@ -195,6 +195,7 @@ sql_type!(Tid, TIDOID, |datum| Self(*datum.cast_mut_ptr()), |value| copy_of(
 ));
 sql_type!(Vec<Tid>, TIDARRAYOID, |datum| elements(datum)?, |value| array_of(value));
 sql_type!(Vec<i64>, INT8ARRAYOID, |datum| elements(datum)?, |value| array_of(value));
+sql_type!(Vec<Oid>, OIDARRAYOID, |datum| elements(datum)?, |value| array_of(value));
 
 impl<'a> FromSql<'a> for &'a str {
     #[inline]

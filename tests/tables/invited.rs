@@ -280,10 +280,10 @@ fn an_open_invitation_outlasts_an_ended_one_whose_name_its_role_takes() {
 #[test]
 fn under_a_view_the_system_invites_only_by_the_table_that_has_the_membership() {
     let reseed = "DELETE FROM kinds; INSERT INTO kinds VALUES ('editor'); DELETE FROM users WHERE id = 'cat'; INSERT INTO users VALUES ('cat')";
-    for status in ["offers.status", "'invited'"] {
+    for status in ["offers.status", "'invited'", "CASE WHEN users.id <> '' THEN offers.status END"] {
         let mut t = app();
         t.migrate(&format!(
-            "SELECT rbac.untrack('members'); CREATE TABLE kinds AS SELECT 'editor' AS name;
+            "SELECT rbac.untrack('members'); CREATE TABLE kinds (name text PRIMARY KEY); INSERT INTO kinds VALUES ('editor');
              CREATE TABLE offers (LIKE members);
              CREATE VIEW everyone WITH (security_invoker) AS TABLE members UNION ALL
                  SELECT org_id, users.id, name, {status} FROM offers JOIN kinds ON name = role JOIN users ON id = user_id
@@ -297,7 +297,11 @@ fn under_a_view_the_system_invites_only_by_the_table_that_has_the_membership() {
             "{reseed}; SELECT rbac.act_as('ann'); UPDATE members SET role = 'editor' WHERE user_id = 'bob'"
         ));
         t.fails("cat", INSERT, "42501");
-        t.migrate("UPDATE offers SET status = 'revoked'; UPDATE offers SET status = 'invited'");
+        t.owner.notices();
+        t.migrate("UPDATE offers SET status = 'hidden'; UPDATE offers SET status = 'invited'");
+        t.was_warned("cannot be accepted");
+        t.fails("cat", INSERT, "42501");
+        t.migrate(&format!("DELETE FROM offers; {}", INVITE.replace("members", "offers")));
         t.run("cat", INSERT);
         // An invitation that waits for its user's sign-up.
         t.migrate(&INVITE.replace("members", "offers").replace("cat", "dan"));
@@ -339,4 +343,46 @@ fn a_write_under_a_view_is_not_confused_with_a_row_of_another_partition() {
     t.fails("zoe", INVITE, "42501");
     t.run("cat", ACCEPT);
     assert_eq!([t.notes("cat"), t.problems()], ["20", ""]);
+}
+
+#[test]
+fn a_new_row_in_a_table_that_maps_roles_revives_nothing() {
+    let mut t = app();
+    t.migrate(
+        "SELECT rbac.untrack('members'); CREATE TABLE maps (name text, gives text, PRIMARY KEY (name, gives));
+         INSERT INTO maps VALUES ('admin', 'admin'), ('editor', 'viewer');
+         CREATE VIEW everyone WITH (security_invoker) AS SELECT org_id, user_id, gives, status FROM members JOIN maps ON name = role;
+         SELECT rbac.track_members('everyone', 'user_id', 'gives', 'org', 'org_id', 'status')",
+    );
+    t.run("ann", &format!("{INVITE}; {REMOVE}"));
+    t.migrate("INSERT INTO maps VALUES ('editor', 'editor'); DELETE FROM maps WHERE gives = 'viewer'");
+    t.fails("cat", ACCEPT, "42501");
+    t.run("ann", &format!("{DELETE}; {INVITE}"));
+    t.run("cat", ACCEPT);
+    assert_eq!(t.notes("cat"), "10");
+}
+
+#[test]
+fn no_backfill_of_roles_revives_a_row() {
+    let by_way_of_null = "UPDATE members SET role = NULL WHERE user_id = 'cat'; UPDATE members SET role = 'editor' WHERE role IS NULL";
+    for mut t in [app(), app_with_a_view()] {
+        t.run("ann", &format!("{INVITE}; {REMOVE}"));
+        t.migrate(by_way_of_null);
+        t.fails("cat", ACCEPT, "42501");
+    }
+    let mut t = app();
+    t.migrate(
+        "SELECT rbac.untrack('members');
+         CREATE TABLE seats (org_id bigint, user_id text, roles text[], status text, p int) PARTITION BY LIST (p);
+         CREATE TABLE seats_0 PARTITION OF seats FOR VALUES IN (0); CREATE TABLE seats_1 PARTITION OF seats DEFAULT;
+         CREATE VIEW everyone WITH (security_invoker) AS TABLE members UNION ALL SELECT org_id, user_id, unnest(roles), status FROM seats;
+         SELECT rbac.track_members('everyone', 'user_id', 'role', 'org', 'org_id', 'status')",
+    );
+    t.run("ann", &format!("INSERT INTO seats VALUES (1, 'cat', '{{viewer}}', 'invited', 0); {REMOVE}"));
+    for change in ["roles = roles || '{editor}'", "roles = '{viewer}'", "roles = '{editor}', p = 1"] {
+        t.migrate(&format!("UPDATE seats SET {change}"));
+        t.fails("cat", INSERT, "42501");
+    }
+    t.migrate("UPDATE seats SET status = 'off'; UPDATE seats SET status = 'invited'");
+    t.run("cat", INSERT);
 }

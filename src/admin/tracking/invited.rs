@@ -123,13 +123,14 @@ impl Difference {
             };
             // A row that has only changed its role goes by the invitation that it had.
             let is_recast = !self.left.is_empty();
-            if let Some(away) = away.as_ref().filter(|_| !is_meant && !is_recast) {
-                change.replace_invitation(away, Some(&away.away(false)))?;
-                continue;
-            }
-            let earlier = self.earlier.as_ref().filter(|_| !is_meant);
+            let own = away.as_ref().filter(|_| !is_meant && !is_recast);
+            let earlier = own.or(self.earlier.as_ref()).filter(|_| !is_meant);
             if !is_recast && earlier.is_some_and(|it| !it.is_open(change.now())) {
                 report::warn(&already_ended(member));
+            }
+            if let Some(own) = own {
+                change.replace_invitation(own, Some(&own.away(false)))?;
+                continue;
             }
             away.iter().try_for_each(|away| change.replace_invitation(away, None))?;
             change.invite_by_row(&enter()?, (&member.1, role), &prefix(member), earlier)?;

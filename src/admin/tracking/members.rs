@@ -49,14 +49,16 @@ pub(super) struct Wrote {
     /// role would outlive the first. So does another role in a row that gives nothing: whoever makes that row active again
     /// may not look at it.
     pub gives: Vec<String>,
-    /// The roles that it has made invited, each with whether it set out to: by writing a row that was not invited before.
+    /// The roles that it has made invited, each with whether it set out to: by a new row, or by changing a row's status.
     /// Any other is left to its own row's trigger. `None` where there is no such trigger to come.
     pub invites: Option<BTreeMap<String, bool>>,
 }
 
 impl Wrote {
-    pub fn row() -> Self {
-        Self { gives: Vec::new(), invites: Some(BTreeMap::new()) }
+    /// `moves_invitation` is for the delete that takes an invited row to another partition. It has to settle all, because
+    /// the insert that follows would pass for a new row.
+    pub fn by_row(moves_invitation: bool) -> Self {
+        Self { gives: Vec::new(), invites: (!moves_invitation).then(BTreeMap::new) }
     }
 
     /// The write has made the seat `new`, in place of `old`.
@@ -315,8 +317,13 @@ impl Follow for Members {
                 .map(|(member, role, status)| (member, fold(role).into_owned(), status)))
         };
         let (old, new) = (member(&row.old)?, member(&row.new)?);
-        let (mut wrote, was_invited) =
-            (Wrote::row(), old.as_ref().is_some_and(|old| old.2 == Status::Invited));
+        // The status is the last of the tracked columns. The row may have had no role.
+        let old_status = row
+            .old
+            .as_ref()
+            .map(|values| self.status(values.last().and_then(Option::as_deref)))
+            .transpose()?;
+        let (mut wrote, was_invited) = (Wrote::by_row(false), old_status == Some(Status::Invited));
         if let Some(seat @ (member, role, status)) = &new {
             // A later version of the row may give the same role, and its trigger then sees no change.
             let stands = *status != Status::Active
@@ -329,8 +336,7 @@ impl Follow for Members {
                 self.give_again(&member.0, &member.1, role);
             }
         }
-        // The insert that follows would take an invited row that has changed partition for a new one.
-        let to_old = if row.has_changed_partition && was_invited { Wrote::default() } else { Wrote::row() };
+        let to_old = Wrote::by_row(was_invited && row.has_changed_partition);
         let [old, new] = [old, new].map(|seat| seat.map(|(member, ..)| member));
         let left = old.filter(|old| new.as_ref() != Some(old)).map(|old| (old, to_old));
         for (member, wrote) in new.map(|new| (new, wrote)).into_iter().chain(left) {

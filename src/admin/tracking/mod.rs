@@ -3,6 +3,7 @@
 pub mod creators;
 mod expected;
 mod invited;
+pub mod joins;
 pub mod leftovers;
 mod members;
 mod pointers;

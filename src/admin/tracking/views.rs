@@ -4,20 +4,20 @@
 //! reconciled. Two transactions can each write half of one such row without seeing the other's. So each asks again as it
 //! commits, one at a time, and the second sees both halves.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
+use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
 
 use super::members::{Member, Seat, Status, Wrote};
-use super::{Members, Scopes, Users, rescan, write_through};
-use crate::admin::host_table::{Column, HostTable, sql};
+use super::{Members, rescan, write_through};
+use crate::admin::host_table::{HostTable, sql};
 use crate::cache;
-use crate::error::{Result, error, quoted};
+use crate::error::{Result, error};
 use crate::identity::Identity;
 use crate::model::names::fold;
-use crate::model::scope::Scope;
 use crate::pg;
 use crate::pg::datum::{Relation, Tid};
 use crate::pg::planner::view;
@@ -33,8 +33,8 @@ const MOST_TRIES: usize = 100;
 /// What a transaction has done to the tables under one view. A rollback to a savepoint leaves it, which only costs time.
 #[derive(Default)]
 struct Written {
-    /// The old and the new place of each row, by the table as the view names it, and the partition that it is in.
-    places: FxHashMap<(Relation, Relation), Vec<Tid>>,
+    /// The old and the new place of each row, by the table as the view names it. That may take in rows of its other partitions.
+    places: FxHashMap<Relation, Places>,
     /// Whether it has changed a column that the view reads.
     has_changed: bool,
     /// Those who have, but for the system.
@@ -63,6 +63,15 @@ struct Over {
     /// That table, or those that it is a part of.
     bases: Vec<Relation>,
     columns: Vec<String>,
+    is_membership: OnceCell<bool>,
+}
+
+impl Over {
+    fn is_membership(&self) -> Result<bool> {
+        let work_out = || Latest::run(|_| self.members.is_membership(&self.bases, &self.columns));
+        let known = self.is_membership.get().copied().map_or_else(work_out, Ok)?;
+        Ok(*self.is_membership.get_or_init(|| known))
+    }
 }
 
 fn over(table: Relation) -> Result<Vec<Over>> {
@@ -80,6 +89,7 @@ fn over(table: Relation) -> Result<Vec<Over>> {
                 members,
                 bases: own.iter().map(|row| Relation(row.oid(1))).collect(),
                 columns: Vec::from_iter(columns),
+                is_membership: OnceCell::new(),
             });
         }
     }
@@ -91,34 +101,12 @@ pub fn reading(table: Relation) -> Result<Vec<Members>> {
     Ok(over(table)?.into_iter().map(|view| view.members).collect())
 }
 
-/// One use of a table in a view.
-struct Part {
-    table: Relation,
-    /// For the view's rows that some rows of it are a part of: see [`view::part`].
-    query: String,
-    /// Whether writing its row is writing the membership. Another table's only brings that into the view.
-    is_seat: bool,
-}
+/// Rows, as the tables or partitions that they are in and their places there.
+type Places = (Vec<Oid>, Vec<Tid>);
 
 impl Members {
-    /// The table that has the status. Where that is a constant, one that has the user or the scope, and is not their own table.
-    fn is_seat(&self, number: usize, table: Relation) -> Result<bool> {
-        let MemberTracking { status_column: Some(status), user_column, scope_column, .. } = &self.tracking
-        else {
-            return Ok(false);
-        };
-        let sources = |column: &String| self.table.as_view(|id| view::sources(id, number, column));
-        let mut tables = sources(status)?;
-        if tables.is_empty() && Users::governing(table)?.is_none() && Scopes::governing(table)?.is_none() {
-            for column in scope_column.iter().chain([user_column]) {
-                tables.extend(sources(column)?);
-            }
-        }
-        Ok(tables.contains(&table.0))
-    }
-
-    /// The uses of the tables that `counts`.
-    fn parts(&self, counts: impl Fn(Relation) -> bool) -> Result<Vec<Part>> {
+    /// For each use of a table that `counts`, that table and the query for the rows that some [`Places`] are a part of.
+    fn parts(&self, counts: impl Fn(Relation) -> bool) -> Result<Vec<(Relation, String)>> {
         let columns = self
             .tracking
             .columns()
@@ -128,55 +116,14 @@ impl Members {
         let uses = self.table.as_view(view::tables)?.into_iter().map(Relation).enumerate();
         let part = |(number, table)| {
             let rows = self.table.in_its_place(&self.table.as_view(|id| view::part(id, number))?);
-            let query = format!("SELECT {} FROM {rows}", columns.join(", "));
-            Ok(Part { table, query, is_seat: self.is_seat(number, table)? })
+            Ok((table, format!("SELECT {} FROM {rows}", columns.join(", "))))
         };
         uses.filter(|(_, table)| counts(*table)).map(part).collect()
     }
 
-    /// Refuses a view in which a row could wait for a scope that is not there yet, and so pass for its creator's.
-    pub fn require_keyed_joins(&self) -> Result<()> {
-        const UNIQUE: &str = "
-            SELECT attname FROM pg_index JOIN pg_attribute ON attrelid = indrelid WHERE indrelid = $1 AND indisunique
-              AND (attnum = ANY (indkey) OR indexprs IS NOT NULL AND EXISTS (
-                  SELECT FROM pg_depend WHERE (classid, objid, refobjid, refobjsubid) = ('pg_class'::regclass, indexrelid, $1, attnum)))";
-        const LEADS_TO: &str = "
-            WITH RECURSIVE reached(id, number) AS (
-                SELECT attrelid, attnum FROM pg_attribute WHERE attrelid = $1 AND attname = $2
-                UNION SELECT confrelid, confkey[array_position(conkey, number)] FROM reached
-                JOIN pg_constraint ON conrelid = id AND contype = 'f' AND number = ANY (conkey))
-            SELECT FROM reached JOIN pg_attribute ON (attrelid, attnum) = (id, number) WHERE id = $3 AND attname = $4";
-        let Some((scopes, tracking)) = attachments::scopes_of_type(&self.tracking.scope_type)? else {
-            return Ok(());
-        };
-        let scopes = HostTable::get(scopes)?;
-        let unique = sql(UNIQUE, &[&scopes.id.0])?;
-        let is_a_name =
-            |own: &Column| !own.has_foreign_key && unique.iter().any(|row| row.text(0) == own.name);
-        for own in scopes.columns.iter().filter(|it| it.name == tracking.id_column || is_a_name(it)) {
-            for (id, name) in self.table.as_view(|id| view::joined_to(id, scopes.id.0, &own.name))? {
-                let table = HostTable::get(Relation(id))?;
-                if sql(LEADS_TO, &[&id, &name.as_str(), &scopes.id.0, &own.name.as_str()])?.is_empty() {
-                    let (view, name) = (&self.table.name, quoted(&name));
-                    return Err(error!(Invalid, "view {view} cannot be followed, because it joins {} by column {name} of {}, which has no foreign key to it", scopes.name, table.name)
-                        .detail("A row could wait there for someone else's new scope.")
-                        .hint("Add the key, or leave that join out."));
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn seats_in(
-        &self,
-        part: &Part,
-        sees: Sees,
-        (within, places): (Relation, &Vec<Tid>),
-    ) -> Result<Vec<Seat>> {
-        let (model, rows) = (
-            Latest::run(|_| cache::model())?,
-            self.table.run_seeing(sees, &part.query, &[places, &within.0])?,
-        );
+    fn seats_in(&self, part: &str, sees: Sees, (within, places): &Places) -> Result<Vec<Seat>> {
+        let (model, rows) =
+            (Latest::run(|_| cache::model())?, self.table.run_seeing(sees, part, &[places, within])?);
         let read = rows.iter().filter_map(|row| self.read(&model, |at| row.get(at)).transpose());
         read.map(|read| read.map(|(member, role, status)| (member, fold(role).into_owned(), status)))
             .collect()
@@ -186,16 +133,8 @@ impl Members {
     pub fn try_parts(&self) -> Result<()> {
         self.parts(|_| true)?
             .iter()
-            .try_for_each(|part| self.seats_in(part, Sees::Latest, (part.table, &Vec::new())).map(drop))
+            .try_for_each(|(_, part)| self.seats_in(part, Sees::Latest, &Places::default()).map(drop))
     }
-}
-
-/// For a scope that a user makes. A key may have been dropped since the view was tracked.
-pub fn require_no_waiting_rows(scope: &Scope) -> Result<()> {
-    Members::of_type(scope.type_name())?
-        .iter()
-        .filter(|members| members.table.is_view())
-        .try_for_each(Members::require_keyed_joins)
 }
 
 /// The trigger on each table under a view. Its argument lists the scope types whose views it is there for.
@@ -216,42 +155,43 @@ pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
         return views.iter().try_for_each(|(_, view)| rescan::truncated(&view.members));
     }
     let [old_place, new_place] = trigger.places();
-    for (parts, Over { members, columns, .. }) in views.iter() {
+    for (parts, view @ Over { members, columns, .. }) in views.iter() {
         let note = |change: &mut dyn FnMut(&mut Written)| {
             WRITTEN.with_borrow_mut(|all| change(all.entry(members.table.id).or_default()))
         };
         note(&mut |written| {
-            parts.iter().for_each(|part| {
-                written
-                    .places
-                    .entry((part.table, trigger.table()))
-                    .or_default()
-                    .extend(old_place.iter().chain(&new_place))
-            })
+            for (table, _) in parts {
+                let (within, places) = written.places.entry(*table).or_default();
+                within.extend(Some(trigger.table().0).filter(|id| !within.contains(id)));
+                places.extend(old_place.iter().chain(&new_place));
+            }
         });
         if matches!(trigger.values(columns)?, [old, new] if old == new) {
             continue;
         }
         rescan::finish_truncation()?;
         let (writer, mut seats) = (write_through::writer()?, [BTreeSet::new(), BTreeSet::new()]);
-        let mut own = BTreeSet::new();
         let versions =
             [old_place.zip(trigger.ending_command().map(Sees::Before)), new_place.zip(Some(Sees::Latest))];
         for (seats, (place, sees)) in
             seats.iter_mut().zip(versions).filter_map(|(seats, version)| Some((seats, version?)))
         {
-            for part in parts {
-                let found = members.seats_in(part, sees, (trigger.table(), &vec![place]))?;
-                own.extend(found.iter().filter(|_| part.is_seat).cloned());
-                seats.extend(found);
+            for (_, part) in parts {
+                seats.extend(members.seats_in(part, sees, &(vec![trigger.table().0], vec![place]))?);
             }
         }
         let ([old, new], mut affected) = (seats, BTreeMap::<Member, Wrote>::new());
         let earlier: BTreeMap<_, _> = old.difference(&new).map(|seat| (&seat.0, seat)).collect();
-        affected.extend(old.union(&new).map(|seat| (seat.0.clone(), Wrote::row())));
-        let was_invited = old.difference(&new).any(|seat| seat.2 == Status::Invited);
+        let was_invited = old.iter().any(|seat| seat.2 == Status::Invited);
+        let moves_invitation = was_invited && trigger.has_changed_partition();
+        affected.extend(old.union(&new).map(|seat| (seat.0.clone(), Wrote::by_row(moves_invitation))));
         for seat in new.difference(&old) {
-            let (earlier, is_meant) = (earlier.get(&seat.0).copied(), own.contains(seat) && !was_invited);
+            let earlier = earlier.get(&seat.0).copied();
+            // What a user's write sets out to do makes no difference.
+            let is_meant = seat.2 == Status::Invited
+                && writer.is_system()?
+                && (trigger.event() == Event::Insert || earlier.is_some() && !was_invited)
+                && view.is_membership()?;
             affected.entry(seat.0.clone()).and_modify(|wrote| wrote.note(earlier, seat, is_meant));
         }
         note(&mut |written| {
@@ -274,12 +214,10 @@ pub fn follow(trigger: &Trigger<'_>) -> Result<()> {
 fn behind(view: Relation, written: &Written) -> Result<Option<(Members, Vec<Member>)>> {
     let Some(members) = Members::governing(view)? else { return Ok(None) };
     let (mut affected, mut behind) = (written.reconciled.clone(), Vec::new());
-    for part in members.parts(|table| written.places.keys().any(|(named, _)| *named == table))? {
-        for ((_, within), places) in written.places.iter().filter(|((named, _), _)| *named == part.table) {
-            for sees in [Sees::OTHERS, Sees::Latest] {
-                let seats = members.seats_in(&part, sees, (*within, places))?;
-                affected.extend(seats.into_iter().map(|(member, ..)| member));
-            }
+    for (table, part) in members.parts(|table| written.places.contains_key(&table))? {
+        for sees in [Sees::OTHERS, Sees::Latest] {
+            let seats = members.seats_in(&part, sees, &written.places[&table])?;
+            affected.extend(seats.into_iter().map(|(member, ..)| member));
         }
     }
     for member in affected {

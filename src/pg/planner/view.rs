@@ -220,11 +220,11 @@ unsafe fn require(level: *mut Query, condition: Expr) {
 /// A table, and the number of one of its columns.
 type Origin = (Oid, i16);
 
-/// Adds the tables' columns that a value is made of, but for those in the arms of unions that are `left_out`.
+/// Adds the tables' columns that a value is made of.
 ///
 /// # Safety
 /// `levels` are as for [`gather`], outermost first, and `value` is an expression or a list of the last.
-unsafe fn trace(levels: &[*mut Query], value: *mut Node, left_out: &[*mut Query], found: &mut Vec<Origin>) {
+unsafe fn trace(levels: &[*mut Query], value: *mut Node, found: &mut Vec<Origin>) {
     let mut waiting = vec![value];
     // SAFETY: the caller's promise, and each node is read as its tag says.
     unsafe {
@@ -235,7 +235,6 @@ unsafe fn trace(levels: &[*mut Query], value: *mut Node, left_out: &[*mut Query]
                     NodeTag::T_Query => trace(
                         &[levels, &[next.cast()]].concat(),
                         (*next.cast::<Query>()).targetList.cast(),
-                        left_out,
                         found,
                     ),
                     _ => node::add_children(next, &mut waiting),
@@ -252,17 +251,13 @@ unsafe fn trace(levels: &[*mut Query], value: *mut Node, left_out: &[*mut Query]
                 let entry = &*entry.cast::<RangeTblEntry>();
                 match entry.rtekind {
                     RTEKind::RTE_RELATION => found.push((entry.relid, var.varattno)),
-                    RTEKind::RTE_JOIN => {
-                        trace(levels, node::slice(entry.joinaliasvars)[place], left_out, found)
-                    }
-                    RTEKind::RTE_SUBQUERY if left_out.contains(&entry.subquery) => {}
+                    RTEKind::RTE_JOIN => trace(levels, node::slice(entry.joinaliasvars)[place], found),
                     RTEKind::RTE_SUBQUERY => trace(
                         &[levels, &[entry.subquery]].concat(),
                         node::slice((*entry.subquery).targetList)[place],
-                        left_out,
                         found,
                     ),
-                    _ => trace(levels, entry.functions.cast(), left_out, found),
+                    _ => trace(levels, entry.functions.cast(), found),
                 }
             }
         }
@@ -290,7 +285,7 @@ unsafe fn compare(levels: &[*mut Query], with: Origin, found: &mut Vec<Origin>) 
                 NodeTag::T_OpExpr
                 | NodeTag::T_ScalarArrayOpExpr
                 | NodeTag::T_DistinctExpr
-                | NodeTag::T_SubLink => trace(levels, next, &[], &mut own),
+                | NodeTag::T_SubLink => trace(levels, next, &mut own),
                 _ => {}
             }
             found.extend(own.iter().filter(|_| own.contains(&with)));
@@ -346,30 +341,11 @@ pub fn tables(view: Oid) -> Result<Vec<Oid>, Obstacle> {
     rewritten(view, |_, uses| uses.iter().map(|found| found.table).collect())
 }
 
-/// The tables that one of its columns takes its values from, in the rows that this use is a part of.
-pub fn sources(view: Oid, number: usize, column: &str) -> Result<Vec<Oid>, Obstacle> {
-    let name = pg::c_string(column);
-    // SAFETY: it is given the view's own copy, whose targets start with the view's columns.
-    rewritten(view, |query, uses| unsafe {
-        let (place, mut found) = (pg_sys::get_attnum(view, name.as_ptr()) as usize, Vec::new());
-        if let Some(target) =
-            place.checked_sub(1).and_then(|place| node::slice((*query).targetList).get(place))
-        {
-            trace(&[query], *target, &uses[number].other_arms, &mut found);
-        }
-        found
-            .into_iter()
-            .map(|(table, _)| table)
-            .filter(|table| uses.iter().any(|it| it.table == *table))
-            .collect()
-    })
-}
-
-/// The query for the rows in which that use is of a row whose `ctid` is in `$1`, in the table or partition `$2`.
+/// The query for the rows in which that use is of a row whose `ctid` is in `$1`, in a table or partition that is in `$2`.
 pub fn part(view: Oid, number: usize) -> Result<String, Obstacle> {
     const ADDRESS: [(i32, Oid, Oid); 2] = [
         (pg_sys::SelfItemPointerAttributeNumber, pg_sys::TIDOID, pg_sys::TIDARRAYOID),
-        (pg_sys::TableOidAttributeNumber, pg_sys::OIDOID, pg_sys::OIDOID),
+        (pg_sys::TableOidAttributeNumber, pg_sys::OIDOID, pg_sys::OIDARRAYOID),
     ];
     rewritten(view, |query, uses| {
         let Use { level, position, other_arms, .. } = &uses[number];
